@@ -1,0 +1,1 @@
+"""Readers, stores and grid geometry."""

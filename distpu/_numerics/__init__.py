@@ -1,0 +1,1 @@
+"""Kernels, cover, support, tuning and blending: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Stages, the task graph and jobs: the only layer that knows Dask."""
