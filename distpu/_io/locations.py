@@ -1,0 +1,95 @@
+"""Local paths and fsspec URLs, treated alike."""
+
+from __future__ import annotations
+
+import atexit
+import functools
+import os
+import shutil
+import tempfile
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from distpu._errors import require
+
+Location = str | os.PathLike[str]
+
+_DOWNLOADING = threading.Lock()
+
+
+def is_remote(location: Location) -> bool:
+    text = os.fspath(location)
+    return "://" in text and not text.startswith("file://")
+
+
+def absolute(location: Location) -> str:
+    """The location in a form that means the same in a process with another working folder."""
+    text = os.fspath(location)
+    if is_remote(text):
+        return text.rstrip("/")
+    return str(Path(text.removeprefix("file://")).expanduser().absolute())
+
+
+def file_name(location: Location) -> str:
+    """The last part of a location in lower case, without a URL's query."""
+    text = os.fspath(location)
+    return Path(text.partition("?")[0] if is_remote(text) else text).name.lower()
+
+
+def filesystem(location: Location) -> tuple[Any, str]:
+    """The fsspec filesystem that holds a location, and the path within it."""
+    import fsspec
+
+    url = absolute(location)
+    if url.startswith("s3://"):
+        require("s3fs", "s3", f"Reaching {url}")
+    # Other processes write here too, so a remembered listing would be stale.
+    options = {"use_listings_cache": False} if is_remote(url) else {}
+    return fsspec.core.url_to_fs(url, **options)
+
+
+def first_bytes(location: Location, count: int) -> bytes:
+    system, path = filesystem(location)
+    return system.cat_file(path, start=0, end=count)
+
+
+@functools.cache
+def _download_folder() -> Path:
+    folder = tempfile.mkdtemp(prefix="distpu-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def local_copy(location: Location) -> str:
+    """A path for libraries that read only local files. A remote file is fetched once a process."""
+    if not is_remote(location):
+        return absolute(location)
+    system, path = filesystem(location)
+    version = uuid.uuid5(uuid.NAMESPACE_URL, f"{location} {system.ukey(path)}")
+    with _DOWNLOADING:
+        copy = _download_folder() / version.hex / Path(path).name
+        if not copy.exists():
+            with staged(copy) as draft:
+                system.get_file(path, str(draft))
+    return str(copy)
+
+
+@contextmanager
+def staged(destination: Location) -> Iterator[Path]:
+    """Yield a path in a scratch folder; the file written there appears at `destination` only on success."""
+    target = absolute(destination)
+    parent = None if is_remote(target) else Path(target).parent
+    if parent is not None:
+        parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".distpu-", dir=parent) as folder:
+        draft = Path(folder) / Path(target).name
+        yield draft
+        if parent is None:
+            system, path = filesystem(target)
+            system.put_file(str(draft), path)
+        else:
+            draft.replace(target)
