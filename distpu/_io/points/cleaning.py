@@ -1,0 +1,82 @@
+"""Turn raw columns into a block: drop and count the rows that are not points."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distpu._io.points.contract import Block
+
+NODATA_MARKERS = (-9999.0, -32767.0, -32768.0, -99999.0, -999999.0, -9999999.0)
+# Surfer's 1.70141e38, NetCDF's 9.97e36 and the largest floats are all blanks, never measurements.
+HUGE = 1e30
+NOT_FINITE = "empty or not finite"
+
+
+def make_block(
+    columns: Mapping[str, NDArray[Any]], nodata: float | None, skipped: Mapping[str, int] | None = None
+) -> Block:
+    """Keep the usable rows of `columns`, which maps roles to arrays."""
+    x, y, z = (np.asarray(columns[role], dtype=np.float64) for role in "xyz")
+    uncertainty, line = columns.get("uncertainty"), columns.get("line")
+    counts = {reason: rows for reason, rows in (skipped or {}).items() if rows}
+    keep = np.ones(len(z), dtype=bool)
+
+    def drop(rows: NDArray[np.bool_], reason: str) -> None:
+        if count := int(np.count_nonzero(rows & keep)):
+            counts[reason] = counts.get(reason, 0) + count
+            keep[rows] = False
+
+    # Two reductions a column show that most blocks need no masks at all; NaN fails each comparison.
+    for values in (x, y, z):
+        if len(values) and not -HUGE < values.min() <= values.max() < HUGE:
+            drop(~np.isfinite(values), NOT_FINITE)
+            huge = keep & (np.abs(values) >= HUGE)
+            if huge.any():
+                drop(huge, f"nodata marker {values[huge][0]:g}")
+    lowest = z.min() if len(z) else 0.0
+    if nodata is None or not math.isnan(nodata):
+        for marker in NODATA_MARKERS:
+            if not lowest > marker:
+                drop(z == marker, f"nodata marker {marker:.10g}")
+    if nodata is not None and abs(nodata) < HUGE:
+        # A marker such as -999.9 may have been stored in single precision.
+        drop((z == nodata) | (z == float(np.float32(nodata))), f"nodata marker {nodata:.10g}")
+        drop((x == nodata) & (y == nodata) & (nodata != 0), f"nodata marker {nodata:.10g}")
+    if uncertainty is not None:
+        uncertainty = np.asarray(uncertainty, dtype=np.float64)
+        drop(~((uncertainty >= 0) & (uncertainty < HUGE)), "uncertainty missing or negative")
+
+    rows = slice(None) if keep.all() else keep
+    return Block(
+        x[rows],
+        y[rows],
+        z[rows],
+        None if uncertainty is None else uncertainty[rows],
+        None if line is None else line[rows],
+        counts,
+    )
+
+
+def hash_line_ids(ids: Any) -> NDArray[np.int64]:
+    """Hash an Arrow array of line ids, alike in every process and whether 7 is stored as 7.0 or "7"."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_dictionary(ids.type):
+        ids = ids.cast(ids.type.value_type)
+    distinct = pc.unique(ids)
+    hashes = np.array([_hash_id(value) for value in distinct.to_pylist()], dtype=np.int64)
+    return hashes[np.asarray(pc.index_in(ids, value_set=distinct))]
+
+
+def _hash_id(value: Any) -> int:
+    if isinstance(value, bytes):
+        value = value.decode("utf-8", "replace")
+    text = "" if value is None or value != value else str(value).strip().removesuffix(".0")
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little", signed=True)

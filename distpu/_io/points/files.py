@@ -1,0 +1,202 @@
+"""Find the files that paths, globs and URLs name, and open them."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from distpu._errors import InputError, require
+
+_COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    b"BZh": "bzip2",
+    b"\xfd7zXZ\x00": "xz",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"PK\x03\x04": "zip",
+}
+_VERSION_KEYS = ("ETag", "etag", "mtime", "LastModified", "Last-Modified", "updated", "created")
+
+
+@dataclass(frozen=True)
+class File:
+    """A local file or a URL, or one member of a zip archive there."""
+
+    path: str
+    size: int
+    version: str
+    compression: str | None = None
+    member: str | None = None
+
+    @property
+    def label(self) -> str:
+        return self.path if self.member is None else f"{self.path} ({self.member})"
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.path
+
+    @property
+    def suffix(self) -> str:
+        path = self.path if self.is_local else self.path.partition("?")[0]
+        return PurePosixPath(self.member or path).suffix.lower()
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        """Give the decompressed bytes as a stream. Any failure while it is open names the file."""
+        with reading(self.label), ExitStack() as stack:
+            stream: Any
+            if self.is_local:
+                stream = stack.enter_context(Path(self.path).open("rb"))
+            else:
+                filesystem, path = _filesystem(self.path)
+                # A server that ignores byte ranges can only be streamed from the start.
+                streamed = {"block_size": 0} if self.size < 0 else {}
+                stream = stack.enter_context(filesystem.open(path, "rb", **streamed))
+            if self.member is not None:
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                stream = stack.enter_context(archive.open(self.member))
+            elif self.compression == "zstd":
+                import pyarrow as pa
+
+                stream = stack.enter_context(pa.CompressedInputStream(stream, "zstd"))
+            elif self.compression is not None:
+                openers: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+                stream = stack.enter_context(openers[self.compression](stream))
+            yield stream
+
+    def head(self, size: int) -> bytes:
+        with self.open() as stream:
+            return read_fully(stream, size)
+
+
+def read_fully(stream: Any, size: int) -> bytes:
+    """Read `size` bytes, or all that is left, even from a stream that gives fewer at a time."""
+    data = stream.read(size)
+    while len(data) < size and (more := stream.read(size - len(data))):
+        data += more
+    return bytes(data)
+
+
+@contextmanager
+def reading(label: str) -> Iterator[None]:
+    """Report a failure to read a file as bad input. Each format's library has its own exception types."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{label} does not exist. Check the path, and that workers can see it.") from error
+    except PermissionError as error:
+        raise InputError(f"{label} cannot be read: permission denied. Check the access rights.") from error
+    except Exception as error:
+        if "://" in label and isinstance(error, ConnectionError | TimeoutError):
+            raise  # Not the file's fault, and worth a retry.
+        raise InputError(
+            f"{label} cannot be read, and may be truncated or corrupt ({str(error) or type(error).__name__}). "
+            "Copy or export it again."
+        ) from error
+
+
+def compression_of(head: bytes) -> str | None:
+    return next((name for magic, name in _COMPRESSIONS.items() if head.startswith(magic)), None)
+
+
+def find_files(names: Iterable[str | os.PathLike[str]]) -> list[File]:
+    """Expand globs, in the order given, keeping each file once."""
+    found: dict[str, File] = {}
+    for name in map(os.fspath, names):
+        name = name.removeprefix("file://")
+        for file in _find_remote(name) if "://" in name else _find_local(name):
+            found.setdefault(os.path.realpath(file.path) if file.is_local else file.path, file)
+    return list(found.values())
+
+
+def _find_local(name: str) -> list[File]:
+    import glob
+
+    path = Path(name).expanduser().absolute()
+    if name and os.path.exists(path):  # noqa: PTH110 (Path.exists raises on an over-long name)
+        return [local_file(path)]
+    if not re.search(r"[*?\[]", name):
+        raise InputError(f"{path if name else repr(name)} does not exist. Check the path.")
+    matches = sorted(glob.glob(str(Path(name).expanduser()), recursive=True))  # noqa: PTH207
+    paths = [Path(match).absolute() for match in matches]
+    files = [local_file(path) for path in paths if not path.is_dir() or path.suffix]
+    if not files:
+        raise InputError(f"No file matches {path}. Check the pattern.")
+    return files
+
+
+def local_file(path: Path) -> File:
+    with reading(str(path)):
+        status = path.stat()
+        if path.is_dir():
+            members = sorted((str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in path.rglob("*"))
+            return File(str(path), 0, digest(members))
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device, which cannot be read twice. Save it to a file.")
+    return File(str(path), status.st_size, str(status.st_mtime_ns))
+
+
+def _find_remote(url: str) -> list[File]:
+    filesystem, path = _filesystem(url)
+    is_web = url.startswith(("http://", "https://"))
+    try:
+        try:
+            listing = {url: filesystem.info(path)}
+        except FileNotFoundError:
+            if not re.search(r"\*" if is_web else r"[*?\[]", path):
+                raise
+            matches = sorted(filesystem.glob(path, detail=True).items())
+            listing = {filesystem.unstrip_protocol(match): info for match, info in matches}
+    except FileNotFoundError as error:
+        raise InputError(f"{url} does not exist or cannot be reached. Check the address.") from error
+    except Exception as error:
+        raise InputError(f"{url} cannot be reached ({error}). Check the address and credentials.") from error
+    if not listing:
+        raise InputError(f"No file matches {url}. Check the pattern.")
+    files = []
+    for name, info in listing.items():
+        size = info.get("size")
+        version = f"{size} {[str(info[key]) for key in _VERSION_KEYS if key in info]}"
+        if size is None or (is_web and not _serves_ranges(filesystem, name, size)):
+            size = -1
+        files.append(File(name, size, version))
+    return files
+
+
+def _serves_ranges(filesystem: Any, url: str, size: int) -> bool:
+    try:
+        with filesystem.open(url, "rb", size=size, cache_type="none") as stream:
+            stream.seek(1)
+            return len(stream.read(1)) == 1
+    except ValueError:
+        return False
+
+
+def _filesystem(url: str) -> tuple[Any, str]:
+    import fsspec
+
+    if url.startswith("s3://"):
+        require("s3fs", "s3", f"Reading {url}")
+    try:
+        filesystem, path = fsspec.core.url_to_fs(url)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{url} cannot be opened ({error}). Check the address, or copy it here.") from error
+    filesystem.invalidate_cache()  # A cached listing would hide a changed file.
+    return filesystem, path
+
+
+def digest(description: object) -> str:
+    import hashlib
+
+    return hashlib.sha256(repr(description).encode()).hexdigest()[:32]
