@@ -93,3 +93,25 @@ def staged(destination: Location) -> Iterator[Path]:
             system.put_file(str(draft), path)
         else:
             draft.replace(target)
+
+
+def write_atomically(location: Location, content: bytes) -> None:
+    """Write a whole file, so that no reader ever sees part of it."""
+    if is_remote(location):
+        system, path = filesystem(location)
+        system.pipe_file(path, content)
+        return
+    target = Path(absolute(location))
+    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        draft.write_bytes(content)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_bytes(location: Location) -> bytes:
+    if not is_remote(location):
+        return Path(absolute(location)).read_bytes()
+    system, path = filesystem(location)
+    return system.cat_file(path)

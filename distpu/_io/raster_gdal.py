@@ -46,13 +46,23 @@ class GdalRaster(Raster):
         return stored, missing
 
 
+def has_ascii_grid_header(file: Any) -> bool:
+    """Tell an ASCII grid from the point lists that also go by .asc."""
+    start = file.read(512).lower()
+    return any(keyword in start for keyword in (b"ncols", b"nrows", b"north:", b"dsaa"))
+
+
 def zipped_rasters(url: str) -> list[str]:
     system, path = filesystem(url)
     with system.open(path, "rb") as file, zipfile.ZipFile(file) as archive:
-        names = archive.namelist()
-    return [
-        name for name in names if name.lower().endswith(EXTENSIONS) and not Path(name).name.startswith(".")
-    ]
+        return [
+            name
+            for name in archive.namelist()
+            if name.lower().endswith(EXTENSIONS)
+            and not Path(name).name.startswith(".")
+            and not name.lower().endswith(".png")  # in an archive, that is a preview
+            and (not name.lower().endswith(".asc") or has_ascii_grid_header(archive.open(name)))
+        ]
 
 
 @contextmanager

@@ -12,14 +12,13 @@ from typing import Any
 from distpu._errors import InputError
 from distpu._io.locations import absolute, file_name, filesystem, first_bytes
 from distpu._io.raster_base import Raster
-from distpu._io.raster_gdal import EXTENSIONS, open_with_gdal, zipped_rasters
+from distpu._io.raster_gdal import EXTENSIONS, has_ascii_grid_header, open_with_gdal, zipped_rasters
 from distpu._io.raster_xarray import open_in_memory, open_with_xarray
 
 __all__ = ["Raster", "is_raster", "open_raster"]
 
 _NETCDF_EXTENSIONS = (".nc", ".nc4", ".cdf", ".netcdf", ".grd")
 _NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
-_ASCII_GRID_KEYWORDS = (b"ncols", b"nrows", b"north:", b"dsaa")
 
 
 def is_raster(source: Any) -> bool:
@@ -32,8 +31,8 @@ def is_raster(source: Any) -> bool:
     extension = Path(name.removesuffix(".gz").removesuffix(".zip")).suffix
     try:
         if extension == ".asc" and not name.endswith(".zip"):
-            return _has_ascii_grid_header(absolute(source))
-        if extension in (*EXTENSIONS, *_NETCDF_EXTENSIONS, ".zarr"):
+            return _is_ascii_grid(absolute(source))
+        if extension != ".asc" and extension in (*EXTENSIONS, *_NETCDF_EXTENSIONS, ".zarr"):
             return True
         return name.endswith(".zip") and bool(zipped_rasters(absolute(source)))
     except (OSError, EOFError, zipfile.BadZipFile):
@@ -68,9 +67,7 @@ def _is_xarray(source: Any) -> bool:
     return xarray is not None and isinstance(source, xarray.DataArray | xarray.Dataset)
 
 
-def _has_ascii_grid_header(url: str) -> bool:
-    """Tell an ASCII grid from the point lists that also go by .asc."""
+def _is_ascii_grid(url: str) -> bool:
     system, path = filesystem(url)
     with system.open(path, "rb") as file:
-        start = (gzip.GzipFile(fileobj=file) if file_name(url).endswith(".gz") else file).read(512)
-    return any(keyword in start.lower() for keyword in _ASCII_GRID_KEYWORDS)
+        return has_ascii_grid_header(gzip.GzipFile(fileobj=file) if file_name(url).endswith(".gz") else file)
