@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import math
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -23,6 +24,7 @@ ReadWindow = Callable[[str, slice, slice], np.ndarray]
 
 _WINDOW = 1024
 _TILE = 256
+_THREADS = min(4, os.cpu_count() or 1)
 _GDAL_CACHE_BYTES = 128 << 20
 
 
@@ -97,7 +99,7 @@ def _write_geotiff(
             _check_tiles_written(tiled)
             # The mean of 359° and 1° is not 180°.
             resampling = "nearest" if any(band.name == "aspect" for band in bands) else "average"
-            compression = {"compress": "deflate", "level": 1, "predictor": "yes"}
+            compression = {"compress": "deflate", "level": 1, "predictor": "yes", "num_threads": _THREADS}
             copy(tiled, path, driver="COG", bigtiff="if_safer", overview_resampling=resampling, **compression)
             _check_tiles_written(path)
             with rasterio.open(path) as file:
@@ -133,10 +135,7 @@ def _write_netcdf(
     netcdf = require("netCDF4", "raster", "Writing NetCDF")
     try:
         with NETCDF_LOCK, netcdf.Dataset(path, "w") as file:
-            flat = cf.flatten_attrs(attrs, keep_numbers=True)
-            file.setncatts(
-                {key: np.int32(value) if type(value) is int else value for key, value in flat.items()}
-            )
+            file.setncatts(_classic(cf.flatten_attrs(attrs, keep_numbers=True)))
             for axis, centres, edges in (("y", grid.y, grid.bounds[1::2]), ("x", grid.x, grid.bounds[::2])):
                 file.createDimension(axis, len(centres))
                 coordinate = file.createVariable(axis, "f8", (axis,))
@@ -147,10 +146,18 @@ def _write_netcdf(
             for band in bands:
                 _write_netcdf_variable(file, grid, band, read)
             mapping = file.createVariable("spatial_ref", "i4")
-            mapping.setncatts(cf.spatial_ref_attrs(grid))
+            mapping.setncatts(_classic(cf.spatial_ref_attrs(grid)))
             mapping.assignValue(0)
     except RuntimeError as error:
         raise OSError(errno.EIO, f"Writing {path.name} failed ({error}). Is the disk full?") from error
+
+
+def _classic(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes in NetCDF's old types: GMT fails on the new string type that a WKT's ° would get."""
+    convert: dict[type, Callable[[Any], Any]] = {str: str.encode, int: np.int32}
+    return {
+        key: convert[type(value)](value) if type(value) in convert else value for key, value in attrs.items()
+    }
 
 
 def _write_netcdf_variable(file: Any, grid: Grid, band: cf.Band, read: ReadWindow) -> None:
@@ -164,7 +171,7 @@ def _write_netcdf_variable(file: Any, grid: Grid, band: cf.Band, read: ReadWindo
         chunksizes=[min(_TILE, cells) for cells in grid.shape],
     )
     variable.set_auto_maskandscale(False)
-    variable.setncatts({**band.attrs, "coordinates": "spatial_ref"})
+    variable.setncatts(_classic({**band.attrs, "coordinates": "spatial_ref"}))
     least, greatest = math.inf, -math.inf
     for row, col in grid.windows(_WINDOW):
         window = grid.window(row, col, _WINDOW)
