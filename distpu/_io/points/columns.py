@@ -215,9 +215,9 @@ def _suspect_markers(sample: NDArray[np.float64], nodata: float | None) -> list[
     notes = []
     for marker in _POSSIBLE_MARKERS:
         others = values[(values != marker) & (values > -9999) & (values < 1e30)]
-        if marker != nodata and marker in values and len(others):
-            if np.abs(others - marker).min() > np.ptp(others) / 2:
-                notes.append(
-                    f"z holds {marker:g}, far from the rest; if it means missing, use --nodata {marker:g}."
-                )
+        is_present = marker != nodata and marker in values and len(others) > 0
+        if is_present and np.abs(others - marker).min() > np.ptp(others) / 2:
+            notes.append(
+                f"z holds {marker:g}, far from the rest; if it means missing, use --nodata {marker:g}."
+            )
     return notes

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import bz2
+import glob
 import gzip
+import hashlib
 import lzma
 import os
 import re
@@ -15,6 +17,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from distpu._errors import InputError, require
+from distpu._io.locations import local_copy
 
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -31,10 +34,11 @@ class File:
     """A local file or a URL, or one member of a zip archive there."""
 
     path: str
-    size: int
+    size: int  # -1 if the file cannot be read by byte ranges
     version: str
     compression: str | None = None
     member: str | None = None
+    is_folder: bool = False
 
     @property
     def label(self) -> str:
@@ -56,11 +60,12 @@ class File:
             stream: Any
             if self.is_local:
                 stream = stack.enter_context(Path(self.path).open("rb"))
+            elif self.size < 0:
+                # The server ignores byte ranges, and most formats cannot be read without seeking.
+                stream = stack.enter_context(Path(local_copy(self.path)).open("rb"))
             else:
                 filesystem, path = _filesystem(self.path)
-                # A server that ignores byte ranges can only be streamed from the start.
-                streamed = {"block_size": 0} if self.size < 0 else {}
-                stream = stack.enter_context(filesystem.open(path, "rb", **streamed))
+                stream = stack.enter_context(filesystem.open(path, "rb"))
             if self.member is not None:
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 stream = stack.enter_context(archive.open(self.member))
@@ -100,9 +105,9 @@ def reading(label: str) -> Iterator[None]:
     except Exception as error:
         if "://" in label and isinstance(error, ConnectionError | TimeoutError):
             raise  # Not the file's fault, and worth a retry.
+        cause = str(error) or type(error).__name__
         raise InputError(
-            f"{label} cannot be read, and may be truncated or corrupt ({str(error) or type(error).__name__}). "
-            "Copy or export it again."
+            f"{label} cannot be read, and may be truncated or corrupt ({cause}). Copy or export it again."
         ) from error
 
 
@@ -113,16 +118,14 @@ def compression_of(head: bytes) -> str | None:
 def find_files(names: Iterable[str | os.PathLike[str]]) -> list[File]:
     """Expand globs, in the order given, keeping each file once."""
     found: dict[str, File] = {}
-    for name in map(os.fspath, names):
-        name = name.removeprefix("file://")
+    for given in names:
+        name = os.fspath(given).removeprefix("file://")
         for file in _find_remote(name) if "://" in name else _find_local(name):
             found.setdefault(os.path.realpath(file.path) if file.is_local else file.path, file)
     return list(found.values())
 
 
 def _find_local(name: str) -> list[File]:
-    import glob
-
     path = Path(name).expanduser().absolute()
     if name and os.path.exists(path):  # noqa: PTH110 (Path.exists raises on an over-long name)
         return [local_file(path)]
@@ -141,7 +144,7 @@ def local_file(path: Path) -> File:
         status = path.stat()
         if path.is_dir():
             members = sorted((str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in path.rglob("*"))
-            return File(str(path), 0, digest(members))
+            return File(str(path), 0, digest(members), is_folder=True)
     if not path.is_file():
         raise InputError(f"{path} is a pipe or a device, which cannot be read twice. Save it to a file.")
     return File(str(path), status.st_size, str(status.st_mtime_ns))
@@ -154,6 +157,8 @@ def _find_remote(url: str) -> list[File]:
         try:
             listing = {url: filesystem.info(path)}
         except FileNotFoundError:
+            if is_web and url.rstrip("/").endswith(".zarr"):
+                return [File(url, 0, "", is_folder=True)]  # A web server need not list its folders.
             if not re.search(r"\*" if is_web else r"[*?\[]", path):
                 raise
             matches = sorted(filesystem.glob(path, detail=True).items())
@@ -166,12 +171,20 @@ def _find_remote(url: str) -> list[File]:
         raise InputError(f"No file matches {url}. Check the pattern.")
     files = []
     for name, info in listing.items():
+        if info.get("type") == "directory":
+            members = sorted(filesystem.find(name, detail=True).items())
+            versions = [(key, _remote_version(member)) for key, member in members]
+            files.append(File(name, 0, digest(versions), is_folder=True))
+            continue
         size = info.get("size")
-        version = f"{size} {[str(info[key]) for key in _VERSION_KEYS if key in info]}"
         if size is None or (is_web and not _serves_ranges(filesystem, name, size)):
             size = -1
-        files.append(File(name, size, version))
+        files.append(File(name, size, _remote_version(info)))
     return files
+
+
+def _remote_version(info: dict[str, Any]) -> str:
+    return " ".join(str(info[key]) for key in ("size", *_VERSION_KEYS) if key in info)
 
 
 def _serves_ranges(filesystem: Any, url: str, size: int) -> bool:
@@ -197,6 +210,4 @@ def _filesystem(url: str) -> tuple[Any, str]:
 
 
 def digest(description: object) -> str:
-    import hashlib
-
     return hashlib.sha256(repr(description).encode()).hexdigest()[:32]

@@ -13,28 +13,9 @@ from numpy.typing import NDArray
 
 from distpu._errors import InputError
 
-MISSING = frozenset(
-    [
-        "",
-        "-",
-        "--",
-        ".",
-        "?",
-        "*",
-        "–",
-        "—",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "null",
-        "none",
-        "nodata",
-        "\\n",
-    ]
-    + ["<na>", "missing", "#n/a", "#value!", "#div/0!", "#num!", "#ref!", "1.#qnan", "-1.#ind", "1.#inf"]
-)
+_MISSING_WORDS = r"- -- . ? * – — na n/a n.a. nan -nan null none nodata missing <na> \n"
+_SPREADSHEET_ERRORS = "#n/a #value! #div/0! #num! #ref! 1.#qnan -1.#ind 1.#inf"
+MISSING = frozenset(["", *_MISSING_WORDS.split(), *_SPREADSHEET_ERRORS.split()])
 _PLAIN = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?|inf|infinity)", re.IGNORECASE)
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ '’\u00a0\u202f\u2009]\d{3})+(?:[.,]\d*)?")
 _GROUPED = {
@@ -78,8 +59,8 @@ class NumberStyle:
             return float(digits.lower().replace("d", "e"))
         return parse_angle(text)
 
-    def parse_array(self, texts: Any) -> NDArray[np.float64]:
-        """Parse an Arrow array of strings, in Arrow for all but the unusual values."""
+    def parse_array(self, texts: Any, role: str) -> NDArray[np.float64]:
+        """Parse an Arrow array of strings, in Arrow for all but the unusual values. Only x and y are angles."""
         import pyarrow as pa
         import pyarrow.compute as pc
 
@@ -95,7 +76,7 @@ class NumberStyle:
         rows = np.flatnonzero(~np.asarray(is_plain))
         for row, text in zip(rows, texts.take(rows).to_pylist(), strict=True):
             value = self.parse(text)
-            if value is None:
+            if value is None or (role not in ("x", "y") and parse_angle(text) is not None):
                 raise BadValueError(int(row), text)
             values[row] = value
         return values

@@ -2,13 +2,32 @@
 
 from __future__ import annotations
 
+import glob
 import os
-from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from distpu._errors import InputError
 from distpu._io.points.contract import PointSource, ReadOptions
-from distpu._io.points.files import File, compression_of, digest, find_files
+from distpu._io.points.files import File, digest, find_files, local_file
+from distpu._io.points.formats import open_file
+
+# Files that belong to another of the same name: they change its contents, and hold no points themselves.
+_COMPANIONS = (
+    ".shx",
+    ".dbf",
+    ".prj",
+    ".cpg",
+    ".qix",
+    ".sbn",
+    ".sbx",
+    ".qmd",
+    ".lax",
+    ".tfw",
+    ".hdr",
+    ".gpkg-wal",
+)
+_MAX_NOTES = 12
 
 
 def open_points(source: Any, options: ReadOptions = ReadOptions()) -> PointSource:  # noqa: B008
@@ -17,11 +36,13 @@ def open_points(source: Any, options: ReadOptions = ReadOptions()) -> PointSourc
     if isinstance(names, list | tuple) and all(isinstance(name, str | os.PathLike) for name in names):
         if not names:
             raise InputError("The list of inputs is empty. Give at least one file.")
-        files = find_files(names)
-        return _join(files, [_open_file(file, options) for file in files])
+        return _open_files(find_files(names), options)
 
-    from distpu._io.points import tables
+    from distpu._io.points import cells, tables
+    from distpu._io.rasters import is_raster
 
+    if is_raster(source):
+        return cells.open_cells(source, options)
     if hasattr(source, "to_delayed") and hasattr(source, "columns"):
         return tables.open_dask_frame(source, options)
     if hasattr(source, "iloc") and hasattr(source, "columns"):
@@ -29,21 +50,73 @@ def open_points(source: Any, options: ReadOptions = ReadOptions()) -> PointSourc
     return tables.open_array(source, options)
 
 
-def _open_file(file: File, options: ReadOptions) -> PointSource:
-    head = file.head(16)
-    if head.startswith(b"PAR1"):
-        from distpu._io.points.parquet import open_parquet
+def _open_files(found: list[File], options: ReadOptions) -> PointSource:
+    from distpu._io.points.cells import open_cells
+    from distpu._io.rasters import is_raster
 
-        return open_parquet(file, options)
-    from distpu._io.points.text import open_text
+    files: list[File] = []
+    sources = []
+    for file in [file for file in found if file.suffix not in _COMPANIONS] or found:
+        if is_raster(file.path):
+            files.append(file)
+            sources.append(open_cells(file.path, options))
+            continue
+        for part in _parquet_parts(file) if file.is_folder else [file]:
+            files.append(part)
+            sources.append(open_file(part, options))
+    return _join(files, sources)
 
-    return open_text(replace(file, compression=compression_of(head)), options)
+
+def _parquet_parts(folder: File) -> list[File]:
+    try:
+        return find_files([f"{glob.escape(folder.path.rstrip('/'))}/**/*.parquet"])
+    except InputError:
+        raise InputError(
+            f"{folder.path} is a folder. Name the files in it, with a pattern such as '{folder.path}/*.csv'."
+        ) from None
 
 
 def _join(files: list[File], sources: list[PointSource]) -> PointSource:
-    return replace(
-        sources[0],
+    from distpu._io.crs import crs_label, same_crs
+
+    declared = [
+        (file, source.crs) for file, source in zip(files, sources, strict=True) if source.crs is not None
+    ]
+    for file, crs in declared[1:]:
+        if not same_crs(declared[0][1], crs):
+            raise InputError(
+                f"{declared[0][0].label} is in {crs_label(declared[0][1])}, but {file.label} is in "
+                f"{crs_label(crs)}. Reproject the files to one CRS first."
+            )
+    notes = [note for source in sources for note in source.notes]
+    for file, source in zip(files, sources, strict=True):
+        if declared and source.crs is None:
+            notes.append(
+                f"{file.label} declares no CRS, and is taken to share that of {declared[0][0].label}."
+            )
+        if source.columns != sources[0].columns:
+            listed = ", ".join(f"{role} is {name}" for role, name in source.columns.items())
+            notes.append(f"In {file.label}, {listed}.")
+    notes = list(dict.fromkeys(notes))
+    if len(notes) > _MAX_NOTES:
+        notes[_MAX_NOTES:] = [
+            f"There are {len(notes) - _MAX_NOTES} more notes; open fewer files to see them."
+        ]
+    versions = [(part.path, part.size, part.version) for file in files for part in (file, *_companions(file))]
+    return PointSource(
         pieces=[piece for source in sources for piece in source.pieces],
+        crs=declared[0][1] if declared else None,
+        looks_geographic=any(source.looks_geographic for source in sources),
+        columns=sources[0].columns,
+        notes=notes,
         paths=[file.path for file in files],
-        fingerprint=digest([(file.path, file.size, file.version) for file in files]),
+        fingerprint=digest(versions),
+        raster_grid=sources[0].raster_grid if len(sources) == 1 else None,
     )
+
+
+def _companions(file: File) -> list[File]:
+    if not file.is_local:
+        return []
+    paths = (Path(file.path).with_suffix(case) for suffix in _COMPANIONS for case in (suffix, suffix.upper()))
+    return [local_file(path) for path in paths if path.is_file()]

@@ -56,7 +56,7 @@ def convert_arrow(
             arrays[role] = np.asarray(values.cast(pa.float64(), safe=False))
         elif _is_text_type(values.type):
             try:
-                arrays[role] = style.parse_array(values.cast(pa.large_string()))
+                arrays[role] = style.parse_array(values.cast(pa.large_string()), role)
             except BadValueError as error:
                 raise InputError(
                     f"{label}, row {first_row + error.row + 1}: {role} is {error.text[:60]!r}, which is not "
@@ -127,7 +127,7 @@ def open_array(source: Any, options: ReadOptions) -> PointSource:
         options = replace(options, x=1, y=2)
     samples = [Column(None, True, values) for values in array[:SAMPLE_ROWS].T]
     choice = choose_columns(samples, options, "the array")
-    columns = {role: array[:, at] for role, at in choice.positions.items()}
+    columns: dict[str, NDArray[Any]] = {role: array[:, at] for role, at in choice.positions.items()}
     if "line" in columns:
         columns["line"] = hash_line_ids(pa.array(columns["line"]))
     return _memory_source(columns, choice, options)

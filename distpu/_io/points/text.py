@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from distpu._errors import InputError
 from distpu._io.points.cleaning import make_block
-from distpu._io.points.columns import choose_columns
+from distpu._io.points.columns import Column, choose_columns
 from distpu._io.points.contract import POINTS_PER_PIECE, Block, Piece, PointSource, ReadOptions, spans
 from distpu._io.points.files import File, read_fully
 from distpu._io.points.numbers import NumberStyle, detect_style
@@ -123,10 +123,10 @@ def open_text(file: File, options: ReadOptions) -> PointSource:
     sample = sniff(text, len(head) < HEAD_BYTES, file.label)
     layout = sample.layout
 
-    names = sample.names or [None] * layout.width
+    names: Sequence[str | None] = sample.names or [None] * layout.width
     texts = [sample.texts(at) for at in range(layout.width)]
 
-    def describe(style: NumberStyle) -> list[Any]:
+    def describe(style: NumberStyle) -> list[Column]:
         return [describe_texts(name, values, style) for name, values in zip(names, texts, strict=True)]
 
     # Only the chosen columns have a say in the decimal mark, but choosing needs their values.

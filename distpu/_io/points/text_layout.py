@@ -98,7 +98,8 @@ def sniff(text: str, is_whole: bool, label: str) -> Sample:
     rows = {at: split_fields(line, delimiter) for at, line in content.items()}
     if (widest := max(map(len, rows.values()))) > MAX_COLUMNS:
         raise InputError(
-            f"{label} has {widest:,} columns, above the limit of {MAX_COLUMNS:,}. Write one point on each line."
+            f"{label} has {widest:,} columns, above the limit of {MAX_COLUMNS:,}. "
+            "Write one point on each line."
         )
     start = _first_data_line(rows, label)
     width = Counter(len(row) for at, row in rows.items() if at >= start).most_common(1)[0][0]

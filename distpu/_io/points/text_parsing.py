@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +13,14 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from distpu._io.points.cleaning import hash_line_ids
-from distpu._io.points.numbers import BadValueError, NumberStyle, is_number
+from distpu._io.points.numbers import BadValueError, NumberStyle, is_number, parse_angle
 from distpu._io.points.text_layout import COMMENT, MAX_LINE_BYTES, PADDING, WHITESPACE, Layout
 
 Columns = dict[str, NDArray[Any]]
+
+_TOTAL = r'^"?(?i:(?:sub|grand )?totals?|sum|average):?"?(?:[,;|\t]| +[-\d]|$)'
+# A comment or a total starts with one of these, and looking for single bytes costs almost nothing.
+_FIRST_BYTES = b"#>%!/TtSsGgAa"
 
 
 class BadLineError(Exception):
@@ -43,11 +46,6 @@ class TextParser:
 
     def _parse_regular(self, data: bytes) -> Columns | None:
         """Arrow's CSV reader, or None if the text has anything that it refuses or could misread."""
-        starts_with_number = any(at == 0 and role != "line" for role, at in self.positions.items())
-        if not starts_with_number and any(
-            _starts_a_line(mark, data) for mark in (b"#", b">", b"%", b"!", b"/")
-        ):
-            return None
         if "line" in self.positions and self.encoding != "utf-8" and not data.isascii():
             return None
         first_line = data[: data.find(b"\n")].rstrip(b"\r")
@@ -56,6 +54,10 @@ class TextParser:
         types = {
             str(at): pa.string() if role == "line" else pa.float64() for role, at in self.positions.items()
         }
+        # Arrow would refuse a comment or a total in a column of numbers, but not in a column of labels.
+        checks_labels = types.get("0") != pa.float64() and any(byte in data for byte in _FIRST_BYTES)
+        if checks_labels:
+            types.setdefault("0", pa.binary())
         if has_trailing:
             types[str(self.layout.width)] = pa.null()
         names = [str(at) for at in range(self.layout.width + has_trailing)]
@@ -72,6 +74,8 @@ class TextParser:
             return None
         if b'"' in data and table.num_rows != data.count(b"\n"):
             return None  # An unclosed quote may have swallowed lines.
+        if checks_labels and pc.any(pc.match_substring_regex(table["0"], r"^\s*[#>%!/]|" + _TOTAL)).as_py():
+            return None
         chosen = {role: table[str(at)] for role, at in self.positions.items()}
         if chosen["x"].null_count or (delimiter == WHITESPACE and any(c.null_count for c in chosen.values())):
             return None  # Empty rows, or runs of spaces taken for empty fields.
@@ -89,6 +93,8 @@ class TextParser:
         numbers = np.flatnonzero(~np.asarray(is_ignored))
         lines = pc.utf8_trim(lines, PADDING.replace("\t", "")) if delimiter == "\t" else trimmed
         lines = lines.take(numbers)
+        if len(totals := numbers[np.asarray(pc.match_substring_regex(lines, _TOTAL))]):
+            raise BadLineError(int(totals[0]), "the row is labelled as a total or an average, not as a point")
         if b"#" in data:
             lines = pc.replace_substring_regex(lines, r'^([^"]*?\d) +#(?: [^,;|\t]*)$', r"\1")
         if b'"' in data:
@@ -105,10 +111,12 @@ class TextParser:
             indices = offsets[:-1] + position
             texts = fields.take(pa.array(indices, mask=indices >= offsets[1:]))
             try:
-                columns[role] = hash_line_ids(texts) if role == "line" else self.style.parse_array(texts)
+                columns[role] = (
+                    hash_line_ids(texts) if role == "line" else self.style.parse_array(texts, role)
+                )
             except BadValueError as error:
                 problem = f"{role} (column {position + 1}) is {error.text[:60]!r}, which is not a number"
-                if is_number(error.text):
+                if is_number(error.text) and parse_angle(error.text) is None:
                     problem += f" with {self.style.decimal!r} as the decimal mark (see --decimal)"
                 faults.append((int(numbers[error.row]), problem))
         if faults:
@@ -159,7 +167,3 @@ class TextParser:
             shown = self.layout.delimiter.join(rows[row].as_py())[:80]
             found = f"{counts[row]} field{'s' * (int(counts[row]) != 1)}"
             raise BadLineError(int(numbers[row]), f"{shown!r} has {found} where {width} are expected")
-
-
-def _starts_a_line(mark: bytes, data: bytes) -> bool:
-    return mark in data and re.search(rb"(?m)^[ \t]*" + mark, data) is not None
