@@ -56,9 +56,8 @@ def main() -> None:
             readers = read_with_pyarrow, read_with_distpu
             times = [[seconds(read, path, threads, rows) for read in readers] for _ in range(REPEATS)]
             theirs, ours = np.min(times, axis=0)
-            print(
-                f"threads {threads}: pyarrow {theirs:.2f} s, distpu {ours:.2f} s, speed ratio {theirs / ours:.2f}"
-            )
+            timings = f"pyarrow {theirs:.2f} s, distpu {ours:.2f} s"
+            print(f"threads {threads}: {timings}, speed ratio {theirs / ours:.2f}")
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ MAKES = {
     "empty rows": "x,y,z\n" + rows("{x},{y},{z}\n\n,,\n"),
     "joined files": rows("x,y,z\n{x},{y},{z}\n"),
     "commented point": "id,x,y,z\n" + rows("{id},{x},{y},{z}\n#9,1,2,3\n"),
-    "remarks": rows("{id} {x} {y} {z} top of bank\n", POINTS[:1]) + rows("{id} {x} {y} {z}\n", POINTS[1:]),
+    "remarks": rows("7 {x} {y} {z} top of bank\n", POINTS[:1]) + rows("{id} {x} {y} {z}\n", POINTS[1:]),
     "remark over two lines": "note,x,y,z\n" + rows('"soft,\nmud",{x},{y},{z}\n'),
     "Fortran exponents": rows("{x:.10E} {y:.10E} {z:.10E}\n").replace("E", "D"),
     "typeset minus": CLEAN.replace("-", "−"),
@@ -140,6 +140,12 @@ def test_missing_values_and_markers_are_counted(write):
     np.testing.assert_array_equal(points, POINTS)
     markers = {f"nodata marker {value}": 1 for value in ("-9999", "-32768", "1.70141e+38")}
     assert skipped == {"empty or not finite": 4, **markers}
+
+
+def test_a_marker_for_the_position_is_skipped(write):
+    points, skipped = read(write("-9999,-9999,5\n-9999,2,5\n"))
+    assert points.tolist() == [[-9999, 2, 5]]
+    assert skipped == {"nodata marker -9999": 1}
 
 
 def test_nodata_adds_a_marker_and_nan_keeps_deep_soundings(write):

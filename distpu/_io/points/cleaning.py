@@ -39,11 +39,11 @@ def make_block(
             huge = keep & (np.abs(values) >= HUGE)
             if huge.any():
                 drop(huge, f"nodata marker {values[huge][0]:g}")
-    lowest = z.min() if len(z) else 0.0
+    lowest = min(x.min(), z.min()) if len(z) and keep.all() else -math.inf
     if nodata is None or not math.isnan(nodata):
         for marker in NODATA_MARKERS:
-            if not lowest > marker:
-                drop(z == marker, f"nodata marker {marker:.10g}")
+            if lowest <= marker:
+                drop((z == marker) | ((x == marker) & (y == marker)), f"nodata marker {marker:.10g}")
     if nodata is not None and abs(nodata) < HUGE:
         # A marker such as -999.9 may have been stored in single precision.
         drop((z == nodata) | (z == float(np.float32(nodata))), f"nodata marker {nodata:.10g}")

@@ -185,7 +185,7 @@ def _choose_by_order(columns: Sequence[Column], chosen: dict[str, int], notes: l
         if missing == ["z"]:
             raise _ambiguous(columns, "z", free, label)
         raise InputError(
-            f"In {label}, it is not clear which columns are {' and '.join(missing)}. Its columns are "
+            f"In {label}, it is not clear which columns are {', '.join(missing)}. Its columns are "
             f"{list_columns(columns)}. Choose with {', '.join('--' + role for role in missing)}, "
             "by name or position."
         )

@@ -60,7 +60,7 @@ class NumberStyle:
         return parse_angle(text)
 
     def parse_array(self, texts: Any, role: str) -> NDArray[np.float64]:
-        """Parse an Arrow array of strings, in Arrow for all but the unusual values. Only x and y are angles."""
+        """Parse Arrow strings, in Arrow for all but the unusual values. Only x and y may be angles."""
         import pyarrow as pa
         import pyarrow.compute as pc
 

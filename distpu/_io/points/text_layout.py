@@ -106,7 +106,8 @@ def sniff(text: str, is_whole: bool, label: str) -> Sample:
     header_at, names = _find_header(lines, start, delimiter, rows[start], width)
     if header_at is not None:
         # Under a header, a row with a number in it is data, however faulty. One without gives units.
-        start = min(at for at, row in rows.items() if at >= start or (at > header_at and _is_faulty(row)))
+        below = [at for at in rows if header_at < at < start]
+        start = next((at for at in below if _is_faulty(rows[at]) or lines[at].count('"') % 2), start)
     header_line = None if header_at is None else lines[header_at].strip(PADDING)
     data = [row for at, row in rows.items() if at >= start and lines[at].strip(PADDING) != header_line]
     if names is not None:

@@ -42,7 +42,8 @@ class TextParser:
 
     def parse(self, data: bytes) -> Columns:
         """Parse lines that end in LF or CRLF."""
-        return self._parse_regular(data) or self._parse_irregular(data)
+        regular = _single_spaced(data) if self.layout.delimiter == WHITESPACE else data
+        return self._parse_regular(regular) or self._parse_irregular(data)
 
     def _parse_regular(self, data: bytes) -> Columns | None:
         """Arrow's CSV reader, or None if the text has anything that it refuses or could misread."""
@@ -142,11 +143,13 @@ class TextParser:
         unclosed = "a quotation mark is not closed"
         try:
             for row in reader:
-                # A quoted remark may run over several lines, but not over lines that are points.
-                for swallowed in lines[starts[-1] + 1 : reader.line_num]:
-                    parts = swallowed.split(delimiter)
-                    if len(parts) >= self.layout.width and sum(map(is_number, parts)) >= 3:
-                        raise BadLineError(int(numbers[starts[-1]]), unclosed)
+                # A quoted remark may run over several lines, but those lines hold only one point.
+                spanned = lines[starts[-1] : reader.line_num]
+                if (
+                    len(spanned) > 1
+                    and sum(sum(map(is_number, s.split(delimiter))) >= 3 for s in spanned) > 1
+                ):
+                    raise BadLineError(int(numbers[starts[-1]]), unclosed)
                 rows.append(row)
                 starts.append(reader.line_num)
         except csv.Error:
@@ -167,3 +170,14 @@ class TextParser:
             shown = self.layout.delimiter.join(rows[row].as_py())[:80]
             found = f"{counts[row]} field{'s' * (int(counts[row]) != 1)}"
             raise BadLineError(int(numbers[row]), f"{shown!r} has {found} where {width} are expected")
+
+
+def _single_spaced(data: bytes) -> bytes:
+    """Aligned columns with one space between them, as Arrow needs."""
+    start = b"\n" + data[:4096]
+    if b'"' in data or not any(run in start for run in (b"  ", b"\n ", b"\t")):
+        return data
+    codes = np.frombuffer(data.replace(b"\t", b" ").lstrip(b" "), np.uint8)
+    keep = codes != ord(" ")
+    keep[1:] |= codes[:-1] > ord(" ")
+    return np.asarray(pa.array(codes).filter(pa.array(keep))).tobytes()
