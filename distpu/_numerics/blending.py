@@ -1,0 +1,294 @@
+"""The Shepard-weighted sum of patches, at eight places a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distpu._numerics import system as systems
+from distpu._numerics.chart import flatten, tangents
+from distpu._numerics.compiler import compiled, inner
+from distpu._numerics.kernels import KERNELS, radial, radial_slope, wendland, wendland_slope
+from distpu._numerics.lanes import WIDTH, aligned, if_less, load, splat, sqrt, store
+from distpu._numerics.patches import Patches, localise
+from distpu._numerics.recipe import Recipe
+from distpu._numerics.system import LIFT, PRECISION, SMALLEST_PIVOT, System
+
+_BLOCK = 256  # places handled together, so that they stay in the first-level cache
+_WEIGHT, _VALUE, _STD = range(3)
+
+
+class Sums(NamedTuple):
+    """Weighted sums at each place. An array with no rows was not asked for."""
+
+    plain: np.ndarray  # weight, value, standard deviation
+    slopes: np.ndarray  # (place, 2, axis): gradients of the first two
+
+
+def empty_sums(places: np.ndarray, gradient: bool) -> Sums:
+    return Sums(np.zeros((len(places), 3)), np.zeros((len(places) if gradient else 0, 2, places.shape[1])))
+
+
+def finish(recipe: Recipe, sums: Sums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Value, standard deviation and gradient; NaN where no patch reached."""
+    weight = np.where(sums.plain[:, _WEIGHT] > 0, sums.plain[:, _WEIGHT], np.nan)
+    value = sums.plain[:, _VALUE] / weight
+    gradient = sums.slopes[:, _VALUE]
+    if len(gradient):
+        gradient = (gradient - value[:, None] * sums.slopes[:, _WEIGHT]) / weight[:, None]
+        gradient[(value < recipe.z_min) | (value > recipe.z_max)] = 0
+    return np.clip(value, recipe.z_min, recipe.z_max), sums.plain[:, _STD] / weight, gradient
+
+
+class _Bench(NamedTuple):
+    """Working memory."""
+
+    support: np.ndarray  # (axis, point), one patch's
+    factor: np.ndarray  # one patch's, without lanes
+    rows: np.ndarray
+    local: np.ndarray  # (axis, place)
+    # These end in an axis of lanes.
+    offsets: np.ndarray
+    metric: np.ndarray
+    scaled: np.ndarray
+    kernel_values: np.ndarray
+    results: np.ndarray  # weight, value, standard deviation
+    slopes: np.ndarray  # of weight and value
+
+
+def accumulate(
+    recipe: Recipe,
+    patches: Patches,
+    points: np.ndarray,
+    places: np.ndarray,
+    offsets: np.ndarray,
+    members: np.ndarray,
+    sums: Sums,
+    std: bool,
+) -> None:
+    """Add each patch's share at `places[members[offsets[patch] : offsets[patch + 1]]]`, in patch order."""
+    axes = patches.semi_axes.shape[1]
+    system = systems.allocate(int(patches.counts.max(initial=1)), axes)
+    size = len(system.values)
+    bench = _Bench(
+        np.zeros((max(axes, 2), size)),
+        np.zeros((size + 2, size)),
+        np.zeros(_BLOCK, np.int32),
+        np.zeros((max(axes, 2), _BLOCK)),
+        aligned(axes, size),
+        aligned(axes, axes),
+        aligned(2, max(axes, 2)),
+        aligned(size),
+        aligned(3),
+        aligned(2, axes),
+    )
+    needed = np.flatnonzero(np.diff(offsets))
+    _accumulate(
+        KERNELS[recipe.kernel],
+        recipe.method == "auto",
+        patches,
+        points,
+        places,
+        needed,
+        offsets,
+        members,
+        sums,
+        std,
+        system,
+        bench,
+    )
+
+
+@inner
+def _load(patches: Patches, points: np.ndarray, chosen: np.ndarray, system: System, bench: _Bench) -> int:
+    """Put up to eight patches in the system, as they were when they were fitted."""
+    axes, widest = bench.metric.shape[0], 0
+    for lane in range(WIDTH):
+        patch = chosen[min(lane, len(chosen) - 1)]
+        first, count = patches.first[patch], patches.counts[patch]
+        localise(patches.centres, patch, axes, points, patches.rows[first : first + count], bench.support)
+        for axis in range(axes):
+            for other in range(axes):
+                bench.metric[axis, other, lane] = patches.metric[patch, axis, other]
+            for i in range(count):
+                bench.offsets[axis, i, lane] = bench.support[axis, i]
+        for i in range(len(system.present)):
+            system.present[i, lane] = i < count
+            # The floor keeps a factorisation that only just succeeded from failing now.
+            system.noise[i, lane] = max(patches.noise[first + i], 1e-13) if i < count else 0.0
+        system.form[0, lane], system.form[1, lane] = patches.form[patch, 0], patches.form[patch, 1]
+        widest = max(widest, count)
+    systems.place(system, bench.offsets, bench.metric, widest)
+    return widest
+
+
+@inner
+def _evaluate(
+    kernel: int, broad: bool, patches: Patches, patch: int, bench: _Bench, block: int, gradient: bool
+) -> None:
+    """One patch's weight and value, and their gradients, at eight places."""
+    axes, support, scaled = bench.metric.shape[0], bench.support, bench.scaled
+    pull = scaled.shape[1]  # the second half of `scaled` gathers the gradient
+    stride = _BLOCK // WIDTH
+    squared = splat(0.0)
+    for axis in range(axes):
+        share = load(bench.local, axis * stride + block) * (1 / patches.semi_axes[patch, axis])
+        squared += share * share
+        place = splat(0.0)
+        for other in range(axes):
+            place += patches.metric[patch, axis, other] * load(bench.local, other * stride + block)
+        store(scaled, axis, place)
+        store(scaled, pull + axis, splat(0.0))
+    if broad:  # as smooth as Wendland's, but it averages more patches, which evens out their tuning
+        rest = if_less(squared, 1.0, 1.0 - squared, 0.0)
+        weight, weight_slope = rest * rest * rest, -6.0 * rest * rest
+    else:
+        weight, weight_slope = wendland(squared), wendland_slope(squared)
+    store(bench.results, _WEIGHT, weight)
+
+    rough, drift = splat(patches.form[patch, 0]), splat(patches.form[patch, 1])
+    first = patches.first[patch]
+    x, y, value = load(scaled, 0), load(scaled, 1), splat(0.0)
+    for i in range(patches.counts[patch]):
+        across, along = x - support[0, i], y - support[1, i]
+        squared = across * across + along * along
+        for axis in range(2, axes):
+            step = load(scaled, axis) - support[axis, i]
+            squared += step * step
+        coefficient = patches.coefficients[first + i]
+        entry = radial(kernel, squared, rough, drift)
+        store(bench.kernel_values, i, entry)
+        value += coefficient * entry
+        if gradient:
+            slope = coefficient * radial_slope(kernel, squared, rough, drift)
+            for axis in range(axes):
+                store(
+                    scaled,
+                    pull + axis,
+                    load(scaled, pull + axis) + slope * (load(scaled, axis) - support[axis, i]),
+                )
+    value += patches.mean[patch]
+    low, high = patches.limits[patch, 0], patches.limits[patch, 1]
+    store(bench.results, _VALUE, if_less(value, low, low, if_less(high, value, high, value)))
+    for axis in range(axes if gradient else 0):
+        offset = load(bench.local, axis * stride + block)
+        store(bench.slopes, axis, weight_slope * offset * (1 / patches.semi_axes[patch, axis] ** 2))
+        slope = splat(0.0)
+        for other in range(axes):
+            slope += patches.metric[patch, other, axis] * load(scaled, pull + other)
+        store(bench.slopes, axes + axis, if_less(value, low, 0.0, if_less(high, value, 0.0, slope)))
+
+
+@inner
+def _deviate(patches: Patches, patch: int, bench: _Bench, system: System, lane: int) -> None:
+    """The kriging standard deviation of a new measurement, from the kernel values that `_evaluate` left."""
+    count, factor, solved = patches.counts[patch], bench.factor, bench.kernel_values
+    constant = system.totals[LIFT, lane]
+    explained, through_mean = splat(0.0), splat(1.0)
+    for i in range(0, count, 4):
+        a, b = load(solved, i) + constant, load(solved, i + 1) + constant
+        c, d = load(solved, i + 2) + constant, load(solved, i + 3) + constant
+        for k in range(i):
+            shared = load(solved, k)
+            a -= shared * factor[i, k]
+            b -= shared * factor[i + 1, k]
+            c -= shared * factor[i + 2, k]
+            d -= shared * factor[i + 3, k]
+        a *= factor[i, i]
+        b = (b - a * factor[i + 1, i]) * factor[i + 1, i + 1]
+        c = (c - a * factor[i + 2, i] - b * factor[i + 2, i + 1]) * factor[i + 2, i + 2]
+        d = (d - a * factor[i + 3, i] - b * factor[i + 3, i + 1] - c * factor[i + 3, i + 2]) * factor[
+            i + 3, i + 3
+        ]
+        store(solved, i, a)
+        store(solved, i + 1, b)
+        store(solved, i + 2, c)
+        store(solved, i + 3, d)
+        explained += a * a + b * b + c * c + d * d
+        through_mean -= (
+            a * factor[-1, i] + b * factor[-1, i + 1] + c * factor[-1, i + 2] + d * factor[-1, i + 3]
+        )
+    variance = 1.0 + constant - explained + through_mean * through_mean * (1 / system.totals[PRECISION, lane])
+    variance = (
+        if_less(0.0, variance, variance, 0.0) if system.totals[SMALLEST_PIVOT, lane] > 0 else splat(1.0)
+    )
+    store(bench.results, _STD, patches.amplitude[patch] * sqrt(variance + patches.floor[patch]))
+
+
+@inner
+def _unpack(system: System, lane: int, count: int, widest: int, bench: _Bench, std: bool) -> None:
+    """Copy one lane out of the system. Zeros pad the factor to a multiple of four rows."""
+    for axis in range(len(bench.support)):
+        for i in range(count):
+            bench.support[axis, i] = system.points[axis, i, lane]
+    for i in range(count + 3 if std else 0):
+        for k in range(i + 1):
+            bench.factor[i, k] = system.factor[i, k, lane] if i < count else 0.0
+        bench.factor[-1, i] = system.factor[widest, i, lane] if i < count else 0.0
+        if i >= count:
+            store(bench.kernel_values, i, splat(0.0))
+
+
+@inner
+def _add_slopes(
+    patches: Patches, patch: int, places: np.ndarray, row: int, bench: _Bench, lane: int, sums: Sums
+) -> None:
+    slopes, axes = bench.slopes, bench.metric.shape[0]
+    weight, value = bench.results[_WEIGHT, lane], bench.results[_VALUE, lane]
+    for axis in range(axes):
+        slopes[_VALUE, axis, lane] = weight * slopes[_VALUE, axis, lane] + value * slopes[_WEIGHT, axis, lane]
+    for kind in range(2):
+        if axes == places.shape[1]:
+            for axis in range(axes):
+                sums.slopes[row, kind, axis] += slopes[kind, axis, lane]
+            continue
+        # The chain rule, through the projection onto the patch's plane.
+        frame = tangents(patches.centres, patch)
+        x, y = places[row, 0] - patches.centres[patch, 0], places[row, 1] - patches.centres[patch, 1]
+        z = places[row, 2] - patches.centres[patch, 2]
+        east, north, stretch = flatten(frame, x, y, z)
+        by_east, by_north = slopes[kind, 0, lane], slopes[kind, 1, lane]
+        outward = (by_east * east + by_north * north) * stretch**2 / 4
+        sums.slopes[row, kind, 0] += stretch * (by_east * frame[0] + by_north * frame[2]) + outward * x
+        sums.slopes[row, kind, 1] += stretch * (by_east * frame[1] + by_north * frame[3]) + outward * y
+        sums.slopes[row, kind, 2] += stretch * by_north * frame[4] + outward * z
+
+
+@compiled
+def _accumulate(
+    kernel: int,
+    broad: bool,
+    patches: Patches,
+    points: np.ndarray,
+    places: np.ndarray,
+    needed: np.ndarray,
+    offsets: np.ndarray,
+    members: np.ndarray,
+    sums: Sums,
+    std: bool,
+    system: System,
+    bench: _Bench,
+) -> None:
+    axes, gradient = bench.metric.shape[0], len(sums.slopes) > 0
+    for first in range(0, len(needed), WIDTH):
+        chosen = needed[first : first + WIDTH]
+        widest = _load(patches, points, chosen, system, bench)
+        if std:
+            systems.factorise(system, widest, kernel)
+        for lane in range(len(chosen)):
+            patch = chosen[lane]
+            _unpack(system, lane, patches.counts[patch], widest, bench, std)
+            for start in range(offsets[patch], offsets[patch + 1], _BLOCK):
+                rows = members[start : min(start + _BLOCK, offsets[patch + 1])]
+                localise(patches.centres, patch, axes, places, rows, bench.local)
+                for block in range(math.ceil(len(rows) / WIDTH)):
+                    _evaluate(kernel, broad, patches, patch, bench, block, gradient)
+                    if std:
+                        _deviate(patches, patch, bench, system, lane)
+                    for i in range(min(WIDTH, len(rows) - block * WIDTH)):
+                        row, weight = rows[block * WIDTH + i], bench.results[_WEIGHT, i]
+                        sums.plain[row, _WEIGHT] += weight
+                        sums.plain[row, _VALUE] += weight * bench.results[_VALUE, i]
+                        sums.plain[row, _STD] += weight * bench.results[_STD, i]
+                        if gradient:
+                            _add_slopes(patches, patch, places, row, bench, i, sums)

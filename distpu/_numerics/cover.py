@@ -1,0 +1,242 @@
+"""Where the patches go, and which points each one is fitted to."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distpu._numerics import tree as trees
+from distpu._numerics.chart import Chart
+from distpu._numerics.cloud import CROWD, SIGHT, Cloud
+from distpu._numerics.compiler import compiled, inner
+from distpu._numerics.recipe import Recipe
+from distpu._numerics.tree import STACK, Tree, in_shell, separation, sort_by_distance
+
+_FINER = 2  # a patch sees the points that matter this many depths below its cell's
+_SHELL = 1.4  # how much each shell of the outward walk widens
+
+
+class Cover(NamedTuple):
+    """One row a patch, in key order. Lengths are in working units."""
+
+    keys: np.ndarray
+    depth: np.ndarray
+    centres: np.ndarray
+    sides: np.ndarray
+    radii: np.ndarray  # every point within this ball is known to the patch
+    gaps: np.ndarray  # from the centre to the nearest point
+    inside: np.ndarray  # whether the patch lies within the data; see `census.within_data`
+
+    def take(self, rows: np.ndarray | slice) -> "Cover":
+        return Cover(*(column[rows] for column in self))
+
+
+class Support(NamedTuple):
+    """For each patch, rows of the cloud, nearest first. Those after `required` are optional."""
+
+    rows: np.ndarray
+    counts: np.ndarray
+    required: np.ndarray
+
+
+class Neighbourhood:
+    """A cloud, ready to be searched."""
+
+    def __init__(self, chart: Chart, cloud: Cloud) -> None:
+        self.chart, self.cloud = chart, cloud
+        self.near = trees.build(cloud.keys, cloud.points, cloud.seen_from())
+        self.far = trees.build(cloud.keys, cloud.points, cloud.rank)
+
+    def cover(self, recipe: Recipe, keys: np.ndarray, depth: int) -> Cover:
+        """Split the given cells until the ball around each holds few enough points."""
+        chart, parts = self.chart, []
+        while len(keys):
+            centres, corners = chart.balls(keys, depth)
+            sides = corners * 2 / math.sqrt(chart.axes)
+            blur = math.sqrt(chart.axes) * float(chart.cell_side(depth + _FINER))
+            least = recipe.least_radius * sides
+            radii, gaps = _clearance(
+                self.near,
+                self.cloud.crowded,
+                centres,
+                least,
+                recipe.most_radius * sides,
+                blur,
+                depth + _FINER,
+                recipe.most_inside,
+            )
+            split = ((radii < least) | (np.isfinite(gaps) & (depth < recipe.even_depth))) & (
+                depth < chart.max_depth
+            )
+            level = Cover(
+                keys,
+                np.full(len(keys), depth, np.int8),
+                centres,
+                sides,
+                np.maximum(radii, least),
+                gaps,
+                np.ones(len(keys), bool),
+            )
+            parts.append(level.take(~split))
+            keys, depth = chart.children(keys[split], depth), depth + 1
+        cover = Cover(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+        empty = np.flatnonzero(np.isinf(cover.gaps))
+        cover.gaps[empty] = self.gaps(cover.centres[empty], cover.radii[empty])
+        return cover.take(np.argsort(cover.keys))
+
+    def support(self, recipe: Recipe, cover: Cover) -> Support:
+        """The points inside each patch, then well-spread ones around it."""
+        # A tuned ellipsoid may or may not take in the points beyond its least size.
+        sure = recipe.least_radius * cover.sides if recipe.method == "pu-loocv" else cover.radii
+        wide = cover.inside & (cover.gaps > recipe.wide_gap)
+        wanted = np.where(wide, recipe.wide_points, recipe.least_points)
+        return self._gather(
+            cover.centres,
+            np.zeros(len(sure)),
+            sure,
+            cover.radii,
+            cover.depth.astype(np.int64) + _FINER,
+            wanted,
+            recipe.least_outside,
+            max(recipe.most_points, int(wanted.max(initial=0))),
+            recipe.spread * np.sqrt(recipe.least_points / wanted),
+        )
+
+    def around(
+        self,
+        centres: np.ndarray,
+        first_look: np.ndarray,
+        count: int,
+        spread: float = 0.0,
+        hollow: np.ndarray | None = None,
+    ) -> Support:
+        """Well-spread delegates around each centre. The walk starts with all within `first_look`, and skips any within `hollow`."""
+        depths = np.floor(np.log2(self.chart.side * SIGHT / first_look)).astype(np.int64)
+        none = np.zeros(len(centres))
+        return self._gather(
+            centres,
+            none if hollow is None else hollow,
+            none,
+            first_look,
+            -depths - 1,
+            np.full(len(centres), count),
+            0,
+            count,
+            none + spread,
+        )
+
+    def gaps(self, centres: np.ndarray, first_look: np.ndarray) -> np.ndarray:
+        """The distance from each centre to the nearest delegate that it sees."""
+        nearest = self.around(centres, first_look, 1).rows[:, 0]
+        return np.linalg.norm(self.cloud.points[nearest] - centres, axis=1)
+
+    def _gather(self, centres: np.ndarray, *rules: np.ndarray | float) -> Support:
+        return Support(*_gather(self.near, self.far, self.chart.side * SIGHT, centres, *rules))
+
+
+@compiled
+def _clearance(
+    near: Tree,
+    crowded: np.ndarray,
+    centres: np.ndarray,
+    least: np.ndarray,
+    most: np.ndarray,
+    blur: float,
+    depth: int,
+    allowed: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The widest ball, up to `most`, that holds at most `allowed` points; and the nearest of them.
+
+    A crowded cell is seen only through its delegate, so the ball keeps `blur` clear of that.
+    """
+    radii, gaps = np.zeros(len(centres)), np.full(len(centres), np.inf)
+    room = max(512 * CROWD, allowed + 1)
+    found, squared, stack = np.empty(room, np.int32), np.empty(room), np.empty(STACK, np.int32)
+    for cell in range(len(centres)):
+        count = in_shell(near, centres, cell, 0.0, least[cell], depth, stack, found[: allowed + 1], squared)
+        if count > allowed:
+            continue
+        radius, inside = most[cell], least[cell]
+        while count < room and inside < radius + blur:  # in shells, to stop early in dense data
+            outside = min(inside * 1.25, radius + blur)
+            count += in_shell(
+                near, centres, cell, inside, outside, depth, stack, found[count:], squared[count:]
+            )
+            inside = outside
+            if count > allowed:
+                sort_by_distance(found, squared, count)
+                radius = min(radius, math.sqrt(squared[allowed]) * (1 - 1e-12))
+        for i in range(count):
+            gap = math.sqrt(squared[i])
+            if crowded[found[i]] >= depth:
+                radius = min(radius, gap - blur)
+            if gap < most[cell]:
+                gaps[cell] = min(gaps[cell], gap)
+        radii[cell] = radius
+    return radii, gaps
+
+
+@inner
+def _stands_apart(points: np.ndarray, point: int, kept: np.ndarray, count: int, squared: float) -> bool:
+    for k in range(count - 1, -1, -1):  # noqa: SIM110
+        if separation(points, point, points, kept[k]) <= squared:
+            return False
+    return True
+
+
+@compiled
+def _gather(
+    near: Tree,
+    far: Tree,
+    sight: float,
+    centres: np.ndarray,
+    hollow: np.ndarray,
+    sure: np.ndarray,
+    radii: np.ndarray,
+    depths: np.ndarray,
+    wanted: np.ndarray,
+    least_outside: int,
+    capacity: int,
+    spreads: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """On a track the nearest points all lie on one line. Skipping those close to a kept one reaches others."""
+    rows = np.zeros((len(centres), capacity), np.int32)
+    counts, required = np.zeros(len(centres), np.int32), np.zeros(len(centres), np.int32)
+    room = max(16384, capacity)
+    found, squared, stack = np.empty(room, np.int32), np.empty(room), np.empty(STACK, np.int32)
+    optional = np.empty(capacity, np.int32)
+    for patch in range(len(centres)):
+        kept, outside, depth = rows[patch], radii[patch], depths[patch]
+        if depth < 0:
+            total = in_shell(far, centres, patch, hollow[patch], outside, -depth - 1, stack, found, squared)
+        else:
+            total = in_shell(near, centres, patch, hollow[patch], outside, depth, stack, found, squared)
+        sort_by_distance(found, squared, total)
+        count = spare = 0
+        while count < min(total, capacity) and squared[count] < sure[patch] ** 2:
+            kept[count] = found[count]
+            count += 1
+        spread = spreads[patch]
+        goal = min(max(wanted[patch], count + least_outside), capacity)
+        first, in_ball = count, depth >= 0
+        while True:
+            for i in range(first, total):
+                if count < goal and _stands_apart(near.points, found[i], kept, count, spread**2 * squared[i]):
+                    kept[count] = found[i]
+                    count += 1
+                elif in_ball and spare < capacity:
+                    optional[spare] = found[i]
+                    spare += 1
+            if count >= goal or outside > 2:  # no two points lie further apart
+                break
+            inside, outside = max(outside, hollow[patch]), max(outside, hollow[patch]) * _SHELL
+            depth = math.floor(math.log2(sight / outside))
+            total = in_shell(far, centres, patch, inside, outside, depth, stack, found, squared)
+            sort_by_distance(found, squared, total)
+            first, in_ball = 0, False
+        required[patch] = count
+        for i in range(min(spare, capacity - count)):
+            kept[count] = optional[i]
+            count += 1
+        counts[patch] = count
+    return rows, counts, required

@@ -1,0 +1,54 @@
+"""The radial kernels, as functions of the squared distance after scaling by the shape."""
+
+from distpu._numerics.compiler import inlined
+from distpu._numerics.lanes import Lanes, decay, if_less, sqrt
+
+IMQ, MATERN, WENDLAND, TERRAIN = range(4)
+KERNELS = {"imq": IMQ, "matern": MATERN, "wendland": WENDLAND, "terrain": TERRAIN}
+
+
+@inlined
+def wendland(squared: Lanes) -> Lanes:
+    r = sqrt(squared)
+    rest = if_less(r, 1.0, 1.0 - r, 0.0)
+    return (rest * rest) * (rest * rest) * (4.0 * r + 1.0)
+
+
+@inlined
+def wendland_slope(squared: Lanes) -> Lanes:
+    rest = if_less(squared, 1.0, 1.0 - sqrt(squared), 0.0)
+    return -20.0 * rest * rest * rest
+
+
+@inlined
+def radial(kernel: int, squared: Lanes, rough: Lanes, drift: Lanes) -> Lanes:
+    """The kernel's value, which is 1 at distance 0.
+
+    The terrain kernel is a sum of three that share one exponential: Matérn C2; a share `rough` of the
+    exponential kernel, for ground with breaks of slope; and `drift` times 1 - r - exp(-r), which is smooth
+    nearby and keeps falling far away, as a spline in tension does. With neither it is Matérn C2.
+    """
+    if kernel == IMQ:
+        return 1.0 / sqrt(1.0 + squared)
+    if kernel == WENDLAND:
+        return wendland(squared)
+    r = sqrt(squared)
+    return decay(r) * ((1.0 - drift) + (1.0 - rough) * r) + (drift - drift * r)
+
+
+@inlined
+def radial_slope(kernel: int, squared: Lanes, rough: Lanes, drift: Lanes) -> Lanes:
+    """The kernel's derivative by distance, divided by the distance. At a cusp it is 0."""
+    if kernel == IMQ:
+        return -1.0 / (sqrt(1.0 + squared) * (1.0 + squared))
+    if kernel == WENDLAND:
+        return wendland_slope(squared)
+    r = sqrt(squared)
+    falling = decay(r)
+    return if_less(1e-12, r, (falling * (drift - rough) - drift) / r - (1.0 - rough) * falling, 0.0)
+
+
+@inlined
+def lift(drift: Lanes, extent: Lanes) -> Lanes:
+    """A constant that makes the drift positive definite within `extent`. The mean absorbs it."""
+    return 4.0 * drift * extent

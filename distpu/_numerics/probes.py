@@ -1,0 +1,118 @@
+"""Trial patches for the pilot, each around a point that is held out with its surroundings.
+
+A probe starts from a place drawn evenly from the area to be gridded. The nearest point becomes the
+target, and all points as near to the target as that place was are hidden. So the probes must bridge gaps
+as wide as those that the grid must.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distpu._numerics.cover import Cover, Neighbourhood
+from distpu._numerics.recipe import Recipe
+
+_MOST_IN_A_CELL = 24
+
+
+class Probes(NamedTuple):
+    """One row a probe, in an order that is random but repeatable."""
+
+    ticket: np.ndarray
+    centres: np.ndarray
+    sides: np.ndarray
+    truth: np.ndarray
+    truth_variance: np.ndarray
+    across: np.ndarray  # whether the target's whole track is hidden
+    counts: np.ndarray
+    # With a column for each point of the support
+    points: np.ndarray
+    values: np.ndarray
+    variance: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Probes":
+        return Probes(*(column[rows] for column in self))
+
+
+def uniform(keys: np.ndarray, draw: np.ndarray | int) -> np.ndarray:
+    """A number in [0, 1) that depends only on the key and the draw's number (the SplitMix64 finaliser)."""
+    state = keys.astype(np.uint64) + (np.zeros(len(keys), np.int64) + draw + 1).astype(np.uint64) * np.uint64(
+        0x9E3779B97F4A7C15
+    )
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2.0**53
+
+
+def draw(neighbourhood: Neighbourhood, recipe: Recipe, cover: Cover, density: float) -> Probes:
+    """About `density` probes for each unit of these patches' area."""
+    chart, cloud = neighbourhood.chart, neighbourhood.cloud
+    expected = np.minimum(density * chart.cell_side(cover.depth) ** chart.axes, _MOST_IN_A_CELL)
+    repeats = np.floor(expected + uniform(cover.keys, 0)).astype(np.int64)
+    cells = cover.take(np.repeat(np.arange(len(repeats)), repeats))
+    serial = 8 * (np.arange(len(cells.keys)) - np.repeat(np.cumsum(repeats) - repeats, repeats)) + 1
+    within = np.column_stack([uniform(cells.keys, serial + axis + 1) for axis in range(chart.axes)])
+    places = chart.place(cells.keys, cells.depth, within)
+    targets = neighbourhood.around(places, cells.sides, 1).rows[:, 0]
+    centres = cloud.points[targets]
+    hollow = np.maximum(np.linalg.norm(centres - places, axis=1), cells.sides / 1000)
+    first_look = np.maximum(cells.sides, hollow)
+    rows, counts, _ = neighbourhood.around(
+        centres, first_look, 2 * recipe.least_points, recipe.spread, hollow
+    )
+    hidden = np.arange(rows.shape[1]) >= counts[:, None]
+    across = np.zeros(len(centres), bool)
+    if chart.axes == 2:
+        own_track = _own_track(neighbourhood, centres, first_look, rows, hollow) & ~hidden
+        # Tracks share errors along their length, which only a probe that hides its own can see.
+        across = (
+            (uniform(cells.keys, serial + 7) < 0.5)
+            & own_track.any(axis=1)
+            & (np.sum(~hidden & ~own_track, axis=1) >= 12)
+        )
+        hidden |= own_track & across[:, None]
+    rows = np.take_along_axis(rows, np.argsort(hidden, axis=1, kind="stable"), axis=1)[
+        :, : recipe.least_points
+    ]
+    counts = np.minimum(np.sum(~hidden, axis=1), recipe.least_points).astype(np.int32)
+    probes = Probes(
+        uniform(cells.keys, serial),
+        centres,
+        cells.sides,
+        cloud.values[targets],
+        cloud.variance[targets],
+        across,
+        counts,
+        cloud.points[rows],
+        cloud.values[rows],
+        cloud.variance[rows],
+    )
+    return probes.take(counts >= 3)
+
+
+def _own_track(
+    neighbourhood: Neighbourhood,
+    centres: np.ndarray,
+    first_look: np.ndarray,
+    rows: np.ndarray,
+    hollow: np.ndarray,
+) -> np.ndarray:
+    """Which of `rows` continue the line that a target's nearest neighbours lie on, if they lie on one."""
+
+    def offsets(rows: np.ndarray) -> np.ndarray:
+        flat = neighbourhood.chart.on_tangent_plane(
+            centres, neighbourhood.cloud.points[rows] - centres[:, None]
+        )
+        return flat[..., 0] + 1j * flat[..., 1]
+
+    # Squaring a complex offset doubles its angle, so that opposite directions agree.
+    doubled = offsets(neighbourhood.around(centres, first_look, 6).rows) ** 2
+    heading = doubled.sum(axis=1)
+    straight = np.abs(heading) > 0.9 * np.abs(doubled).sum(axis=1)
+    turned = offsets(rows) * np.exp(-0.5j * np.angle(heading))[:, None]
+    return straight[:, None] & (np.abs(turned.imag) < hollow[:, None] / 2 + 0.15 * np.abs(turned.real))
+
+
+def join(parts: list[Probes]) -> Probes:
+    probes = Probes(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    return probes.take(np.argsort(probes.ticket))

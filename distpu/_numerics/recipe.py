@@ -1,0 +1,92 @@
+"""The settings that make one pipeline behave as each method."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+METHODS = ("auto", "pu-loocv", "pu")
+CRITERIA = ("likelihood", "loocv")
+# Where each of `auto`'s parameters stands in `Recipe.start` and `Recipe.widths`.
+SCALE, STRETCH, SHEAR, NOISE, ROUGH, DRIFT = range(6)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that decides a patch, given the data. Radii are in sides of the patch's cell."""
+
+    method: str
+    kernel: str
+    criterion: str
+    # The cover
+    per_cell: float  # points in a cell, if the data filled its box evenly
+    most_inside: int  # points in a patch's ball
+    least_radius: float
+    most_radius: float
+    # The support
+    least_points: int
+    least_outside: int
+    most_points: int
+    even_depth: int = 0  # cells near any point are split at least this deep
+    spread: float = 0.3  # an outer point is kept if it lies this share of its distance from those kept
+    wide_gap: float = math.inf  # a patch further than this from the data, in working units...
+    wide_points: int = 0  # ...takes this many points, more closely spread
+    # The search
+    evaluations: int = 0
+    tolerance: float = 0.0
+    start: tuple[float, ...] = ()
+    fixed_start: bool = False  # whether a shape in `start` is for working units, not for each cell's side
+    widths: tuple[float, ...] = ()  # of the Cauchy prior around the start; 0 fixes the parameter
+    length: float = 1.0  # to which `auto`'s scale and noise refer, in working units
+    spike: float = math.inf  # the studentised error beyond which a point is set aside
+    # The result
+    overshoot: float = 0.5  # how far a patch may leave its points' values, as a share of their range
+    std_factor: float = 1.0
+    z_min: float = -math.inf
+    z_max: float = math.inf
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Recipe":
+        """From `dataclasses.asdict`, after JSON."""
+        return cls(**{**fields, "start": tuple(fields["start"]), "widths": tuple(fields["widths"])})
+
+
+def default_recipe(method: str, axes: int) -> Recipe:
+    """A method's settings before the pilot has seen the data."""
+    if method == "auto" and axes == 2:
+        return Recipe(
+            "auto",
+            "terrain",
+            "likelihood",
+            per_cell=4.2,
+            most_inside=22,
+            least_radius=1.0,
+            most_radius=1.5,
+            least_points=34,
+            least_outside=14,
+            most_points=40,
+            wide_points=96,
+            evaluations=30,
+            tolerance=0.05,
+        )
+    most_points = (20, 64, 110, 170)[axes - 1]
+    least_radius = 0.65 * math.sqrt(axes)  # a cell's corner is at 0.5
+    ball = math.pi ** (axes / 2) / math.gamma(axes / 2 + 1) * least_radius**axes
+    tuned = Recipe(
+        "pu-loocv",
+        "imq",
+        "loocv",
+        per_cell=most_points / ball / (2.6, 3.4, 4.0, 5.0)[axes - 1],
+        most_inside=most_points - 8,
+        least_radius=least_radius,
+        most_radius=1.7 * least_radius,
+        least_points=7 * most_points // 10,
+        least_outside=8,
+        most_points=most_points,
+        spread=0.08,
+        evaluations=15 * 2 * axes,
+        tolerance=0.05,
+        start=(math.log(0.3),) * axes,
+    )
+    if method == "pu":
+        return replace(tuned, method="pu", most_radius=least_radius, evaluations=0, start=(0.0,) * axes)
+    return tuned
