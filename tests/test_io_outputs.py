@@ -160,7 +160,7 @@ def test_unfinished_store_reads_nan_and_never_passes_for_finished(tmp_path):
         read_window(url, "z", slice(14, 18), slice(30, 34), 2), [[np.nan] * 2, [np.nan, 1]]
     )
     store = open_store(url)
-    assert store.attrs["complete"] is False and list(store.data_vars) == ["z"] and is_raster_output(url)
+    assert store.attrs["complete"] == 0 and list(store.data_vars) == ["z"] and is_raster_output(url)
     with pytest.raises(ValueError, match="shape"):
         write_chunk(url, 0, 0, {"z": np.ones((14, 9))})
     with pytest.raises(InputError, match="unfinished"):

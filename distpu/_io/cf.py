@@ -93,7 +93,7 @@ def spatial_ref_attrs(grid: Grid) -> dict[str, Any]:
 def root_attrs(grid: Grid, attrs: Mapping[str, Any], *, complete: bool) -> dict[str, Any]:
     # node_offset is GMT's word for the registration.
     ours = {"Conventions": "CF-1.8", "node_offset": int(not grid.gridline), "distpu_format": FORMAT_VERSION}
-    return {**plain(attrs), **ours, "complete": complete}
+    return {**plain(attrs), **ours, "complete": int(complete)}  # NetCDF has no booleans
 
 
 def check_format_version(attrs: Mapping[str, Any], url: str) -> None:

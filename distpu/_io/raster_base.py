@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,12 @@ class Raster(ABC):
     units: str | None = None
     south_up: bool = False
     east_first: bool = False
+    also_missing: float | None = None  # a stored value that the user says marks voids
+
+    def with_nodata(self, value: float | None) -> Raster:
+        if value is None:
+            return self
+        return replace(self, also_missing=value, nodata=value if self.nodata is None else self.nodata)
 
     def read(self, rows: slice = EVERYTHING, cols: slice = EVERYTHING) -> np.ndarray:
         """True values as float64, with NaN for nodata."""
@@ -54,6 +60,8 @@ class Raster(ABC):
         )
         if self.dtype.kind == "f":
             missing |= ~np.isfinite(stored)
+        if self.also_missing is not None:
+            missing = missing | (stored == self.also_missing)
         order = np.s_[
             :: -row_step if self.south_up else row_step, :: -col_step if self.east_first else col_step
         ]

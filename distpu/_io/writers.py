@@ -15,7 +15,7 @@ import numpy as np
 from distpu._errors import InputError, require
 from distpu._io import cf
 from distpu._io.grid import Grid
-from distpu._io.locations import Location, filesystem, staged
+from distpu._io.locations import Location, staged
 from distpu._io.raster_xarray import NETCDF_LOCK
 from distpu._io.zarr_store import create_banded_store, finish_store, write_chunk
 
@@ -47,16 +47,6 @@ def write_raster(
     write = {"geotiff": _write_geotiff, "netcdf": _write_netcdf}[format]
     with staged(destination) as draft:
         write(draft, grid, bands, read, cf.root_attrs(grid, attrs, complete=True))
-    if format == "geotiff":
-        _remove_stale_sidecars(destination)
-
-
-def _remove_stale_sidecars(destination: Location) -> None:
-    """GDAL would prefer the statistics, CRS and overviews that a GIS saved for the previous file."""
-    system, path = filesystem(destination)
-    for suffix in (".aux.xml", ".ovr", ".msk"):
-        if system.isfile(path + suffix):
-            system.rm_file(path + suffix)
 
 
 def _write_geotiff(

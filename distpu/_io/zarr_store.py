@@ -14,11 +14,11 @@ from distpu._errors import InputError
 from distpu._io import cf
 from distpu._io.grid import Grid
 from distpu._io.locations import Location, absolute, filesystem, is_remote, read_bytes, write_atomically
+from distpu._io.patch_table import COMPRESSOR, GROUP
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1, "blocksize": 0}
 _COORDINATES_PER_CHUNK = 1 << 20
 _METADATA_FILES = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
 _CHUNK_KEY = re.compile(r"c|(c[./])?\d+([./]\d+)*")
@@ -61,7 +61,7 @@ def create_banded_store(
         array = zarr.create_array(
             f"{url}/{name}",
             zarr_format=2,
-            compressors=_COMPRESSOR if dims else None,  # type: ignore[arg-type]
+            compressors=COMPRESSOR if dims else None,  # type: ignore[arg-type]
             attributes={**array_attrs, "_ARRAY_DIMENSIONS": dims},
             config={"write_empty_chunks": True},
             overwrite=system.exists(f"{path}/{name}/.zarray"),
@@ -130,7 +130,7 @@ def finish_store(url: Location, attrs: Mapping[str, Any]) -> None:
             if _ABANDONED_DRAFT.fullmatch(draft.name):
                 draft.unlink(missing_ok=True)
     documents = json.loads(read_bytes(f"{url}/.zmetadata"))["metadata"]
-    documents[".zattrs"] |= {**cf.plain(attrs), "complete": True}
+    documents[".zattrs"] |= {**cf.plain(attrs), "complete": 1}
     _write_root(url, documents)
 
 
@@ -157,12 +157,13 @@ def open_store(url: Location) -> xr.Dataset:
 
 
 def holds_only_zarr(url: Location) -> bool:
-    """Whether a folder is one flat zarr group, with no other file anywhere in it."""
+    """Whether a folder is one flat zarr group and perhaps its patch table, with no other file anywhere in it."""
     system, path = filesystem(url)
     files = {name.removeprefix(f"{path}/") for name in system.find(path)}
+    files |= {name.removeprefix(f"{GROUP}/") for name in files}
 
     def belongs(file: str) -> bool:
-        folder, _, key = file.partition("/")
+        folder, _, key = file.removeprefix(f"{GROUP}/").partition("/")
         if not key:
             return folder in _METADATA_FILES or bool(_ABANDONED_DRAFT.fullmatch(folder))
         in_array = f"{folder}/.zarray" in files or f"{folder}/zarr.json" in files

@@ -1,0 +1,37 @@
+"""Checking the arrays that users pass."""
+
+from typing import Any
+
+import numpy as np
+
+from distpu._errors import InputError
+
+
+def as_numbers(name: str, value: Any) -> np.ndarray:
+    """As float64, with NaN for masked entries."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("they are complex")
+        if np.ma.isMaskedArray(value):
+            return np.ma.filled(value.astype(np.float64), np.nan)
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}.") from error
+
+
+def as_points(name: str, value: Any, axes: int | None = None) -> np.ndarray:
+    """As (n, axes). A flat array is n points in one dimension."""
+    points = as_numbers(name, value)
+    points = points[:, None] if points.ndim == 1 and axes in (None, 1) else points
+    if points.ndim != 2 or not (1 <= points.shape[1] <= 4 if axes is None else points.shape[1] == axes):
+        wanted = "(n, M), with M from 1 to 4" if axes is None else f"(n, {axes})"
+        raise InputError(f"{name} has shape {points.shape}, but must be {wanted}: one row a point.")
+    return points
+
+
+def as_positive(name: str, value: Any, count: int) -> tuple[float, ...]:
+    """`count` finite numbers above 0, from that many or from one."""
+    numbers = as_numbers(name, value).ravel()
+    if len(numbers) not in (1, count) or not ((numbers > 0) & np.isfinite(numbers)).all():
+        raise InputError(f"{name} is {value!r}. Give one positive number, or {count}.")
+    return tuple(np.broadcast_to(numbers, count).tolist())

@@ -1,0 +1,97 @@
+"""A job in progress: one that this process started, or one that it watches."""
+
+from __future__ import annotations
+
+import importlib
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from distpu._errors import InputWarning
+from distpu._io.export import open_output
+from distpu._io.locations import Location
+from distpu._pipeline.progress import JobCancelledError, Status
+from distpu._pipeline.session import Session
+from distpu._pipeline.watch import Watch
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_POLL = 0.1
+
+
+class Job:
+    """A gridding job, as `submit` and `attach` return it. Shown in a notebook, it is its own dashboard."""
+
+    def __init__(self, watch: Watch, session: Session | None = None) -> None:
+        self._watch, self._session = watch, session
+        self._outcome: xr.Dataset | BaseException | None = None
+        self._ended, self._warned = threading.Event(), 0
+        if session:
+            threading.Thread(target=self._run, args=(session,), name="distpu job", daemon=True).start()
+
+    def status(self) -> Status:
+        """A snapshot, with `state` ("running", "done", "cancelled" or "failed"), `stage`, `done`, `total`,
+        `patches_done`, `patches`, `rate`, `seconds`, `seconds_left`, `workers`, `notes`, `warnings` and `error`.
+        """
+        return self._watch.status()
+
+    def cancel(self) -> None:
+        """Stop the job. What it has finished is kept, and the same call resumes it."""
+        self._watch.cancel()
+        if self._session:
+            self._ended.wait()
+
+    def result(self, timeout: float | None = None) -> xr.Dataset:
+        """Wait for the raster. Raises the job's error, CancelledError, or TimeoutError after `timeout` seconds."""
+        return self._wait(timeout, self._pass_on_warnings)
+
+    def __repr__(self) -> str:
+        status = self.status()
+        progress = f", {status.stage} {status.done:,} of {status.total:,}" if status.state != "done" else ""
+        return f"<distpu.Job: {status.state}{progress}>"
+
+    def _repr_mimebundle_(self, **options: Any) -> Any:
+        # The dashboard lies in the layer above, so it is found by name.
+        return importlib.import_module("distpu._interface.dashboard").mimebundle(self, **options)
+
+    def _run(self, session: Session) -> None:
+        try:
+            self._outcome = session.run()
+        except BaseException as error:
+            self._outcome = error
+        self._ended.set()
+
+    def _wait(self, timeout: float | None, on_status: Callable[[Status], None]) -> xr.Dataset:
+        deadline = None if timeout is None else time.monotonic() + timeout
+        while True:
+            ended = self._ended.wait(_POLL)
+            on_status(status := self.status())
+            if ended or (self._session is None and status.state != "running"):
+                break
+            if deadline is not None and time.monotonic() > deadline:
+                raise TimeoutError(f"The job is still running after {timeout} seconds.")
+        if isinstance(self._outcome, BaseException):
+            raise self._outcome
+        if self._outcome is not None:
+            return self._outcome
+        if status.state != "done":
+            raise (
+                JobCancelledError("The job was cancelled.")
+                if status.state == "cancelled"
+                else RuntimeError(status.error)
+            )
+        assert self._watch.output is not None
+        return open_output(self._watch.output)
+
+    def _pass_on_warnings(self, status: Status) -> None:
+        fresh, self._warned = status.warnings[self._warned :], len(status.warnings)
+        for text in fresh:
+            warnings.warn(text, InputWarning, stacklevel=4)
+
+
+def attach(out: Location) -> Job:
+    """Follow the job that is writing `out`, from any process that can reach it; or look at a finished one."""
+    return Job(Watch.of_output(out))

@@ -1,0 +1,171 @@
+"""The `distpu` command."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from typing import TYPE_CHECKING, Any
+
+import distpu
+from distpu._errors import InputError
+from distpu._interface.arguments import parser
+from distpu._interface.terminal import ProgressBar, duration, plain
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 2 for bad input, 130 when interrupted or cancelled, and 1 for other failures."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+            options = vars(parser().parse_args(arguments))
+            _COMMANDS[options.pop("command")](**options)
+    except InputError as error:
+        _say(f"distpu: {error}")
+        return 2
+    except (KeyboardInterrupt, CancelledError):
+        _say("distpu: stopped. What was finished is kept: run the same command again to resume.")
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (OSError, MemoryError) as error:
+        _say(f"distpu: {error or 'Out of memory.'}")
+        return 1
+    return 0
+
+
+def _say(text: str) -> None:
+    print(plain(text), file=sys.stderr)
+
+
+def follow(job: distpu.Job) -> xr.Dataset:
+    """Show a job's progress until it ends. Ctrl-C and SIGTERM cancel it."""
+    bar = ProgressBar()
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return job._wait(None, bar)
+    finally:
+        bar.clear()
+        signal.signal(signal.SIGTERM, before)
+        job.cancel()
+
+
+def _needs_output(out: str | None, example: str) -> str:
+    if out is None:
+        raise InputError(f"No output was named. Add -o, as in -o {example}")
+    return out
+
+
+def _grid(source: list[str], out: str | None = None, **options: Any) -> None:
+    if not options.get("dry_run"):
+        _needs_output(out, "dem.tif")
+    if len(options.get("spacing", "")) == 1:
+        options["spacing"] = options["spacing"][0]
+    job = distpu.submit(source[0] if len(source) == 1 else source, out, **options)
+    raster = follow(job)
+    if options.get("dry_run"):
+        _print_estimate(raster.attrs)
+    else:
+        _print_summary(out, raster, job)
+
+
+def _fill(source: str, out: str | None = None, **options: Any) -> None:
+    from distpu._api.rasters import submit_fill
+
+    job = submit_fill(source, _needs_output(out, "filled.tif"), **options)
+    _print_summary(out, follow(job), job)
+
+
+def _print_summary(out: str | None, raster: xr.Dataset, job: distpu.Job) -> None:
+    report = json.loads(raster.attrs["distpu_report"])
+    text = f"Wrote {out}: {raster.sizes['x']:,} x {raster.sizes['y']:,} cells, {report['cells']:,} filled"
+    if report["cells"]:
+        text += f", z from {report['z_range'][0]:.6g} to {report['z_range'][1]:.6g}; {report['patches']:,} patches"
+        unusual = [
+            f"{count:,} {name}" for name, count in report["statuses"].items() if count and name != "ok"
+        ]
+        text += f" ({', '.join(unusual)})" if unusual else ""
+    print(plain(f"{text}; {duration(job.status().seconds)}."))
+
+
+def _print_estimate(estimate: dict[str, Any]) -> None:
+    from distpu._pipeline.budget import in_bytes
+
+    (rows, columns), (dx, dy) = estimate["shape"], estimate["spacing"]
+    _print_table(
+        {
+            "points": f"{estimate['points']:,}",
+            "grid": f"{columns:,} x {rows:,} cells of {dx:.6g} x {dy:.6g}",
+            "patches": f"about {estimate['patches']:,}",
+            "tasks": f"about {estimate['tasks']:,}",
+            "memory": f"about {in_bytes(estimate['memory_bytes'])}",
+            "disk": f"about {in_bytes(estimate['disk_bytes'])}, if every cell is filled",
+            "time": f"about {duration(estimate['seconds'])}",
+        }
+    )
+
+
+def _print_table(rows: dict[str, Any]) -> None:
+    width = max(map(len, rows))
+    for name, value in rows.items():
+        if value not in ([], {}, ""):
+            print(plain(f"{name:{width}}  {_in_words(value)}"))
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name}: {_in_words(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        return ("; " if value and isinstance(value[0], list) else " ").join(map(_in_words, value))
+    return f"{value:.10g}" if isinstance(value, float) else "none" if value is None else str(value)
+
+
+def _info(source: list[str], **options: Any) -> None:
+    as_json = options.pop("json", False)
+    described = distpu.info(source[0] if len(source) == 1 else source, **options)
+    if as_json:
+        print(json.dumps(described, indent=1))
+    else:
+        _print_table(described)
+
+
+def _validate(source: list[str], **options: Any) -> None:
+    as_json = options.pop("json", False)
+    table = distpu.validate(source[0] if len(source) == 1 else source, **options)
+    for note in [*table.attrs["notes"], f"Held out: {table.attrs['split']}."]:
+        _say(note)
+    formats = {"coverage": "{:.1%}".format, "points": "{:,}".format}
+    print(
+        table.to_json(orient="index", indent=1, double_precision=15)
+        if as_json
+        else table.to_string(float_format="{:.4g}".format, formatters=formats, na_rep="-")
+    )
+
+
+def _plot(source: str, out: str | None = None, **options: Any) -> None:
+    distpu.plot(source, _needs_output(out, "relief.png"), **options)
+    print(plain(f"Wrote {out}."))
+
+
+def _demo(out: str = "distpu-demo") -> None:
+    from distpu._interface.demo import run_demo
+
+    run_demo(out, follow)
+
+
+_COMMANDS: dict[str, Any] = {
+    "demo": _demo,
+    "grid": _grid,
+    "fill": _fill,
+    "validate": _validate,
+    "info": _info,
+    "plot": _plot,
+}

@@ -1,0 +1,68 @@
+"""A job's progress and summary, on standard error."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from typing import TYPE_CHECKING, TextIO
+
+if TYPE_CHECKING:
+    from distpu._pipeline.progress import Status
+
+_UNITS = {"fit": "patches", "blend": "chunks"}
+_QUIET_SECONDS = 30  # between lines, when they cannot be redrawn
+
+
+def plain(text: str) -> str:
+    """File and column names must not steer the terminal."""
+    return "".join(
+        letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text
+    )
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+class ProgressBar:
+    """Call it with each status. On a terminal it redraws one line; elsewhere it adds a line now and then."""
+
+    def __init__(self, stream: TextIO | None = None) -> None:
+        self._stream = stream or sys.stderr
+        self._live = self._stream.isatty()
+        self._notes = self._warnings = 0
+        self._last = ("", 0.0)
+
+    def __call__(self, status: Status) -> None:
+        for line in [
+            *status.notes[self._notes :],
+            *(f"Warning: {text}" for text in status.warnings[self._warnings :]),
+        ]:
+            self.clear()
+            print(plain(line), file=self._stream)
+        self._notes, self._warnings = len(status.notes), len(status.warnings)
+        if status.state != "running":
+            self.clear()
+        elif self._live:
+            filled = 24 * status.done // max(status.total, 1)
+            line = f"{status.stage:5} [{'#' * filled:.<24}] {self._figures(status)}"
+            self._stream.write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
+        elif status.stage in _UNITS and (
+            status.stage != self._last[0] or status.seconds > self._last[1] + _QUIET_SECONDS
+        ):
+            self._last = status.stage, status.seconds
+            print(f"{status.stage}: {self._figures(status)}", file=self._stream)
+        self._stream.flush()
+
+    def clear(self) -> None:
+        if self._live:
+            self._stream.write("\r\x1b[K")
+
+    @staticmethod
+    def _figures(status: Status) -> str:
+        text = f"{status.done:,} of {status.total:,} {_UNITS.get(status.stage, 'tasks')}"
+        if status.stage in _UNITS and status.seconds_left:
+            text += f", {status.rate:,.0f} a second, {duration(status.seconds_left)} left"
+        return text

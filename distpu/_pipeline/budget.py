@@ -1,0 +1,55 @@
+"""What a job will cost, and refusing one that cannot fit."""
+
+from __future__ import annotations
+
+import math
+
+import psutil
+
+from distpu._errors import InputError
+
+MAX_POINTS = 2 * 10**9
+# Measured on the terrain benchmark; docs/benchmarks.md gives the machine.
+_BYTES_PER_POINT, _BYTES_PER_PATCH, _BYTES_PER_CELL = 90, 760, 14
+_SECONDS_PER_POINT, _SECONDS_PER_PATCH, _SECONDS_PER_CELL = 2.5e-6, 6e-5, 3.2e-7
+_BASE_MEMORY, _MEMORY_PER_THREAD = 500e6, 300e6
+
+
+def in_bytes(count: float) -> str:
+    power = min(int(math.log10(max(count, 1)) / 3), 4)
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def disk_needed(points: int, patches: int, cells: int, copies: int) -> int:
+    return points * _BYTES_PER_POINT + patches * _BYTES_PER_PATCH + cells * _BYTES_PER_CELL * copies
+
+
+def estimate(points: int, patches: int, cells: int, copies: int, threads: int) -> dict[str, float]:
+    work = points * _SECONDS_PER_POINT + patches * _SECONDS_PER_PATCH + cells * _SECONDS_PER_CELL
+    return {
+        "memory_bytes": _BASE_MEMORY + threads * _MEMORY_PER_THREAD,
+        "disk_bytes": disk_needed(points, patches, cells, copies),
+        "seconds": round(2 + work / threads, 1),
+    }
+
+
+def check_points(points: int) -> None:
+    if points > MAX_POINTS:
+        raise InputError(f"The input has {points:,} points; the limit is {MAX_POINTS:,}. Grid it in parts.")
+
+
+def check_disk(needed: int, available: int | None, where: str) -> None:
+    if available is not None and needed > available:
+        raise InputError(
+            f"This job needs about {in_bytes(needed)} at {where}, and {in_bytes(available)} is free. "
+            "Free some, write elsewhere, or give a larger --spacing."
+        )
+
+
+def check_memory(shape: tuple[int, int], bytes_per_cell: int) -> None:
+    needed, available = math.prod(shape) * bytes_per_cell, psutil.virtual_memory().available
+    if needed > available / 2:
+        raise InputError(
+            f"A raster of {shape[0]:,} x {shape[1]:,} cells needs {in_bytes(needed)} of memory, and "
+            f"{in_bytes(available)} is free. Give an output path to write it to, or a larger spacing."
+        )
