@@ -1,0 +1,46 @@
+"""Colouring heights and shading them, for the plots and the dashboard alike."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+
+# Lightness rises with height, so the order survives grey print and colour blindness.
+HEIGHTS = LinearSegmentedColormap.from_list(
+    "heights", ["#1f4e6b", "#2f7f7a", "#6aa56e", "#bcc27c", "#e3c9a0", "#f8f1e7"]
+)
+_TYPICAL_SLOPE = 0.55
+_SUN_HEIGHT = math.radians(45)
+
+
+def value_range(values: np.ndarray, trimmed: float = 0.0) -> tuple[float, float]:
+    """The least and greatest finite value, less `trimmed` per cent at each end, and never equal."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return 0.0, 1.0
+    low, high = np.percentile(finite, [trimmed, 100 - trimmed]).tolist()
+    if high - low > 1e-12 * abs(high):
+        return low, high
+    return low, low + max(abs(low) * 1e-3, 1.0 if low == 0 else 0.0)
+
+
+def ground_aspect(south: float, north: float, geographic: bool) -> float:
+    """The length of a unit of y over that of a unit of x."""
+    return 1 / max(math.cos(math.radians((south + north) / 2)), 0.05) if geographic else 1.0
+
+
+def shaded_relief(heights: np.ndarray, limits: tuple[float, float], cell_aspect: float) -> np.ndarray:
+    """RGBA bytes, lit from the north-west. Slopes are scaled to a typical one, so units do not matter."""
+    colours = HEIGHTS(Normalize(*limits)(np.nan_to_num(heights, nan=limits[0])))
+    if min(heights.shape) > 1:
+        south, east = np.nan_to_num(np.gradient(heights, cell_aspect, 1.0))
+        steepness = np.hypot(east, south)
+        if steepness.any():
+            scale = _TYPICAL_SLOPE / np.percentile(steepness[steepness > 0], 85)
+            facing = (east + south) * scale / math.sqrt(2)
+            light = (1 + facing / math.tan(_SUN_HEIGHT)) / np.hypot(1, steepness * scale)
+            colours[..., :3] *= (0.42 + 0.56 * np.clip(light, 0, 1.3))[..., None]
+    colours[..., 3] = np.isfinite(heights)
+    return (np.clip(colours, 0, 1) * 255).astype(np.uint8)
