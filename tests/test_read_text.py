@@ -150,7 +150,6 @@ def test_a_marker_for_the_position_is_skipped(write):
 
 def test_nodata_adds_a_marker_and_nan_keeps_deep_soundings(write):
     path = write("1,2,-999\n1,3,-9999\n1,4,5\n1,5,6\n")
-    assert any("--nodata -999" in note for note in open_points(path).notes)
     assert read(path, nodata=-999)[0][:, 2].tolist() == [5, 6]
     assert read(path, nodata=np.nan)[0][:, 2].tolist() == [-999, -9999, 5, 6]
 

@@ -15,7 +15,7 @@ from distpu._io.grid import Grid
 from distpu._io.locations import filesystem, read_bytes
 from distpu._io.points import ReadOptions
 from distpu._io.rasters import open_raster
-from distpu._pipeline import reading
+from distpu._pipeline import notes, reading
 from distpu._pipeline.cluster import Compute
 from distpu._pipeline.progress import Reporter
 from distpu._pipeline.session import runner_for
@@ -59,8 +59,12 @@ def info(
         "z_range": list(survey.z_range),
         "crs": frame.source and frame.source.to_string(),
         "columns": opened.columns,
-        "strays": reading.find_strays(survey).tolist(),
-        "notes": [*warnings, *(note for note in opened.notes if not note.startswith("Columns:"))],
+        "strays": [] if opened.raster_grid else reading.find_strays(survey).tolist(),
+        "notes": [
+            *warnings,
+            *notes.doubts(frame, survey),
+            *(note for note in opened.notes if not note.startswith("Columns:")),
+        ],
     }
 
 

@@ -25,9 +25,10 @@ from distpu._io.locations import Location
 from distpu._io.points import ReadOptions, open_points
 from distpu._io.rasters import open_raster
 from distpu._io.spacing import parse_spacing
+from distpu._io.writers import check_geotiff_holds
 from distpu._pipeline.cluster import Compute, in_notebook
-from distpu._pipeline.gridding import Request
 from distpu._pipeline.reading import Frame
+from distpu._pipeline.request import Request
 from distpu._pipeline.session import Session
 from distpu._pipeline.settings import Model, check_number
 from distpu._pipeline.watch import Watch
@@ -121,16 +122,20 @@ def submit(
     check_layout_options(**layout)
     like_crs = template.crs if template else None
 
+    paths: list[str] = []
+    notes: list[str] = []
+    warnings: list[str] = []
     if isinstance(source, Surface):
         frame, fingerprint = _describe_surface(
             source, model, options, crs, parse_crs(to_crs, "--to-crs") or like_crs
         )
         opened: Any = source._solved
-        paths, notes, warnings = [], [], []  # type: ignore[var-annotated]
     else:
         model.recipe(2, uncertainty is not None)
         opened, frame, warnings = open_source(source, options, crs, to_crs, like_crs)
         paths, notes, fingerprint = opened.paths, opened.notes, opened.fingerprint
+        if opened.raster_grid and smoothing is None:
+            model = replace(model, smoothing=0)  # resampling must not alter a raster's own values
     polygon = None if clip is None else open_clip(clip, frame.target)
     variables = ("z", "z_std", "distance", *["slope"] * bool(slope), *["aspect"] * bool(aspect))
     request = Request(opened, frame, model, layout, variables, max_distance, polygon, patches_per_task)
@@ -153,7 +158,7 @@ def submit(
             for name, value in asdict(model).items()
         },
     }
-    destination = None if out is None else Destination(out, paths, overwrite)
+    destination = _destination(out, paths, overwrite, frame.target)
     listing = (
         None
         if suspects is None
@@ -193,7 +198,7 @@ def submit_fill(
     """
     model, compute = Model(smoothing=0, z_min=z_min, z_max=z_max), Compute(client, scheduler, workers)
     check_number("--nodata", nodata, "one number, such as -9999")
-    opened = open_raster(raster, z)
+    opened = open_raster(raster, None if z is None else str(z))
     system, overruled = resolve_crs(opened.grid.crs, crs)
     opened = replace(opened, grid=replace(opened.grid, crs=system)).with_nodata(nodata)
     paths = [opened.path] if opened.path else []
@@ -207,10 +212,19 @@ def submit_fill(
         },
     }
     request = Request(opened, Frame(system, system), model, variables=("z",))
-    destination = None if out is None else Destination(out, paths, overwrite)
+    destination = _destination(out, paths, overwrite, system)
     return _start(
         Session(request, compute, destination, identity, paths), [], [overruled] if overruled else []
     )
+
+
+def _destination(out: Location | None, paths: list[str], overwrite: bool, crs: Any) -> Destination | None:
+    if out is None:
+        return None
+    destination = Destination(out, paths, overwrite)
+    if destination.format == "geotiff":
+        check_geotiff_holds(crs)
+    return destination
 
 
 def _check_batch_size(patches_per_task: Any) -> None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from distpu._io.crs import parse_crs, reproject, resolve_crs
 from distpu._io.points import PointSource, ReadOptions, open_points
 from distpu._pipeline.reading import Frame
@@ -25,12 +27,13 @@ def open_source(
     if own is None and opened.looks_geographic:
         own = parse_crs("EPSG:4326")
         warnings.append(
-            "The input has longitude and latitude but no CRS, so EPSG:4326 is assumed. Name another with --crs."
+            "The input has longitude and latitude but no CRS, so EPSG:4326 is assumed. "
+            "Name another with --crs."
         )
     target = parse_crs(to_crs, "--to-crs")
     if own is None and target is None and like_crs is not None:
         own = like_crs
         notes.append("The input declares no CRS, so it is taken to be in that of --like.")
     target = target or like_crs or own
-    reproject([], [], own, target)  # type: ignore[arg-type]  # raises if it cannot be done
+    reproject(np.empty(0), np.empty(0), own, target)  # raises if it cannot be done
     return replace(opened, notes=[*notes, *opened.notes]), Frame(own, target), warnings

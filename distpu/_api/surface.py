@@ -16,9 +16,10 @@ from distpu._io.surface_file import read_surface, write_surface
 from distpu._numerics.patches import STATUSES, describe
 from distpu._numerics.surface import evaluate
 from distpu._pipeline.cluster import Compute
-from distpu._pipeline.gridding import Solved, solve
+from distpu._pipeline.gridding import solve
 from distpu._pipeline.progress import Reporter
 from distpu._pipeline.reading import Frame
+from distpu._pipeline.request import Solved
 from distpu._pipeline.session import runner_for
 from distpu._pipeline.settings import Model
 

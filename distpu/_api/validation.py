@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +18,11 @@ from distpu._io.points import PointSource, ReadOptions
 from distpu._io.records import Arrays
 from distpu._numerics.chart import EARTH_RADIUS, Chart
 from distpu._numerics.probes import uniform
+from distpu._pipeline import notes, reading
+from distpu._pipeline.progress import Reporter
 from distpu._pipeline.reading import Frame, usable_blocks
 from distpu._pipeline.settings import Model, check_number
+from distpu._wording import counted, figure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,14 +74,21 @@ def validate(
     Model(method, kernel, criterion, smoothing, z_min, z_max).recipe(2, uncertainty is not None)
     options = ReadOptions(x, y, z, uncertainty, line, nodata, classes, layer, encoding, decimal)
     opened, frame, cautions = open_source(source, options, crs)
-    data, total = _read_some(opened, frame)
+    data, total, skipped = _read_some(opened, frame)
+    survey, reporter = reading.measure(data, skipped, frame.geographic), Reporter()
+    notes.note_survey(reporter, frame, replace(survey, count=total))
+    cautions += reporter.status.warnings
+    if len(strays := reading.find_strays(survey)):
+        cautions.append(notes.name_strays(strays))
+        stray = reading.is_stray(data["points"], strays)
+        data = {name: column[~stray] for name, column in data.items()}
     if total > MOST_POINTS:
         cautions.append(f"Of {total:,} points, the {MOST_POINTS:,} around one place were used.")
     for text in cautions:
         warnings.warn(text, InputWarning, stacklevel=2)
     if total < _FEWEST_POINTS:
         raise InputError(
-            f"The input has {total} usable points, and validating needs at least {_FEWEST_POINTS}."
+            f"The input has {counted(total, 'usable point')}, and validating needs at least {_FEWEST_POINTS}."
         )
 
     flat = _flatten(data["points"], frame)
@@ -101,18 +113,20 @@ def validate(
     table = _compare(
         data["values"][held], guess, std, _linear(flat[~held], data["values"][~held], flat[held])
     )
-    table.attrs = {"split": split, "notes": opened.notes}
+    table.attrs = {"split": split, "notes": [*opened.notes, *reporter.status.notes]}
     return table
 
 
-def _read_some(opened: PointSource, frame: Frame) -> tuple[Arrays, int]:
-    """All the points, or those nearest the middle one of the first block; and how many there are in all."""
-    kept: Arrays = {}
+def _read_some(opened: PointSource, frame: Frame) -> tuple[Arrays, int, Counter[str]]:
+    """All the points, or those around one of them; how many there are in all; and what was skipped."""
+    kept: Arrays = {"points": np.empty((0, 2)), "values": np.empty(0)}
+    skipped: Counter[str] = Counter()
     total, anchor = 0, None
     for piece in opened.pieces:
-        for block, _ in usable_blocks(
+        for block, left_out in usable_blocks(
             piece, frame, None if piece.partition is None else piece.partition.compute()
         ):
+            skipped.update(left_out)
             total += len(block["values"])
             kept = {
                 name: np.concatenate([kept.get(name, column[:0]), column]) for name, column in block.items()
@@ -123,7 +137,7 @@ def _read_some(opened: PointSource, frame: Frame) -> tuple[Arrays, int]:
                     :MOST_POINTS
                 ]
                 kept = {name: column[nearest] for name, column in kept.items()}
-    return kept, total
+    return kept, total, skipped
 
 
 def _flatten(points: np.ndarray, frame: Frame) -> np.ndarray:
@@ -142,13 +156,14 @@ def _split(flat: np.ndarray, lines: np.ndarray | None, block_size: float | None)
     if lines is None:
         side = block_size or _default_block(flat)
         blocks = np.floor(flat / side).astype(np.int64)
-        groups, kind = blocks[:, 0] * 2**31 + blocks[:, 1], f"blocks of side {side:.4g}"
+        groups, kind = blocks[:, 0] * 2**31 + blocks[:, 1], f"blocks of side {figure(side, 4)}"
     else:
         groups, kind = lines, "lines"
     names, group_of = np.unique(groups, return_inverse=True)
     if len(names) < 3:
         raise InputError(
-            f"The points fall in only {len(names)} {kind}, too few to hold any out. Change --line or --block-size."
+            f"The points fall in only {len(names)} {kind}, too few to hold any out. "
+            "Change --line or --block-size."
         )
     chosen = np.argsort(uniform(names, 0))[: max(round(_HELD_OUT * len(names)), 1)]
     return np.isin(group_of, chosen), f"{len(chosen):,} of {len(names):,} {kind}"

@@ -2,6 +2,8 @@
 
 import argparse
 import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from distpu._errors import InputError
@@ -11,8 +13,8 @@ _COLUMN = "by name, or by position from 1"
 _FLAGS: dict[str, dict[str, Any]] = {
     "spacing": {
         "metavar": "S",
-        "nargs": "+",
-        "help": "cell size, one value or two (x y), in CRS units or with a unit: 3arcsec, 0.5km (default: from the data)",
+        "help": "cell size, one value or two (x,y), in CRS units or with a unit: 3arcsec, 0.5km "
+        "(default: from the data)",
     },
     "bounds": {
         "metavar": ("XMIN", "YMIN", "XMAX", "YMAX"),
@@ -31,7 +33,8 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "max_distance": {
         "metavar": "D",
         "type": float,
-        "help": "leave cells empty beyond this distance from any point, in CRS units or metres on degrees; inf fills all (default: closes the gaps that the data surrounds)",
+        "help": "leave cells empty further than this from any point, in CRS units or metres on degrees; "
+        "inf fills all (default: closes the gaps that the data surrounds)",
     },
     "x": {"metavar": "COL", "help": f"column of x or longitude, {_COLUMN}"},
     "y": {"metavar": "COL", "help": "column of y or latitude"},
@@ -51,7 +54,8 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "smoothing": {
         "metavar": "SD",
         "type": float,
-        "help": "the noise's standard deviation in z units; 0 passes through every point (default: estimated)",
+        "help": "the noise's standard deviation in z units; 0 passes through every point "
+        "(default: estimated)",
     },
     "z_min": {"metavar": "Z", "type": float, "help": "the surface never goes below this"},
     "z_max": {"metavar": "Z", "type": float, "help": "the surface never goes above this"},
@@ -80,6 +84,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
 }
 _READING = "x y z crs nodata classes layer encoding decimal"
 _SURFACE = "uncertainty method kernel criterion smoothing z_min z_max"
+_CELL_SIZE = re.compile(r"\d*\.?\d+(e[-+]?\d+)?[a-z°]*", re.IGNORECASE)
 _RASTER = "the raster to write: .tif, .nc or .zarr"
 
 
@@ -91,6 +96,16 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See: {self.prog} --help")
+
+
+def parse(arguments: Sequence[str]) -> dict[str, Any]:
+    """The command's name and options. `--spacing 30 20` is two sizes, but `--spacing 30 a.csv` is one."""
+    words = list(arguments)
+    if "--spacing" in words[:-2]:
+        first = words.index("--spacing") + 1
+        if _CELL_SIZE.fullmatch(second := words[first + 1]) and not Path(second).exists():
+            words[first : first + 2] = [f"{words[first]},{second}"]
+    return vars(parser().parse_args(words))
 
 
 def parser() -> argparse.ArgumentParser:

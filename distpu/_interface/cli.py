@@ -13,19 +13,20 @@ from typing import TYPE_CHECKING, Any
 
 import distpu
 from distpu._errors import InputError
-from distpu._interface.arguments import parser
+from distpu._interface.arguments import parse
 from distpu._interface.terminal import ProgressBar, duration, plain
+from distpu._wording import counted, figure
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 2 for bad input, 130 when interrupted or cancelled, and 1 for other failures."""
+    """Exit with 0 on success, 2 for bad input, 130 when interrupted or cancelled, and otherwise 1."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
-            options = vars(parser().parse_args(arguments))
+            options = parse(sys.argv[1:] if arguments is None else arguments)
             _COMMANDS[options.pop("command")](**options)
     except InputError as error:
         _say(f"distpu: {error}")
@@ -37,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (OSError, MemoryError) as error:
-        _say(f"distpu: {error or 'Out of memory.'}")
+        _say(f"distpu: {str(error) or 'Out of memory.'}")
         return 1
     return 0
 
@@ -67,8 +68,6 @@ def _needs_output(out: str | None, example: str) -> str:
 def _grid(source: list[str], out: str | None = None, **options: Any) -> None:
     if not options.get("dry_run"):
         _needs_output(out, "dem.tif")
-    if len(options.get("spacing", "")) == 1:
-        options["spacing"] = options["spacing"][0]
     job = distpu.submit(source[0] if len(source) == 1 else source, out, **options)
     raster = follow(job)
     if options.get("dry_run"):
@@ -88,7 +87,8 @@ def _print_summary(out: str | None, raster: xr.Dataset, job: distpu.Job) -> None
     report = json.loads(raster.attrs["distpu_report"])
     text = f"Wrote {out}: {raster.sizes['x']:,} x {raster.sizes['y']:,} cells, {report['cells']:,} filled"
     if report["cells"]:
-        text += f", z from {report['z_range'][0]:.6g} to {report['z_range'][1]:.6g}; {report['patches']:,} patches"
+        least, greatest = map(figure, report["z_range"])
+        text += f", z from {least} to {greatest}; {counted(report['patches'], 'patch')}"
         unusual = [
             f"{count:,} {name}" for name, count in report["statuses"].items() if count and name != "ok"
         ]
@@ -103,7 +103,7 @@ def _print_estimate(estimate: dict[str, Any]) -> None:
     _print_table(
         {
             "points": f"{estimate['points']:,}",
-            "grid": f"{columns:,} x {rows:,} cells of {dx:.6g} x {dy:.6g}",
+            "grid": f"{columns:,} x {rows:,} cells of {figure(dx)} x {figure(dy)}",
             "patches": f"about {estimate['patches']:,}",
             "tasks": f"about {estimate['tasks']:,}",
             "memory": f"about {in_bytes(estimate['memory_bytes'])}",
@@ -117,15 +117,17 @@ def _print_table(rows: dict[str, Any]) -> None:
     width = max(map(len, rows))
     for name, value in rows.items():
         if value not in ([], {}, ""):
-            print(plain(f"{name:{width}}  {_in_words(value)}"))
+            lines = value if name in ("notes", "strays", "inputs") else [value]
+            for number, line in enumerate(lines):
+                print(plain(f"{'' if number else name:{width}}  {_in_words(line)}"))
 
 
 def _in_words(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name}: {_in_words(item)}" for name, item in value.items())
     if isinstance(value, list):
-        return ("; " if value and isinstance(value[0], list) else " ").join(map(_in_words, value))
-    return f"{value:.10g}" if isinstance(value, float) else "none" if value is None else str(value)
+        return " ".join(map(_in_words, value))
+    return figure(value, 10) if isinstance(value, float) else "none" if value is None else str(value)
 
 
 def _info(source: list[str], **options: Any) -> None:
@@ -134,7 +136,10 @@ def _info(source: list[str], **options: Any) -> None:
     if as_json:
         print(json.dumps(described, indent=1))
     else:
-        _print_table(described)
+        from distpu._io.crs import crs_label, parse_crs
+
+        crs = parse_crs(described.get("crs"))
+        _print_table(described | ({"crs": crs_label(crs)} if crs else {}))
 
 
 def _validate(source: list[str], **options: Any) -> None:
@@ -146,7 +151,7 @@ def _validate(source: list[str], **options: Any) -> None:
     print(
         table.to_json(orient="index", indent=1, double_precision=15)
         if as_json
-        else table.to_string(float_format="{:.4g}".format, formatters=formats, na_rep="-")
+        else table.to_string(float_format=lambda value: figure(value, 4), formatters=formats, na_rep="-")
     )
 
 

@@ -46,7 +46,12 @@ def parse_crs(value: Any, flag: str = "--crs") -> CRS | None:
 def crs_label(crs: CRS) -> str:
     """A short name for messages."""
     authority = crs.to_authority(min_confidence=90)
-    return f"{':'.join(authority)} ({crs.name})" if authority else crs.name
+    return f"{':'.join(authority)} ({crs.name})" if authority else _name_of(crs)
+
+
+def _name_of(crs: CRS) -> str:
+    """One made from a PROJ string has no name."""
+    return crs.srs.removesuffix(" +type=crs") if crs.name == "unknown" and len(crs.srs) < 200 else crs.name
 
 
 def same_crs(first: CRS | None, second: CRS | None) -> bool:

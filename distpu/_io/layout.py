@@ -11,6 +11,7 @@ from distpu._io.crs import crs_label, same_crs
 from distpu._io.grid import Grid
 from distpu._io.rasters import open_raster
 from distpu._io.spacing import parse_spacing, tidy_spacing, unit_name
+from distpu._wording import figure
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -20,7 +21,7 @@ Box = tuple[float, float, float, float]
 MAX_CELLS = 10**11
 # In cells. Absorbs binary rounding, so that 0.3 / 0.1 counts as 3.
 _SLACK = 1e-6
-_FEWEST_DEFAULT_CELLS_ACROSS = 10
+_FEWEST_DEFAULT_CELLS_ACROSS = 50
 
 
 def check_layout_options(
@@ -229,19 +230,19 @@ def _check_unit_is_meant(box: Box, dx: float, dy: float, crs: CRS | None, natura
     cells = _cell_count(box, dx, dy)
     if crs is not None and not crs.is_geographic and cells > 1e9 and max(dx, dy) < min(0.01, natural / 1000):
         raise InputError(
-            f"{_describe(box, dx, dy, crs)} makes {cells:.3g} cells from points {natural:.3g} apart. "
+            f"{_describe(box, dx, dy, crs)} makes {cells:.3g} cells from points {figure(natural, 3)} apart. "
             "For a grid in degrees, use --to-crs EPSG:4326. If the size is meant, write its unit, as in 5mm."
         )
 
 
 def _describe(box: Box, dx: float, dy: float, crs: CRS | None) -> str:
-    size = f"{dx:.6g}" if dx == dy else f"{dx:.6g},{dy:.6g}"
+    size = figure(dx) if dx == dy else f"{figure(dx)},{figure(dy)}"
     hint = " (metres or degrees, whichever they are in)" if crs is None else ""
     return (
         f"--spacing {size} is in {unit_name(crs)}{hint}, and over an extent of "
-        f"{box[2] - box[0]:.6g} by {box[3] - box[1]:.6g} it"
+        f"{figure(box[2] - box[0])} by {figure(box[3] - box[1])} it"
     )
 
 
 def _show(box: Box) -> str:
-    return " ".join(f"{value:.10g}" for value in box)
+    return " ".join(figure(value, 10) for value in box)

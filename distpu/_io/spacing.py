@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distpu._errors import InputError
+from distpu._wording import figure
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -49,14 +50,15 @@ class Step:
                 return degrees
             raise InputError(
                 f"--spacing {self} is an angle, but the grid is in {unit_name(crs)}. Give a length "
-                f"(about {degrees * _METRES_PER_DEGREE:.3g}m), or grid in degrees with --to-crs EPSG:4326."
+                f"(about {figure(degrees * _METRES_PER_DEGREE, 3)}m), or grid in degrees with "
+                "--to-crs EPSG:4326."
             )
         metres = self.value * _METRES_IN[self.unit]
         if crs.is_geographic:
             arcseconds = metres / _METRES_PER_DEGREE * 3600
             raise InputError(
                 f"--spacing {self} is a length, but the grid is in degrees. Project it with --to-crs, or "
-                f"give an angle, in deg, arcmin or arcsec (about {arcseconds:.3g}arcsec)."
+                f"give an angle, in deg, arcmin or arcsec (about {figure(arcseconds, 3)}arcsec)."
             )
         metres_in_crs_unit = crs.axis_info[0].unit_conversion_factor
         # On a grid in survey feet, "10ft" means ten of those.

@@ -14,6 +14,7 @@ import numpy as np
 
 from distpu._errors import InputError, require
 from distpu._io import cf
+from distpu._io.crs import crs_label
 from distpu._io.grid import Grid
 from distpu._io.locations import Location, staged
 from distpu._io.raster_xarray import NETCDF_LOCK
@@ -56,6 +57,7 @@ def _write_geotiff(
     from rasterio._err import CPLE_BaseError
     from rasterio.shutil import copy
 
+    check_geotiff_holds(grid.crs)
     # The cloud-optimised layout can only be made by copying a finished file.
     tiled = path.with_name(f"tiled-{path.name}")
     dtype = np.result_type(*(band.dtype for band in bands))
@@ -92,14 +94,24 @@ def _write_geotiff(
             compression = {"compress": "deflate", "level": 1, "predictor": "yes", "num_threads": _THREADS}
             copy(tiled, path, driver="COG", bigtiff="if_safer", overview_resampling=resampling, **compression)
             _check_tiles_written(path)
-            with rasterio.open(path) as file:
-                kept_crs = file.crs is not None
     except (CPLE_BaseError, rasterio.errors.RasterioError) as error:
         raise OSError(errno.EIO, f"Writing {path.name} failed ({error}). Is the disk full?") from error
-    # GDAL puts a CRS that GeoTIFF cannot express in a second file, which would be left behind.
-    if grid.crs is not None and (not kept_crs or Path(f"{path}.aux.xml").exists()):
+
+
+def check_geotiff_holds(crs: Any) -> None:
+    """GDAL puts a CRS that GeoTIFF cannot express in a second file, which would be left behind."""
+    if crs is None:
+        return
+    rasterio = require("rasterio", "raster", "Writing a GeoTIFF")
+    profile = {"driver": "GTiff", "height": 1, "width": 1, "count": 1, "dtype": "uint8"}
+    placing = {"crs": crs.to_wkt(), "transform": rasterio.Affine(2, 0, 0, 0, -2, 0)}
+    with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as trial:
+        trial.open(**profile, **placing).close()
+        with trial.open() as file:
+            kept = file.crs
+    if not kept or (kept.is_projected, kept.is_geographic) != (crs.is_projected, crs.is_geographic):
         raise InputError(
-            f"GeoTIFF cannot hold the coordinate system {grid.crs.name!r}. Write .nc or .zarr instead."
+            f"GeoTIFF cannot hold the coordinate system {crs_label(crs)}. Write .nc or .zarr instead."
         )
 
 

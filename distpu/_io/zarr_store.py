@@ -157,7 +157,7 @@ def open_store(url: Location) -> xr.Dataset:
 
 
 def holds_only_zarr(url: Location) -> bool:
-    """Whether a folder is one flat zarr group and perhaps its patch table, with no other file anywhere in it."""
+    """Whether a folder is one flat zarr group and perhaps its patch table, and holds no other file."""
     system, path = filesystem(url)
     files = {name.removeprefix(f"{path}/") for name in system.find(path)}
     files |= {name.removeprefix(f"{GROUP}/") for name in files}

@@ -7,6 +7,8 @@ import math
 import psutil
 
 from distpu._errors import InputError
+from distpu._io.destination import Destination
+from distpu._wording import figure
 
 MAX_POINTS = 2 * 10**9
 # Measured on the terrain benchmark; docs/benchmarks.md gives the machine.
@@ -17,7 +19,12 @@ _BASE_MEMORY, _MEMORY_PER_THREAD = 500e6, 300e6
 
 def in_bytes(count: float) -> str:
     power = min(int(math.log10(max(count, 1)) / 3), 4)
-    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+    return f"{figure(count / 1000**power, 3)} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def copies(destination: Destination | None) -> int:
+    """A GeoTIFF is written from the store, and then once more in its final order."""
+    return {"geotiff": 3, "netcdf": 2}.get(destination.format, 1) if destination else 1
 
 
 def disk_needed(points: int, patches: int, cells: int, copies: int) -> int:

@@ -12,13 +12,16 @@ import numpy as np
 from distpu._errors import InputError
 from distpu._io.crs import check_degrees, longitude_bins, longitude_extent, reproject, same_crs
 from distpu._io.points import Piece
+from distpu._io.points.markers import far_markers, tally_markers
 from distpu._io.records import Arrays, Summary
 from distpu._io.workspace import Held, Record, Ref, Workspace, unwrap
 from distpu._numerics.chart import Chart
 from distpu._pipeline.runner import Runner, Task
+from distpu._wording import counted, figure
 
 _MOST_STRAYS = 32
 _MOAT = 6.0  # strays lie this many times as far from the survey's middle as any other point
+_EDGE_OF_THE_MAP = 1e8  # metres; a polar projection sends the other pole to 1e23
 _SAMPLE = 1 / 256  # of the points, from which tiles are planned
 
 
@@ -47,6 +50,12 @@ class Survey:
     has_uncertainty: bool
     geographic: bool
     outermost: np.ndarray  # rows of coordinates and value
+    possible_markers: dict[float, int]  # values that may mean missing, and how many points have each
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """The lower corner, then the upper."""
+        return (*self.lower.tolist(), *self.upper.tolist())
 
 
 def usable_blocks(
@@ -59,6 +68,8 @@ def usable_blocks(
         x, y, skipped = block.x, block.y, dict(block.skipped)
         if frame.source is not None and not same_crs(frame.source, frame.target):
             x, y = reproject(x, y, frame.source, frame.target)
+            limit = _EDGE_OF_THE_MAP / frame.target.axis_info[0].unit_conversion_factor
+            x = np.where(np.maximum(np.abs(x), np.abs(y)) < limit, x, np.nan)
         arrays = {"points": np.column_stack([x, y]), "values": block.z}
         if block.uncertainty is not None:
             arrays["variance"] = block.uncertainty**2
@@ -112,6 +123,7 @@ def _describe(arrays: Arrays, geographic: bool) -> Summary:
         "longitudes": longitude_bins(columns[0]).tolist() if geographic else None,
         "outermost": np.column_stack([points[outermost], values[outermost]]).tolist(),
         "uncertain": "variance" in arrays,
+        "markers": tally_markers(values),
     }
 
 
@@ -131,13 +143,21 @@ def read(runner: Runner, pieces: Sequence[Piece | Arrays], frame: Frame, keep: b
     return _gather(runner.map("read", read_piece, tasks), Counter(), frame.geographic)
 
 
+def measure(arrays: Arrays, skipped: Counter[str], geographic: bool) -> Survey:
+    """The survey of points that are already in this process."""
+    return _join([{"skipped": {}, **_describe(arrays, geographic)}], skipped, geographic)
+
+
 def _gather(records: list[Record], skipped: Counter[str], geographic: bool) -> Survey:
-    parts = [part for record in records for part in record.summary["parts"]]
+    return _join([part for record in records for part in record.summary["parts"]], skipped, geographic)
+
+
+def _join(parts: list[Summary], skipped: Counter[str], geographic: bool) -> Survey:
     for part in parts:
         skipped.update(part["skipped"])
     parts = [part for part in parts if part["count"]]
     if not parts:
-        why = "; ".join(f"{count:,} rows skipped: {reason}" for reason, count in skipped.items())
+        why = "; ".join(f"{counted(count, 'row')} skipped: {reason}" for reason, count in skipped.items())
         raise InputError(
             f"The input holds no usable point ({why or 'it is empty'}). Check the file and the columns."
         )
@@ -160,13 +180,15 @@ def _gather(records: list[Record], skipped: Counter[str], geographic: bool) -> S
         any(part["uncertain"] for part in parts),
         geographic,
         np.concatenate([part["outermost"] for part in parts]),
+        far_markers([part["markers"] for part in parts]),
     )
 
 
 def check_extent(survey: Survey) -> None:
     if (survey.upper == survey.lower).all():
+        position = ", ".join(figure(value, 10) for value in survey.lower)
         raise InputError(
-            f"The input has only one position, {survey.lower.tolist()}, in its {survey.count:,} point(s), which "
+            f"The input has only one position, ({position}), in {counted(survey.count, 'point')}, which "
             "gives a surface no extent. Check the columns."
         )
 
@@ -186,13 +208,18 @@ def find_strays(survey: Survey) -> np.ndarray:
     return survey.outermost[order[: beyond[-1] + 1 if len(beyond) else 0]]
 
 
+def is_stray(points: np.ndarray, strays: np.ndarray) -> np.ndarray:
+    found = np.zeros(len(points), bool)
+    for x, y, _ in strays:
+        found |= (points[:, 0] == x) & (points[:, 1] == y)
+    return found
+
+
 def drop_points(
     workspace: Workspace, name: str, block: Ref, strays: np.ndarray, geographic: bool
 ) -> tuple[Summary, Arrays]:
     arrays = workspace.load(block)
-    stray = np.zeros(len(arrays["values"]), bool)
-    for x, y, _ in strays:
-        stray |= (arrays["points"][:, 0] == x) & (arrays["points"][:, 1] == y)
+    stray = is_stray(arrays["points"], strays)
     kept = {label: column[~stray] for label, column in arrays.items()}
     part = {"skipped": {"stray, far from all others": int(stray.sum())}, **_describe(kept, geographic)}
     return {"parts": [part | (_keep_block(workspace, name, kept) if part["count"] else {})]}, {}

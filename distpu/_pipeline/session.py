@@ -26,11 +26,14 @@ from distpu._io.zarr_store import finish_store
 from distpu._numerics.patches import describe
 from distpu._pipeline.cluster import Compute, engine_for
 from distpu._pipeline.fitting import load_batch
-from distpu._pipeline.gridding import Outcome, Request, rasterise, rehearse
+from distpu._pipeline.gridding import Outcome, rasterise
 from distpu._pipeline.progress import JobCancelledError, Reporter
 from distpu._pipeline.rasterising import VARIABLES
+from distpu._pipeline.rehearsal import rehearse
+from distpu._pipeline.request import Request
 from distpu._pipeline.runner import Runner
 from distpu._version import __version__
+from distpu._wording import counted, figure
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -171,8 +174,9 @@ class Session:
         if len(outcome.suspects):
             x, y, z, residual = outcome.suspects[0]
             self.reporter.note(
-                f"Suspects: {len(outcome.suspects):,} points were set aside (--suspects lists them). "
-                f"The worst, z {z:.6g} at {x:.10g} {y:.10g}, is {residual:+.4g} off its neighbours."
+                f"Suspects: {counted(len(outcome.suspects), 'point')} set aside (--suspects lists them). "
+                f"The worst, ({figure(x, 10)}, {figure(y, 10)}, {figure(z)}), is {figure(abs(residual), 4)} "
+                f"{'above' if residual > 0 else 'below'} its neighbours."
             )
         settings = {
             name: value for name, value in self._identity.items() if name != "input" and value is not None

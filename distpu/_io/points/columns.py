@@ -13,8 +13,6 @@ from distpu._io.points.column_names import meaning, split_name
 from distpu._io.points.contract import Piece, PointSource, ReadOptions
 
 ROLES = ("x", "y", "z", "uncertainty", "line")
-# These can be real heights or depths, so they are pointed out and not dropped.
-_POSSIBLE_MARKERS = (-999.0, -999.9, -999.99, -999.25, -9999.9, -9999.99, 999.0, 9999.0, 32767.0, 99999.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +63,6 @@ def choose_columns(columns: Sequence[Column], options: ReadOptions, label: str) 
     x, y, z = (columns[chosen[role]] for role in "xyz")
     if "depth" in split_name(z.name or "") and np.any(z.sample > 0):
         notes.append(f"The values of {z.name!r} keep their sign, so deeper is higher in the raster.")
-    notes += _suspect_markers(z.sample, options.nodata)
     is_geographic = (meaning(x.name) == "lon" or x.is_angle) and (meaning(y.name) == "lat" or y.is_angle)
     positions = {role: chosen[role] for role in ROLES if role in chosen}
     descriptions = {role: columns[at].name or f"column {at + 1}" for role, at in positions.items()}
@@ -208,16 +205,3 @@ def _starts_with_ids(columns: Sequence[Column]) -> bool:
         return False  # The first row of a lattice: x counts up while y stands still.
     counts_up = len(ids) > 2 and ids[0] in (0, 1) and np.all(np.diff(ids) == 1)
     return bool(counts_up or np.any(others[0] % 1))
-
-
-def _suspect_markers(sample: NDArray[np.float64], nodata: float | None) -> list[str]:
-    values = sample[np.isfinite(sample)]
-    notes = []
-    for marker in _POSSIBLE_MARKERS:
-        others = values[(values != marker) & (values > -9999) & (values < 1e30)]
-        is_present = marker != nodata and marker in values and len(others) > 0
-        if is_present and np.abs(others - marker).min() > np.ptp(others) / 2:
-            notes.append(
-                f"z holds {marker:g}, far from the rest; if it means missing, use --nodata {marker:g}."
-            )
-    return notes
