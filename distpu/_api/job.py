@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import threading
 import time
@@ -12,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 from distpu._errors import InputWarning
 from distpu._io.export import open_output
 from distpu._io.locations import Location
+from distpu._pipeline.atlas import Atlas
+from distpu._pipeline.cluster import in_notebook
 from distpu._pipeline.progress import JobCancelledError, Status
 from distpu._pipeline.session import Session
 from distpu._pipeline.watch import Watch
@@ -29,7 +32,11 @@ class Job:
         self._watch, self._session = watch, session
         self._outcome: xr.Dataset | BaseException | None = None
         self._ended, self._warned = threading.Event(), 0
+        # In a notebook, the job may be shown only after its records have gone.
+        self._atlas, self._mapped = Atlas(watch), in_notebook()
+        self._dashboard: Any = None
         if session:
+            session.before_records_go = self._last_look
             threading.Thread(target=self._run, args=(session,), name="distpu job", daemon=True).start()
 
     def status(self) -> Status:
@@ -56,6 +63,11 @@ class Job:
     def _repr_mimebundle_(self, **options: Any) -> Any:
         # The dashboard lies in the layer above, so it is found by name.
         return importlib.import_module("distpu._interface.dashboard").mimebundle(self, **options)
+
+    def _last_look(self) -> None:
+        if self._mapped:
+            with contextlib.suppress(Exception):  # a picture is never worth a job; the dashboard reports it
+                self._atlas.last_look()
 
     def _run(self, session: Session) -> None:
         try:

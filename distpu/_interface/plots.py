@@ -21,7 +21,7 @@ from distpu._io.surface_file import read_surface
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A .tif is far likelier to be someone's raster than an old picture, and the others need TeX or have no header.
+# A .tif is likelier to be someone's raster than an old picture. The others need TeX or have no header.
 _FORMATS = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"tif", "tiff", "pgf", "raw", "rgba"})
 
 

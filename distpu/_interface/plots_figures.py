@@ -29,7 +29,7 @@ PANELS = {
     "distance": ("Data coverage", "distance to the nearest point", "YlGnBu"),
 }
 _MOST_CELLS = 1200
-_MOST_ELLIPSES = 900
+_MOST_ELLIPSES = 324
 _MOST_POINTS = 100_000
 _PANEL_INCHES = 4.2
 
@@ -82,7 +82,7 @@ def draw_surface(fitted: Fitted, crs: Any, title: str) -> Figure:
     if len(shown) > _MOST_ELLIPSES:
         middle = centres[shown[np.argmin(np.hypot(*(centres[shown] - np.median(points, axis=0)).T))]]
         away = np.abs((centres[shown] - middle) * (1, aspect)).max(axis=1)
-        heading = f"The middle {_MOST_ELLIPSES} of {len(centres):,} patches, and their points"
+        heading = f"The middle {_MOST_ELLIPSES} of {len(centres):,} patches"
         shown = shown[np.argsort(away)[:_MOST_ELLIPSES]]
         lower, upper = centres[shown].min(axis=0), centres[shown].max(axis=0)
     margin = np.median(semi_axes[shown], axis=0)
@@ -104,7 +104,7 @@ def draw_surface(fitted: Fitted, crs: Any, title: str) -> Figure:
             kernel * aspect,
             table["angle"][shown],
             stretch,
-            Normalize(1, max(stretch.max(), 1.1)),
+            LogNorm(1, max(stretch.max(), 1.1)),
             "anisotropy (long axis over short)",
         ),
     )
@@ -122,7 +122,7 @@ def draw_surface(fitted: Fitted, crs: Any, title: str) -> Figure:
         colours = ScalarMappable(norm, "viridis").to_rgba(np.clip(values, norm.vmin, norm.vmax))
         ellipses.set(facecolor=colours if filled else "none", edgecolor=colours)
         axes.add_collection(ellipses)
-        dot = float(np.clip(2500 / max(len(points), 1), 0.3, 6))
+        dot = float(np.clip(5000 / max(len(points), 1), 0.3, 6))
         axes.scatter(points[:, 0], points[:, 1], s=dot, c="#20242b", linewidths=0, rasterized=True)
         axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect=aspect)
         _colour_bar(axes, norm, "viridis", label, False)
@@ -136,8 +136,9 @@ def _figure(count: int, tallness: float, title: str) -> tuple[Figure, list[Axes]
     height = float(np.clip(width * tallness, 1.2, 6.5))
     width = float(np.clip(height / tallness, 2.2, width))
     rows, columns = (count, 1) if stacked else (1, count)
-    size = columns * (width + 0.9), rows * (height + 1.5) + 0.3 * bool(title)
+    size = columns * (width + 0.9), rows * (height + 1.6) + 0.4 * bool(title)
     figure = Picture(figsize=size, dpi=130, layout="compressed")
+    figure.get_layout_engine().set(h_pad=0.08, w_pad=0.1)  # type: ignore[union-attr, call-arg]
     if title:
         figure.suptitle(plain(title), parse_math=False, usetex=False, fontweight="bold")
     return figure, list(figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).ravel())
@@ -158,6 +159,10 @@ def _colour_bar(axes: Axes, norm: Normalize, colours: Any, label: str, clipped: 
     )
     bar.set_label(label, parse_math=False, usetex=False)
     bar.ax.tick_params(labelsize=9)
+    if isinstance(norm, LogNorm):
+        bar.minorticks_off()
+        ticks = norm.inverse(np.linspace(0, 1, 5)[1:-1])
+        bar.set_ticks(list(ticks), labels=[f"{tick:.3g}" for tick in ticks])
     bar.outline.set_linewidth(0.4)  # type: ignore[operator]
 
 

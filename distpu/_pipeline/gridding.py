@@ -128,7 +128,7 @@ def _from_surface(
         "surface", summary, {**patches._asdict(), "points": points, "keys": chart.locate(points)}
     )
     canvas, chunks = _canvas(request, destination, chart, recipe, target), rasterising.chunks_of([batch])
-    _describe_for_watchers(runner, canvas, {"chunks": list(chunks)})
+    _describe_for_watchers(runner, canvas, {"chunks": list(chunks), "points": [batch.ref]})
     records = rasterising.blend(
         runner, canvas, chunks, PointTiles([batch.ref], points[:1], np.array([math.inf]))
     )
@@ -186,15 +186,16 @@ def _canvas(
 
 
 def _describe_for_watchers(runner: Runner, canvas: Canvas, layout: dict[str, Any]) -> None:
+    shared = {
+        "chart": asdict(canvas.chart),
+        "grid": canvas.target.grid.to_json(),
+        "chunk": canvas.target.chunk,
+        "store": canvas.store and canvas.store.rpartition("/")[2],
+    }
     if runner.workspace.folder:
-        store = canvas.store and canvas.store.rpartition("/")[2]
-        shared = {
-            "chart": asdict(canvas.chart),
-            "grid": canvas.target.grid.to_json(),
-            "chunk": canvas.target.chunk,
-            "store": store,
-        }
         write_atomically(f"{runner.workspace.folder}/layout.json", json.dumps(shared | layout).encode())
+    else:
+        runner.reporter.shelf["layout"] = shared | layout
 
 
 def _check_room(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from distpu._io.grid import Grid
+from distpu._io.locations import read_bytes
 from distpu._io.raster_base import Raster
 from distpu._io.raster_gdal import GdalRaster, gdal_dataset
 
@@ -46,6 +48,19 @@ def thinned(raster: Raster, most: int) -> np.ndarray:
     with ThreadPoolExecutor(_READERS) as pool:
         list(pool.map(copy, grid.windows(_WINDOW)))
     return values
+
+
+def read_chunk(array_url: str, row: int, column: int) -> np.ndarray | None:
+    """A chunk of a store that is being written, or None if it is empty. Quicker than through zarr."""
+    import numcodecs
+
+    layout = json.loads(read_bytes(f"{array_url}/.zarray"))
+    try:
+        content = read_bytes(f"{array_url}/{row}.{column}")
+    except FileNotFoundError:
+        return None
+    decoded = numcodecs.get_codec(layout["compressor"]).decode(content)
+    return np.frombuffer(decoded, layout["dtype"]).reshape(layout["chunks"])
 
 
 def _through_overviews(raster: GdalRaster, shape: tuple[int, int]) -> np.ndarray:

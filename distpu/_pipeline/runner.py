@@ -20,6 +20,7 @@ from distpu._version import __version__
 
 _IN_FLIGHT = 4096  # tasks that the scheduler knows of at once
 _TICK = 0.25
+_MAPPED_STEPS = ("select_patches", "fit_patches", "blend_chunk")  # whose records the dashboard draws
 _PATIENCE = 3  # times that a task is sent again after its worker, or its input, was lost
 
 Step = Callable[..., tuple[Summary, Arrays]]
@@ -198,6 +199,8 @@ class Runner:
                 raise
             numbers = [pending.pop(future) for future in ready]
             records.update(zip(numbers, results, strict=True))
+            if self.workspace.folder is None and step.__name__ in _MAPPED_STEPS:
+                self.reporter.shelf.update({tasks[number].name: records[number].ref for number in numbers})
             if time.monotonic() - surveyed > _TICK:
                 surveyed = time.monotonic()
                 workers, running = self.engine.survey(list(pending))

@@ -7,7 +7,7 @@ import errno
 import json
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -72,6 +72,7 @@ class Session:
         self.output = destination.url if destination else None
         self.reporter = Reporter(destination.folder if destination else None)
         self.records: str | None = None
+        self.before_records_go: Callable[[], None] = lambda: None
         if destination:
             if destination.claim(identity):
                 self.reporter.note(f"Resuming the unfinished job in {destination.folder}.")
@@ -124,7 +125,11 @@ class Session:
             return open_output(destination.url)
         paths = [*self._inputs, *([f"{destination.folder}/job.json"] if destination else [])]
         with runner_for(self._compute, self.reporter, self.records, paths, embed=True) as runner:
-            outcome = rasterise(runner, self._request, destination)
+            try:
+                outcome = rasterise(runner, self._request, destination)
+            finally:
+                self.before_records_go()
+                self.reporter.shelf.clear()
         self.reporter.update(stage="write", done=0, total=1, seconds_left=None)
         self.reporter.save()
         attrs = self._attributes(outcome)
