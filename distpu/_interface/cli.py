@@ -6,6 +6,8 @@ import json
 import os
 import signal
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
@@ -33,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except (KeyboardInterrupt, CancelledError):
         _say("distpu: stopped. What was finished is kept: run the same command again to resume.")
+        if arguments is None:
+            threading.Thread(target=_exit_without_waiting, daemon=True).start()
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -41,6 +45,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say(f"distpu: {str(error) or 'Out of memory.'}")
         return 1
     return 0
+
+
+def _exit_without_waiting() -> None:
+    """On exit Python waits for the tasks that are still running, though nobody wants their results."""
+    threading.main_thread().join()
+    time.sleep(1)
+    os._exit(130)
 
 
 def _say(text: str) -> None:

@@ -5,7 +5,10 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
+import os
+import re
 import shutil
+import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -26,6 +29,8 @@ from distpu._io.lock import Lock
 WORK_FORMAT = 1
 SUSPECTS_HEADER = "x,y,z,residual\n"
 _ROOT_METADATA = (".zgroup", ".zattrs", ".zmetadata")
+# What a job that was killed while clearing up, or one of its straggling tasks, can leave behind.
+_LEFTOVER = re.compile(r"lock|run|cancel|status\.json|[0-9a-f]{16}(\.old)?|\.[0-9a-f]{32}\.partial|\.nfs\w+")
 
 
 def work_folder(out: Location) -> str:
@@ -73,12 +78,19 @@ class Destination:
         self._system, self._path = filesystem(self.url)
         self._work = f"{self._path}.partial"
         self._lock: Lock | None = None
-        self.job = ""
+        self.job, self.token = "", uuid.uuid4().hex.encode()
         own = (_resolved(self.url), _resolved(self.folder))
         for source in map(_resolved, inputs):
             if any(f"{source}/".startswith(f"{path}/") or path.startswith(f"{source}/") for path in own):
                 raise InputError(f"The output {self.url} would overwrite the input {source}. Choose another.")
-        self._check_replaceable()
+        try:
+            self._check_replaceable()
+        except InputError:
+            raise
+        except Exception as error:  # each store's library has errors of its own
+            raise InputError(
+                f"The output {self.url} cannot be reached ({error}). Check the path and the credentials."
+            ) from error
 
     @property
     def records(self) -> str:
@@ -89,7 +101,7 @@ class Destination:
         """Take the working folder for this job. Say whether that resumes it."""
         identity = json.loads(json.dumps(identity))
         self.job = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
-        if read_manifest(self.folder) is None and self._holds_foreign_files():
+        if self._holds_foreign_files() and read_manifest(self.folder) is None:
             raise InputError(
                 f"{self.folder} is needed for working files, but holds something else. "
                 "Move it, or choose another output."
@@ -97,7 +109,8 @@ class Destination:
         try:
             self._make_folder(self.folder)
             self._lock = Lock(f"{self.folder}/lock", self.url)
-        except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+        except OSError as error:
+            self.release()
             raise InputError(f"{self.url} cannot be written: {error}. Choose another output.") from error
         try:
             return self._adopt(identity)
@@ -108,6 +121,8 @@ class Destination:
     def _adopt(self, identity: dict[str, Any]) -> bool:
         self._check_replaceable()  # again, now that no other job can finish meanwhile
         earlier = read_manifest(self.folder)
+        if earlier:
+            self._undo_interrupted_move(earlier["job"])
         if earlier and earlier["job"] != self.job:
             if not self.overwrite:
                 before = earlier["identity"]
@@ -119,16 +134,37 @@ class Destination:
                     if before.get(name) != identity.get(name)
                 ]
                 raise InputError(
-                    f"{self.folder} holds an unfinished job that differs from this one: {'; '.join(changes)}. "
-                    "Run it as before to resume it, or add --overwrite to discard it."
+                    f"{self.folder} holds an unfinished job that differs from this one: "
+                    f"{'; '.join(changes)}. Run it as before to resume it, or add --overwrite to discard it."
                 )
-            self._clear()
+            if self._is_half_copied(earlier["job"]):
+                self._remove(self._path)
             earlier = None
+        elif earlier and self.was_published() and not is_raster_output(self.url):
+            earlier = None  # the result has been removed since
+        if earlier is None:
+            self._clear()
         self._remove(f"{self._work}/cancel")
+        write_atomically(f"{self.folder}/run", self.token)
         manifest = {"distpu_format": WORK_FORMAT, "job": self.job, "identity": identity}
         write_atomically(f"{self.folder}/job.json", json.dumps(manifest, indent=1).encode())
         self._make_folder(self.records)
         return earlier is not None
+
+    def _undo_interrupted_move(self, job: str) -> None:
+        """Put the old result back, if a job was killed between moving it out and moving the new one in."""
+        old, new = Path(f"{self._work}/{job}.old"), Path(f"{self._work}/{job}/result.zarr")
+        if not is_remote(self.url) and old.exists() and new.exists() and not os.path.lexists(self._path):
+            old.rename(self._path)
+
+    def _is_half_copied(self, job: str) -> bool:
+        """Whether what is at the output is a store that `job` was copying into place."""
+        return (
+            is_remote(self.url)
+            and self.format == "zarr"
+            and self._system.exists(f"{self._work}/{job}/moving")
+            and not self._system.exists(f"{self._path}/.zmetadata")
+        )
 
     def free_bytes(self) -> int | None:
         if is_remote(self.url):
@@ -136,39 +172,49 @@ class Destination:
         return shutil.disk_usage(next(folder for folder in Path(self.url).parents if folder.exists())).free
 
     def used_bytes(self) -> int:
-        return 0 if is_remote(self.url) or not self.job else self._system.du(self._work)
+        used = 0
+        for path in Path(self.records).rglob("*") if self.job and not is_remote(self.url) else ():
+            with contextlib.suppress(FileNotFoundError):
+                used += path.stat().st_size
+        return used
 
     def check_lock(self) -> None:
-        if self._lock and self._lock.lost:
-            raise InputError(f"Another job took over {self.url} while this one was unable to answer.")
+        if self._lock and not self._lock.is_ours():
+            raise InputError(
+                f"This job no longer holds {self.url}: another took it over, or {self.folder} was deleted. "
+                "Wait for the other, or run this one again."
+            )
 
     def was_published(self) -> bool:
         """Whether an earlier run got as far as putting the result in place."""
-        return self._system.exists(f"{self._work}/{self.job}/moving") and not self._system.exists(
-            f"{self._work}/{self.job}/result.{self.format}"
-        )
+        exists, records = self._system.exists, f"{self._work}/{self.job}"
+        if is_remote(self.url):
+            return exists(f"{records}/moved")
+        return exists(f"{records}/moving") and not exists(f"{records}/result.{self.format}")
 
     def is_begun(self) -> bool:
         return read_manifest(self.folder) is not None
 
-    def has_results(self) -> bool:
-        """Whether any patch or chunk is finished, and so worth keeping."""
+    def has_records(self, prefix: str | tuple[str, ...]) -> bool:
         folder = f"{self._work}/{self.job}"
         names = self._system.ls(folder, detail=False) if self._system.exists(folder) else []
-        return any(Path(name).name.startswith(("fit-", "chunk-")) for name in names)
+        return any(Path(name).name.startswith(prefix) for name in names)
 
     def publish(self) -> None:
         """Move the finished result from the working folder into place."""
         self.check_lock()
         result = f"{self._work}/{self.job}/result.{self.format}"
+        self._system.info(result)  # were it missing, the next run would take it for moved
         self._check_replaceable()
+        if self.format == "geotiff":  # GDAL would prefer what a GIS saved for the previous file
+            for sidecar in (self._path + suffix for suffix in (".aux.xml", ".ovr", ".msk")):
+                if self._system.isfile(sidecar):
+                    self._remove(sidecar)
         write_atomically(f"{self.records}/moving", b"")
         if not is_remote(self.url):
-            if self.format == "zarr" and Path(self._path).exists():
-                self._remove(f"{self._work}/old")
-                Path(self._path).rename(f"{self._work}/old")
-            Path(result).replace(self._path)
-        elif self.format != "zarr":
+            self._move(Path(result))
+            return
+        if self.format != "zarr":
             self._system.cp_file(result, self._path)
         else:
             # An object store cannot rename. The metadata leaves first and arrives last.
@@ -179,9 +225,19 @@ class Destination:
                 self._system.copy(
                     [f"{result}/{name}" for name in group], [f"{self._path}/{name}" for name in group]
                 )
-        if self.format == "geotiff":  # GDAL would prefer what a GIS saved for the previous file
-            for suffix in (".aux.xml", ".ovr", ".msk"):
-                self._remove(self._path + suffix)
+        write_atomically(f"{self.records}/moved", b"")
+
+    def _move(self, result: Path) -> None:
+        for draft in result.glob("patches/**/.*.partial"):  # of a worker that was killed
+            draft.unlink(missing_ok=True)
+        if self.format == "zarr" and os.path.lexists(self._path):
+            self._remove(f"{self.records}.old")
+            Path(self._path).rename(f"{self.records}.old")
+        try:
+            result.replace(self._path)
+        except OSError:
+            self._undo_interrupted_move(self.job)
+            raise
 
     def release(self) -> None:
         if self._lock:
@@ -196,8 +252,9 @@ class Destination:
         self.release()
 
     def _clear(self) -> None:
-        # The manifest goes last, so that what is left of the folder is never taken for a stranger's.
-        for path in sorted(self._listing(), key=lambda path: path.endswith("/job.json")):
+        # The manifest goes first, so that a half-deleted job is never resumed.
+        self._remove(f"{self._work}/job.json")
+        for path in self._listing():
             if not path.endswith("/lock"):
                 self._remove(path)
 
@@ -205,16 +262,16 @@ class Destination:
         return self._system.ls(self._work, detail=False) if self._system.exists(self._work) else []
 
     def _holds_foreign_files(self) -> bool:
-        names = [Path(path).name for path in self._listing()]
-        return any(name != "lock" and not name.endswith(".partial") for name in names) or self._system.isfile(
-            self._work
-        )
+        return not all(_LEFTOVER.fullmatch(Path(path).name) for path in self._listing())
 
     def _remove(self, path: str) -> None:
-        if not is_remote(self.url) and Path(path).is_dir() and not Path(path).is_symlink():
+        if is_remote(self.url):
+            if self._system.exists(path):
+                self._system.rm(path, recursive=True)
+        elif Path(path).is_dir() and not Path(path).is_symlink():
             shutil.rmtree(path, ignore_errors=True)  # a straggling task may still be writing there
-        elif self._system.exists(path):
-            self._system.rm(path, recursive=True)
+        else:
+            Path(path).unlink(missing_ok=True)
 
     def _make_folder(self, url: str) -> None:
         if not is_remote(url):
@@ -224,15 +281,17 @@ class Destination:
         if not self._system.exists(self._path):
             return
         earlier = read_manifest(self.folder)
-        moving = earlier and self._system.exists(f"{self._work}/{earlier['job']}/moving")
-        if moving and self.job in ("", earlier["job"]):  # type: ignore[index]
-            return  # what is there is this job's own doing
+        job = earlier["job"] if earlier else None
+        resuming = job is not None and self.job in ("", job)
+        if job and (resuming or self.overwrite) and self._is_half_copied(job):
+            return
         if not is_raster_output(self.url):
             raise InputError(
                 f"{self.url} exists and is not a raster, so not even --overwrite replaces it. "
                 "Choose another output."
             )
-        if not self.overwrite:
+        # What a killed job has itself put in place needs no --overwrite.
+        if not (self.overwrite or (resuming and self._system.exists(f"{self._work}/{job}/moving"))):
             raise InputError(f"{self.url} exists. Add --overwrite to replace it, or choose another output.")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import json
 import os
 import socket
@@ -18,6 +19,7 @@ from distpu._errors import InputError
 from distpu._io.locations import filesystem, is_remote
 
 LEASE_SECONDS = 60.0
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # some cluster file systems have none
 
 
 class Lock:
@@ -27,31 +29,51 @@ class Lock:
         self._url, self._released = url, threading.Event()
         self._token = uuid.uuid4().hex
         self._handle: int | None = None
-        self._renewer: threading.Thread | None = None
         self.lost = False
-        if not (self._lease() if _is_leased(url) else self._flock()):
+        if not self._take():
             holder = _holder(url)
             raise InputError(
                 f"Another job is writing {output} (process {holder.get('pid')} on {holder.get('host')}). "
                 "Wait for it, cancel it, or choose another output."
+                + (
+                    f" If it was killed, its claim lapses in {LEASE_SECONDS:.0f} s."
+                    if _is_leased(url)
+                    else ""
+                )
             )
+        self._renewer = threading.Thread(target=self._renew, name="distpu lock", daemon=True)
+        self._renewer.start()
+
+    def is_ours(self) -> bool:
+        """False once another job has taken over, or the working folder was deleted."""
+        self.lost = self.lost or _holder(self._url).get("token") != self._token
+        return not self.lost
 
     def release(self) -> None:
         if self._released.is_set():
             return
         self._released.set()
-        if self._renewer:
-            self._renewer.join()
-        if not self.lost:
-            system, path = filesystem(self._url)
-            with contextlib.suppress(OSError):
+        self._renewer.join()
+        system, path = filesystem(self._url)
+        with contextlib.suppress(Exception):  # a lease that cannot be removed lapses
+            if self.is_ours():
                 system.rm_file(path)
         if self._handle is not None:
             os.close(self._handle)
 
     def _claim(self) -> bytes:
-        claim = {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time(), "token": self._token}
+        claim = {**_here(), "pid": os.getpid(), "time": time.time(), "token": self._token}
         return json.dumps(claim).encode()
+
+    def _take(self) -> bool:
+        if _is_leased(self._url):
+            return self._lease()
+        try:
+            return self._flock()
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            return self._lease()
 
     def _flock(self) -> bool:
         import fcntl
@@ -74,34 +96,41 @@ class Lock:
 
     def _lease(self) -> bool:
         system, path = filesystem(self._url)
-        if holder := _holder(self._url):
-            if _is_alive(holder):
-                return False
-            system.rm_file(path)
+        existed = system.exists(path)
+        if (holder := _holder(self._url)) and _is_alive(self._url, holder):
+            return False
+        if existed:
+            with contextlib.suppress(FileNotFoundError):
+                system.rm_file(path)
         try:
             system.pipe_file(path, self._claim(), mode="create")
         except FileExistsError:
             return False
-        self._renewer = threading.Thread(target=self._renew, daemon=True)
-        self._renewer.start()
-        return True
+        return _holder(self._url).get("token") == self._token  # not every store can refuse to replace
 
     def _renew(self) -> None:
+        """Other machines cannot see this process, so they go by when the lock was last renewed."""
         system, path = filesystem(self._url)
-        while not self.lost and not self._released.wait(LEASE_SECONDS / 6):
-            with contextlib.suppress(OSError):
-                self.lost = _holder(self._url).get("token", self._token) != self._token
-                if not self.lost:
+        while not self._released.wait(LEASE_SECONDS / 6):
+            with contextlib.suppress(Exception):  # the store may answer the next time
+                if not self.is_ours():
+                    return
+                if is_remote(self._url):
                     system.pipe_file(path, self._claim())
+                else:
+                    os.utime(self._url)
 
 
 def is_held(url: str) -> bool:
     """Whether a job seems to hold the lock. It takes nothing, so it cannot make a starting job fail."""
     holder = _holder(url)
-    if holder and not _is_leased(url) and holder["host"] != socket.gethostname():
-        status = Path(url).with_name("status.json")
-        holder["time"] = status.stat().st_mtime if status.exists() else holder["time"]
-    return bool(holder) and _is_alive(holder)
+    return bool(holder) and _is_alive(url, holder)
+
+
+def _here() -> dict[str, str | int]:
+    """Containers may share a host's name without seeing each other's processes."""
+    namespace = Path("/proc/self/ns/pid")
+    return {"host": socket.gethostname(), "namespace": namespace.stat().st_ino if namespace.exists() else 0}
 
 
 def _is_leased(url: str) -> bool:
@@ -111,17 +140,19 @@ def _is_leased(url: str) -> bool:
 def _holder(url: str) -> dict:
     system, path = filesystem(url)
     try:
-        return json.loads(system.cat_file(path))
+        holder = json.loads(system.cat_file(path))
     except (FileNotFoundError, ValueError):
         return {}
+    return holder if isinstance(holder, dict) and "token" in holder else {}
 
 
-def _is_alive(holder: dict) -> bool:
-    if holder["host"] != socket.gethostname():
-        return time.time() - holder["time"] < LEASE_SECONDS
+def _is_alive(url: str, holder: dict) -> bool:
     try:
+        if any(holder.get(name) != value for name, value in _here().items()):
+            renewed = holder["time"] if is_remote(url) else Path(url).stat().st_mtime
+            return time.time() - renewed < LEASE_SECONDS
         process = psutil.Process(holder["pid"])
         # A process younger than the claim has only inherited the number.
         return process.status() != psutil.STATUS_ZOMBIE and process.create_time() <= holder["time"] + 2
-    except psutil.NoSuchProcess:
+    except (psutil.NoSuchProcess, FileNotFoundError):
         return False

@@ -19,6 +19,8 @@ Summary = dict[str, Any]
 MAGIC = b"DISTPU\r\n"
 _PREAMBLE = len(MAGIC) + 8
 _ALIGNMENT = 64
+_FIRST_READ = 1 << 15  # holds most headers, and the whole of a small record
+_MAPPED_FROM = 1 << 21
 
 
 class DamagedRecordError(ValueError):
@@ -38,22 +40,18 @@ def write_record(url: str, summary: Summary, arrays: Mapping[str, np.ndarray]) -
 
 
 class RecordFile:
-    """An opened record. Local arrays are mapped, so only what is touched is read."""
+    """An opened record. Large local arrays are mapped, so only what is touched is read."""
 
     def __init__(self, url: str) -> None:
+        self._url = url
         if is_remote(url):
             system, path = filesystem(url)
             length = system.size(path)
-            self._read = lambda start, end: bytearray(
-                system.cat_file(path, start, end) if end > start else b""
-            )
         else:
-            with Path(url).open("rb") as file:
-                length = file.seek(0, 2)
-                # Copy-on-write, since compiled code would be compiled again for read-only arrays.
-                view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY) if length else b"")
-            self._read = lambda start, end: view[start:end]  # type: ignore[assignment, return-value]
-        preamble = bytes(self._read(0, min(_PREAMBLE, length)))
+            length = Path(url).stat().st_size
+        self._head = b""
+        self._head = bytes(self._read(0, min(_FIRST_READ, length)))
+        preamble = self._head[:_PREAMBLE]
         self._start = _PREAMBLE + int.from_bytes(preamble[len(MAGIC) :], "little")
         try:
             if not preamble.startswith(MAGIC) or self._start > length:
@@ -67,12 +65,43 @@ class RecordFile:
             raise DamagedRecordError(f"{url} is damaged or was not written by distpu: {error}.") from error
 
     def arrays(self, rows: slice = slice(None), names: list[str] | None = None) -> Arrays:
-        found = {}
+        spans, shapes = {}, {}
         for name in self._layout if names is None else names:
             entry = self._layout[name]
-            dtype, (count, *rest) = np.dtype(entry["dtype"]), entry["shape"]
+            count, *rest = entry["shape"]
             first, end, _ = rows.indices(count)
-            start, stride = self._start + entry["offset"], dtype.itemsize * math.prod(rest)
-            content = self._read(start + first * stride, start + end * stride)
-            found[name] = np.frombuffer(content, dtype).reshape(end - first, *rest)
-        return found
+            start, stride = self._start + entry["offset"], np.dtype(entry["dtype"]).itemsize * math.prod(rest)
+            spans[name], shapes[name] = (start + first * stride, start + end * stride), (end - first, *rest)
+        return {
+            name: np.frombuffer(content, self._layout[name]["dtype"]).reshape(shapes[name])
+            for name, content in zip(spans, self._read_all(list(spans.values())), strict=True)
+        }
+
+    def _read_all(self, spans: list[tuple[int, int]]) -> list[memoryview]:
+        wanted = sum(end - start for start, end in spans)
+        first, last = min((start for start, _ in spans), default=0), max((end for _, end in spans), default=0)
+        # A map holds a file descriptor, and one task may load thousands of small pieces.
+        if wanted >= _MAPPED_FROM and not is_remote(self._url):
+            with Path(self._url).open("rb") as file:
+                # Copy-on-write, since compiled code would be compiled again for read-only arrays.
+                whole, first = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)), 0
+        elif last - first <= 2 * wanted:  # one request, where little lies between the arrays
+            whole = self._read(first, last)
+        else:
+            return [self._read(start, end) for start, end in spans]
+        return [whole[start - first : end - first] for start, end in spans]
+
+    def _read(self, start: int, end: int) -> memoryview:
+        if end <= max(len(self._head), start):
+            content = bytearray(self._head[start:end])
+        elif is_remote(self._url):
+            system, path = filesystem(self._url)
+            content = bytearray(system.cat_file(path, start=start, end=end))
+        else:
+            with Path(self._url).open("rb") as file:
+                file.seek(start)
+                content = bytearray(end - start)
+                del content[file.readinto(content) :]
+        if len(content) != end - start:
+            raise DamagedRecordError(f"{self._url} is damaged: it ends before byte {end}.")
+        return memoryview(content)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from distpu._io.locations import filesystem
 from distpu._io.records import Arrays, DamagedRecordError, RecordFile, Summary, write_record
 
 
@@ -12,7 +13,7 @@ from distpu._io.records import Arrays, DamagedRecordError, RecordFile, Summary, 
 class Held:
     """Something large that travels with the tasks, because they share no folder."""
 
-    content: object
+    content: Any
 
 
 Ref = str | Held
@@ -51,6 +52,10 @@ class Workspace:
             return Record(name, RecordFile(f"{self.folder}/{name}").summary)
         except (FileNotFoundError, DamagedRecordError):
             return None
+
+    def forget(self, name: str) -> None:
+        system, path = filesystem(f"{self.folder}/{name}")
+        system.rm_file(path)
 
     def load(self, ref: Ref, rows: slice = slice(None), names: list[str] | None = None) -> Arrays:
         if isinstance(ref, str):

@@ -1,23 +1,23 @@
-"""Finding or starting a Dask cluster, and checking that it can do the job."""
+"""Choosing where a job runs, and connecting to it."""
 
 from __future__ import annotations
 
 import contextlib
 import json
-import logging
 import numbers
 import os
 import sys
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from distpu._errors import InputError
-from distpu._io.locations import filesystem
+from distpu._pipeline.calls import ClusterError
+from distpu._pipeline.embedded import embedded_client, quiet_dask
+from distpu._pipeline.engines import Cluster, Threads, try_briefly
 from distpu._pipeline.progress import Reporter
-from distpu._pipeline.runner import Cluster, Threads, build
+from distpu._pipeline.vetting import Needs
 
 _CONNECT_SECONDS = 5
 
@@ -40,6 +40,12 @@ class Compute:
             raise InputError(
                 f"client is {self.client!r}. Give a distributed.Client, or an address as scheduler=."
             )
+        if self.scheduler is not None and not (
+            isinstance(self.scheduler, str | os.PathLike) and self.scheduler
+        ):
+            raise InputError(
+                f"--scheduler is {self.scheduler!r}. Give a scheduler file, or an address: tls://host:8786."
+            )
 
     def resolved(self) -> Compute:
         """With nothing set, follow Dask: its current client, then its configuration."""
@@ -49,9 +55,9 @@ class Compute:
 
         if "distributed" in sys.modules:
             with contextlib.suppress(ValueError):
-                return Compute(client=sys.modules["distributed"].default_client())
+                return Compute(client=sys.modules["distributed"].Client.current())
         named = dask.config.get("scheduler-address", None) or dask.config.get("scheduler-file", None)
-        return Compute(scheduler=named)
+        return Compute(scheduler=named or None)
 
     @property
     def is_external(self) -> bool:
@@ -71,120 +77,65 @@ def in_notebook() -> bool:
 
 @contextlib.contextmanager
 def engine_for(
-    compute: Compute, reporter: Reporter, paths: Sequence[str], embed: bool
+    compute: Compute, reporter: Reporter, needs: Needs, embed: bool
 ) -> Iterator[Threads | Cluster]:
     """With no cluster named: an embedded one, or unless `embed`, plain threads."""
-    if not (compute.is_external or embed):
+    if compute.is_external:
+        with _client_of(compute) as client:
+            yield Cluster(client, reporter, _dashboard_link(client), needs)
+    elif embed:
+        with embedded_client(compute.threads, dashboard=in_notebook()) as (client, link):
+            yield Cluster(client, reporter, link, None)
+    else:
         yield Threads(compute.threads)
-        return
-    with contextlib.ExitStack() as stack:
-        if compute.client is not None:
-            client = (
-                compute.client
-                if hasattr(compute.client, "compute")
-                else stack.enter_context(_connect(compute.client))
-            )
-        elif compute.scheduler is not None:
-            client = _connect(_address(os.fspath(compute.scheduler)))
-            stack.callback(_close, client)
-        else:
-            client = stack.enter_context(_embedded(compute.threads))
-        if compute.is_external:
-            _check_cluster(client, reporter, paths)
-        yield Cluster(client, client.dashboard_link if compute.is_external or in_notebook() else "")
-
-
-def _close(client: Any) -> None:
-    with contextlib.suppress(OSError):  # its scheduler may be gone
-        client.close(timeout=2)
 
 
 @contextlib.contextmanager
-def _embedded(threads: int) -> Iterator[Any]:
-    """The compiled code releases the GIL, so threads do as well as processes, and need no __main__ guard."""
-    from distributed import LocalCluster
+def _client_of(compute: Compute) -> Iterator[Any]:
+    """The user's own client, which is left open; or one for the scheduler or cluster that was named."""
+    if hasattr(compute.client, "compute"):
+        if compute.client.status != "running" or compute.client.asynchronous:
+            state = "asynchronous" if compute.client.status == "running" else compute.client.status
+            raise ClusterError(f"The Dask client is {state}. Give a connected, blocking distributed.Client.")
+        yield compute.client
+        return
+    with quiet_dask("distributed.client", "distributed.comm", "distributed.batched"):
+        client = _connect(
+            compute.client if compute.scheduler is None else _address(os.fspath(compute.scheduler))
+        )
+        try:
+            yield client
+        finally:
+            try_briefly(client.close)  # its scheduler may be gone
 
-    loopback = "127.0.0.1:0"
-    with (
-        LocalCluster(
-            n_workers=1,
-            threads_per_worker=threads,
-            processes=False,
-            protocol="tcp://",
-            host="127.0.0.1",
-            dashboard_address=loopback,
-            scheduler_kwargs={"dashboard": in_notebook(), "worker_ttl": "1 day"},
-            worker_dashboard_address=None,
-            memory_limit=0,  # the worker would take the caller's own memory for its own
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        _connect(cluster, timeout=60) as client,
-    ):
-        yield client
+
+def _dashboard_link(client: Any) -> str:
+    try:
+        return client.dashboard_link or ""
+    except KeyError:  # the scheduler serves none
+        return ""
 
 
 def _address(scheduler: str) -> str:
-    if "://" in scheduler or not (scheduler.endswith(".json") or Path(scheduler).exists()):
+    path = Path(scheduler).expanduser()
+    if "://" in scheduler or not ("/" in scheduler or scheduler.endswith(".json") or path.is_file()):
         return scheduler
     try:
-        return json.loads(Path(scheduler).read_text())["address"]
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(
+        return json.loads(path.read_text())["address"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ClusterError(
             f"--scheduler {scheduler} is not a scheduler file ({error}). Give the one that "
             "`dask scheduler --scheduler-file` wrote, or an address such as tls://host:8786."
         ) from error
 
 
-def _connect(target: Any, timeout: int = _CONNECT_SECONDS) -> Any:
+def _connect(target: Any) -> Any:
     from distributed import Client
 
     try:
-        return Client(target, timeout=timeout, set_as_default=False)
+        return Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(
+        raise ClusterError(
             f"No Dask scheduler answers at {target} ({error}). Check the address, and for tls:// the "
             "certificates in Dask's configuration; or leave --scheduler out to run on this machine."
         ) from error
-
-
-def _check_cluster(client: Any, reporter: Reporter, paths: Sequence[str]) -> None:
-    def installed() -> str:  # local, so that it is sent whole to processes that lack distpu
-        try:
-            from distpu._pipeline.runner import build
-        except ImportError:
-            return "not at all"
-        return build()
-
-    while not client.nthreads():
-        reporter.note("Waiting for the cluster's first worker.")
-        reporter.checkpoint()
-        time.sleep(0.2)
-    versions = {"the scheduler": client.run_on_scheduler(installed)} | _ask_workers(client, installed)
-    for where, version in versions.items():
-        if version != build():
-            raise InputError(
-                f"This is distpu {build()}, but on {where} it is installed as: {version}. "
-                "Install the same distpu on the scheduler and every worker."
-            )
-    for where, missing in _ask_workers(client, _unreachable, list(paths)).items():
-        if missing:
-            raise InputError(
-                f"{missing[0]} cannot be reached from {where}. Put the input and the output on a disk "
-                "that every worker mounts at the same path, or on S3."
-            )
-
-
-def _ask_workers(client: Any, function: Any, *arguments: Any) -> dict[str, Any]:
-    answers = client.run(function, *arguments, on_error="ignore")  # one that has just died is no matter
-    return {f"the worker at {address}": answer for address, answer in answers.items()}
-
-
-def _unreachable(paths: list[str]) -> list[str]:
-    def exists(url: str) -> bool:
-        try:
-            system, path = filesystem(url)
-            return system.exists(path)
-        except Exception:
-            return False
-
-    return [url for url in paths if not exists(url)]

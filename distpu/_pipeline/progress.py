@@ -79,20 +79,25 @@ class Reporter:
             self.update(notes=(*self.status.notes, text))
 
     def warn(self, text: str) -> None:
-        self.update(warnings=(*self.status.warnings, text))
+        if text not in self.status.warnings:
+            self.update(warnings=(*self.status.warnings, text))
 
     def checkpoint(self) -> None:
         """Share the status now and then, and stop if anyone has cancelled the job."""
         if self.folder and time.monotonic() - self._saved > _SAVE_INTERVAL:
             self.save()
             system, path = filesystem(f"{self.folder}/cancel")
-            if system.exists(path):
-                self.cancelled.set()
+            with contextlib.suppress(OSError):
+                if system.exists(path):
+                    self.cancelled.set()
         if self.cancelled.is_set():
             raise JobCancelledError("The job was cancelled.")
 
-    def save(self) -> None:
+    def save(self, **changes: Any) -> None:
+        """Share the status, with `changes` that this process does not show yet."""
         self._saved = time.monotonic()
         if self.folder:
             with contextlib.suppress(OSError):  # a full disk is for the tasks to report
-                write_atomically(f"{self.folder}/status.json", json.dumps(asdict(self.status)).encode())
+                write_atomically(
+                    f"{self.folder}/status.json", json.dumps(asdict(replace(self.status, **changes))).encode()
+                )

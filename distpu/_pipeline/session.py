@@ -8,7 +8,6 @@ import json
 import math
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,34 +15,47 @@ import numpy as np
 from distpu._errors import InputError
 from distpu._io import cf
 from distpu._io.destination import SUSPECTS_HEADER, Destination
-from distpu._io.export import export, open_output
+from distpu._io.export import open_output
 from distpu._io.locations import write_atomically
-from distpu._io.patch_table import write_patch_table
 from distpu._io.raster_base import Raster
-from distpu._io.voids import filled_dataset, write_filled
-from distpu._io.workspace import Workspace
-from distpu._io.zarr_store import finish_store
-from distpu._numerics.patches import describe
+from distpu._io.records import DamagedRecordError
+from distpu._io.voids import filled_dataset
+from distpu._io.workspace import Held, Workspace
+from distpu._pipeline.calls import BUILD, ClusterError
 from distpu._pipeline.cluster import Compute, engine_for
-from distpu._pipeline.fitting import load_batch
+from distpu._pipeline.finishing import forget_lost_chunks, write_result
 from distpu._pipeline.gridding import Outcome, rasterise
 from distpu._pipeline.progress import JobCancelledError, Reporter
 from distpu._pipeline.rasterising import VARIABLES
 from distpu._pipeline.rehearsal import rehearse
 from distpu._pipeline.request import Request
 from distpu._pipeline.runner import Runner
+from distpu._pipeline.vetting import Needs, size_of, version_of
 from distpu._version import __version__
 from distpu._wording import counted, figure
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_LIBRARIES = {"geotiff": ("rasterio",), "netcdf": ("netCDF4",)}
+_RESUME = "What was finished is kept: run the same command again to resume."
+
 
 @contextlib.contextmanager
 def runner_for(
-    compute: Compute, reporter: Reporter, folder: str | None, paths: list[str], embed: bool
+    compute: Compute,
+    reporter: Reporter,
+    folder: str | None,
+    paths: list[str],
+    embed: bool,
+    destination: Destination | None = None,
 ) -> Iterator[Runner]:
-    with engine_for(compute, reporter, paths, embed) as engine:
+    needs = Needs({url: size_of(url) for url in paths if compute.is_external})
+    if destination:
+        needs = Needs(
+            needs.inputs, destination.folder, destination.token, _LIBRARIES.get(destination.format, ())
+        )
+    with engine_for(compute, reporter, needs, embed) as engine:
         runner = Runner(engine, Workspace(folder), reporter)
         try:
             yield runner
@@ -73,86 +85,128 @@ class Session:
         self.reporter = Reporter(destination.folder if destination else None)
         self.records: str | None = None
         self.before_records_go: Callable[[], None] = lambda: None
+        self._versions, self._input_changed = [version_of(url) for url in inputs], False
         if destination:
-            if destination.claim(identity):
+            if destination.claim(identity | {"distpu": BUILD}):
                 self.reporter.note(f"Resuming the unfinished job in {destination.folder}.")
             self.records = destination.records
+            self.reporter.save()  # over the last run's
         elif not (self._compute.is_external or dry_run):
             self._scratch = tempfile.TemporaryDirectory(prefix="distpu-", ignore_cleanup_errors=True)
             self.records = self._scratch.name
 
     def run(self) -> xr.Dataset:
-        destination, reporter = self._destination, self.reporter
+        """The state changes last, so that whoever sees the job end finds the output released."""
         try:
             raster = self._run()
         except BaseException as error:
             cancelled = isinstance(error, JobCancelledError)
             failure = self._explain(error)
-            reporter.update(
-                state="cancelled" if cancelled else "failed", error="" if cancelled else str(failure)
-            )
-            reporter.save()
-            if destination:
-                # Bad input would only fail again, and its working files would stand in the corrected job's way.
-                worthless = isinstance(error, InputError) and not destination.has_results()
-                (destination.discard if worthless else destination.release)()
+            ending = {"state": "cancelled"} if cancelled else {"state": "failed", "error": str(failure)}
+            try:
+                self._leave(error, ending)
+            finally:
+                self.reporter.update(**ending)
             if failure is error:
                 raise
             raise failure from error
-        finally:
-            if self._scratch:
-                self._scratch.cleanup()
-        if destination:
-            destination.discard()
-        reporter.update(state="done", seconds_left=0.0)
+        self.reporter.update(state="done", seconds_left=0.0)
         return raster
 
+    def _leave(self, error: BaseException, ending: dict[str, Any]) -> None:
+        if self._scratch:
+            self._scratch.cleanup()
+        if not (destination := self._destination):
+            return
+        try:
+            with contextlib.suppress(Exception):  # the store may be what failed, and the first error says so
+                destination.check_lock()
+                self.reporter.save(**ending)
+                # Bad input would fail again, and its working files would stand in the corrected job's way.
+                precious = "" if isinstance(error, ClusterError) else ("fit-", "chunk-")
+                if self._input_changed or (
+                    isinstance(error, InputError) and not destination.has_records(precious)
+                ):
+                    destination.discard()
+        finally:
+            destination.release()
+
     def _explain(self, error: BaseException) -> BaseException:
-        if self._destination is None or not isinstance(error, OSError):
+        if (destination := self._destination) is None:
             return error
-        resume = "What was finished is kept: run the same command again to resume."
+        if isinstance(error, DamagedRecordError | FileNotFoundError) and destination.job in str(error):
+            return OSError(
+                f"A working file is lost or damaged ({error}). Delete {destination.folder} to start afresh."
+            )
+        if not isinstance(error, OSError):
+            return error
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return OSError(
-                error.errno, f"The disk at {self._destination.folder} is full. Free some space. {resume}"
+                error.errno, f"The disk at {destination.folder} is full. Free some space. {_RESUME}"
             )
-        return ConnectionError(f"{error} {resume}") if type(error) is ConnectionError else error
+        kind, text = ConnectionError if isinstance(error, ConnectionError) else OSError, str(error)
+        return kind(f"{text}{'' if text.endswith(('.', '?')) else '.'} {_RESUME}")
+
+    def _check_inputs(self) -> None:
+        for url, version in zip(self._inputs, self._versions, strict=True):
+            if version_of(url) != version:
+                self._input_changed = True
+                raise InputError(
+                    f"{url} changed while it was being read. Run the job again once it is whole."
+                )
 
     def _run(self) -> xr.Dataset:
         destination = self._destination
         if self._rehearsal:
             return self._rehearse()
         if destination and destination.was_published():
+            destination.discard()
             return open_output(destination.url)
-        paths = [*self._inputs, *([f"{destination.folder}/job.json"] if destination else [])]
-        with runner_for(self._compute, self.reporter, self.records, paths, embed=True) as runner:
+        with runner_for(
+            self._compute, self.reporter, self.records, self._inputs, True, destination
+        ) as runner:
+            runner.after_reading = self._check_inputs
             try:
-                outcome = rasterise(runner, self._request, destination)
+                outcome = self._rasterise(runner)
             finally:
                 self.before_records_go()
                 self.reporter.shelf.clear()
-        self.reporter.update(stage="write", done=0, total=1, seconds_left=None)
-        self.reporter.save()
-        attrs = self._attributes(outcome)
+            attrs = self._attributes(outcome)
+            if destination:
+                self._write(runner, outcome, attrs, destination.format)
+        raster = None if destination else self._assemble(runner.workspace, outcome, attrs)
+        if isinstance(self._request.source, Raster):  # it is read once more for the result
+            self._check_inputs()
+        self.reporter.checkpoint()
         if self._suspects:
             rows = "".join(",".join(map(repr, row)) + "\n" for row in outcome.suspects.tolist())
             write_atomically(self._suspects, (SUSPECTS_HEADER + rows).encode())
-        if destination is None:
-            return self._assemble(runner.workspace, outcome, attrs)
-        store, source = outcome.canvas.store, self._request.source
-        assert store is not None
-        finish_store(store, attrs)
-        result = f"{destination.records}/result.{destination.format}"
-        if isinstance(source, Raster):
-            write_filled(source, store, result, destination.format)
-        elif destination.format != "zarr":
-            export(store, result, destination.format)
-        if destination.format == "zarr":
-            batches = (load_batch(runner.workspace, fit.ref)[0] for fit in outcome.fits)
-            write_patch_table(result, map(partial(describe, outcome.canvas.chart), batches))
-        self.reporter.checkpoint()
-        destination.publish()
-        self.reporter.update(done=1)
-        return open_output(destination.url)
+        if self._scratch:
+            self._scratch.cleanup()
+        if destination:
+            destination.publish()
+            destination.discard()
+            return open_output(destination.url)
+        assert raster is not None
+        return raster
+
+    def _rasterise(self, runner: Runner) -> Outcome:
+        """Run the stages; and once more, for any chunk that a crashed machine never put on its disk."""
+        for _ in range(2):
+            outcome = rasterise(runner, self._request, self._destination)
+            store, variables = outcome.canvas.store, outcome.canvas.variables
+            filled = [place for place, record in outcome.chunks.items() if record.summary["cells"]]
+            if store is None or not forget_lost_chunks(runner.workspace, store, variables, filled):
+                return outcome
+        raise OSError(f"Chunks that the workers wrote to {store} are not there.")
+
+    def _write(self, runner: Runner, outcome: Outcome, attrs: dict[str, Any], format: str) -> None:
+        source, canvas = self._request.source, outcome.canvas
+        voided = (source if source.path else Held(source)) if isinstance(source, Raster) else None
+        batches = [fit.ref for fit in outcome.fits]
+        runner.one(
+            "write", write_result, "written", canvas.store, format, attrs, voided, canvas.chart, batches
+        )
 
     def _rehearse(self) -> xr.Dataset:
         import xarray as xr
@@ -172,7 +226,8 @@ class Session:
         }
         if not report["cells"] and not isinstance(self._request.source, Raster):
             self.reporter.warn(
-                "No cell lies near a point, so the raster is empty. Check --bounds, --clip and --max-distance."
+                "No cell lies near a point, so the raster is empty. "
+                "Check --bounds, --clip and --max-distance."
             )
         if failed := report.get("statuses", {}).get("failed"):
             self.reporter.warn(f"{failed:,} patches could not be solved, and give the mean of their points.")

@@ -1,0 +1,95 @@
+"""A Dask cluster inside this process.
+
+The compiled code releases the GIL, so threads do as well as processes, and need no __main__ guard.
+Its parts talk through queues, because any user of the machine could run code through a loopback port.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+_LOOPBACK = "127.0.0.1:0"
+_CONFIGURING = threading.Lock()  # Dask's configuration and loggers belong to the whole process
+_silenced: dict[str, tuple[int, int]] = {}  # by logger: the jobs that silence it, and its own level
+
+
+@contextlib.contextmanager
+def quiet_dask(*names: str) -> Iterator[None]:
+    """Silence these loggers. What they would say reaches the user as one error."""
+    import distributed  # noqa: F401  (importing it sets the levels)
+
+    with _CONFIGURING:
+        for name in names:
+            jobs, level = _silenced.get(name, (0, logging.getLogger(name).level))
+            _silenced[name] = jobs + 1, level
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        with _CONFIGURING:
+            for name in names:
+                jobs, level = _silenced.pop(name)
+                if jobs > 1:
+                    _silenced[name] = jobs - 1, level
+                else:
+                    logging.getLogger(name).setLevel(level)
+
+
+@contextlib.contextmanager
+def embedded_client(threads: int, dashboard: bool) -> Iterator[tuple[Any, str]]:
+    """A client of a new cluster, and the link to Dask's dashboard if that was asked for."""
+    from distributed import Client
+    from distributed.comm.inproc import global_manager
+    from distributed.utils import LoopRunner, sync
+
+    # Otherwise Dask looks up the route to a public address, only to name its queues, and warns if offline.
+    global_manager._ip = global_manager._ip or "127.0.0.1"
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(quiet_dask("distributed", "distributed.client"))
+        events = LoopRunner(asynchronous=False)
+        events.start()
+        stack.callback(events.stop)
+        with _CONFIGURING:
+            scheduler, worker = sync(events.loop, _start, threads, dashboard)
+        stack.callback(sync, events.loop, _stop, scheduler, worker)
+        client = Client(scheduler.address, loop=events.loop, timeout=60, set_as_default=False)
+        stack.callback(client.close)
+        yield client, f"http://127.0.0.1:{scheduler.http_server.port}/status" if dashboard else ""
+
+
+async def _start(threads: int, dashboard: bool) -> tuple[Any, Any]:
+    import dask.config
+    from distributed import Scheduler, Worker
+
+    settings: dict[str, Any] = {
+        "distributed.worker.http.routes": [],
+        "distributed.worker.profile.enabled": False,
+        "distributed.scheduler.idle-timeout": None,
+        "distributed.worker.lifetime.duration": None,
+    }
+    if not dashboard:
+        settings["distributed.scheduler.http.routes"] = []
+    with dask.config.set(settings):
+        scheduler = await Scheduler(
+            protocol="inproc://",
+            dashboard=dashboard,
+            dashboard_address=_LOOPBACK,
+            worker_ttl="365 days",  # a laptop may sleep
+        )
+        worker = await Worker(
+            scheduler.address,
+            protocol="inproc://",
+            nthreads=threads,
+            dashboard_address=_LOOPBACK,
+            memory_limit=0,  # the worker would take the caller's own memory for its own
+        )
+    return scheduler, worker
+
+
+async def _stop(scheduler: Any, worker: Any) -> None:
+    await worker.close(executor_wait=False)  # a cancelled job does not wait for its last tasks
+    await scheduler.close()
