@@ -7,6 +7,7 @@ import hashlib
 import importlib
 import inspect
 import numbers
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, ParamSpec
@@ -158,7 +159,8 @@ def submit(
             for name, value in asdict(model).items()
         },
     }
-    destination = _destination(out, paths, overwrite, frame.target)
+    guides = [os.fspath(guide) for guide in (like, clip) if isinstance(guide, str | os.PathLike)]
+    destination = _destination(out, [*paths, *guides], overwrite, frame.target)
     listing = (
         None
         if suspects is None
