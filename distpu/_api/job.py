@@ -41,7 +41,8 @@ class Job:
 
     def status(self) -> Status:
         """A snapshot, with `state` ("running", "done", "cancelled" or "failed"), `stage`, `done`, `total`,
-        `patches_done`, `patches`, `rate`, `seconds`, `seconds_left`, `workers`, `notes`, `warnings` and `error`.
+        `patches_done`, `patches`, `rate`, `seconds`, `seconds_left`, `workers`, `notes`, `warnings` and
+        `error`.
         """
         return self._watch.status()
 
@@ -52,7 +53,7 @@ class Job:
             self._ended.wait()
 
     def result(self, timeout: float | None = None) -> xr.Dataset:
-        """Wait for the raster. Raises the job's error, CancelledError, or TimeoutError after `timeout` seconds."""
+        """Wait for the raster. Raises the job's error, CancelledError, or TimeoutError after `timeout` s."""
         return self._wait(timeout, self._pass_on_warnings)
 
     def __repr__(self) -> str:

@@ -8,13 +8,12 @@ const THEMES = {
 };
 // Each measure is a whole number below 65,536 that rises with the value, so a table can colour it.
 const MEASURES = {
-  error: { label: "LOOCV error", code: (numbers, at) => numbers[at + ERROR], value: fromCode },
+  error: { code: (numbers, at) => numbers[at + ERROR], value: fromCode },
   anisotropy: {
-    label: "Anisotropy",
     code: (numbers, at) => Math.abs(numbers[at + SHAPE_FIRST] - numbers[at + SHAPE_SECOND]),
     value: (code) => 2 ** (code / CODES_PER_OCTAVE),
   },
-  points: { label: "Point count", code: (numbers, at) => numbers[at + POINT_COUNT], value: (code) => code },
+  points: { code: (numbers, at) => numbers[at + POINT_COUNT], value: (code) => code },
 };
 const TRIMMED = 0.01; // at each end of a colour scale, so that a few extremes do not flatten it
 const TYPICAL_SLOPE = 0.55;

@@ -1,9 +1,9 @@
 // The map: drawing, zooming and panning. Patches are written straight into pixels, which needs no GPU.
 
-const OUTLINED_FROM = 9; // a cell's side on screen, in CSS pixels
+const OUTLINED_FROM = 4.5; // a cell's side on screen, in CSS pixels
 const DETAILED_FROM = 20;
 const MOST_DETAILED = 4000;
-const MOST_DOTS = 60000;
+const MOST_DOTS = 20000;
 const MOST_ZOOM = 2e5; // float32 positions blur beyond this
 
 class PatchMap {
@@ -95,7 +95,6 @@ class PatchMap {
   draw() {
     const { canvas, context, scene, view } = this;
     if (!scene.frame || !this.colours || !canvas.clientWidth) return;
-    const began = performance.now();
     const ratio = (this.ratio = Math.min(window.devicePixelRatio || 1, 2));
     const [width, height] = [canvas.clientWidth, canvas.clientHeight].map((size) => Math.round(size * ratio));
     if (this.image?.width !== width || this.image?.height !== height) {
@@ -121,7 +120,6 @@ class PatchMap {
       : -1;
     if (hovered >= 0) this.highlight(hovered);
     this.onHover(hovered, this.pointer);
-    if (this.stale) canvas.dataset.drawMs = (performance.now() - began).toFixed(1);
     this.stale = false;
   }
 
@@ -145,13 +143,13 @@ class PatchMap {
       for (const patch of failed) context.fillRect(...this.cellOnScreen(patch, ratio));
     }
     const meanSide = Math.sqrt(((right - left) * (bottom - top)) / Math.max(visible, 1)) / ratio;
-    const detailed = meanSide >= DETAILED_FROM && visible <= MOST_DETAILED && this.view.zoom > 1;
-    const sparse = visible <= MOST_DETAILED / 8;
-    if (detailed || sparse) {
+    const roomy = meanSide >= DETAILED_FROM && visible <= MOST_DETAILED;
+    const detailed = this.view.zoom > 1 ? roomy : visible <= MOST_DETAILED / 8;
+    if (detailed) {
       this.drawEllipses(context, large);
       this.drawPoints(context, meanSide);
     }
-    this.canvas.dataset.detailed = detailed || sparse;
+    this.canvas.dataset.detailed = detailed;
     context.restore();
   }
 
@@ -184,7 +182,7 @@ class PatchMap {
         }
         if (states[patch] === FAILED && failed.length < MOST_DOTS) failed.push(patch);
         if (2 * down < outlined) continue;
-        const edge = (colour & 0xffffff) | (170 << 24);
+        const edge = (colour & 0xffffff) | (190 << 24);
         out.fill(edge, fromY * width + fromX, fromY * width + toX);
         for (let row = fromY; row < toY; row++) out[row * width + fromX] = edge;
         if (2 * down >= roomy) large.push(patch);
@@ -241,11 +239,13 @@ class PatchMap {
         }
       }
     });
-    const size = Math.min(Math.max(meanSide / 16, 1.6), 4) * this.ratio;
-    context.fillStyle = "#0b1220";
-    for (let i = 0, step = Math.ceil(seen.length / MOST_DOTS); i < seen.length; i += step) {
-      const [x, y] = this.toScreen(points[seen[i]], points[seen[i] + 1]);
-      context.fillRect(x - size / 2, y - size / 2, size, size);
+    const size = Math.min(Math.max(meanSide / 20, 1.5), 4) * this.ratio;
+    for (const [style, side] of [["#ffffff8c", size + 1.4 * this.ratio], ["#0b1220", size]]) {
+      context.fillStyle = style;
+      for (let i = 0, step = Math.ceil(seen.length / MOST_DOTS); i < seen.length; i += step) {
+        const [x, y] = this.toScreen(points[seen[i]], points[seen[i] + 1]);
+        context.fillRect(x - side / 2, y - side / 2, side, side);
+      }
     }
   }
 

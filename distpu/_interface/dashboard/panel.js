@@ -1,6 +1,6 @@
 // The dashboard around the map. Text reaches the page only as text nodes.
 
-const MODES = { status: "Status", ...Object.fromEntries(Object.entries(MEASURES).map(([k, v]) => [k, v.label])) };
+const MODES = { status: "Status", error: "LOOCV error", anisotropy: "Anisotropy", points: "Point count" };
 const STAGE_UNITS = { fit: "patches", blend: "chunks" };
 const BUSY_AFTER_MS = 2500;
 
@@ -135,7 +135,8 @@ class Panel {
       map.redraw(true);
     }
     if (recoloured || restyled || changed.heights) this.showLegend(theme);
-    if (status !== this.shownStatus || this.askedAt) this.showStatus((this.shownStatus = status));
+    if (status !== this.shownStatus || changed.layout || this.askedAt) this.showStatus(status);
+    this.shownStatus = status;
   }
 
   showStatus(status) {
@@ -171,7 +172,8 @@ class Panel {
     this.workers.textContent = status.workers || "–";
     this.elapsed.textContent = status.seconds ? duration(status.seconds) : "–";
     this.zoom.hidden = !this.scene.frame;
-    this.notice.textContent = this.scene.frame ? "" : running ? "The map appears once the patches are planned." : "No map.";
+    const awaited = { running: "The map appears once the patches are planned.", done: "Reading the map…" };
+    this.notice.textContent = this.scene.frame || status.fault ? "" : (awaited[status.state] ?? "");
 
     const unheard = running && !status.cancelling && Date.now() - this.askedAt > BUSY_AFTER_MS;
     this.showLines(this.alerts, [

@@ -1,0 +1,44 @@
+"""Every notebook runs from top to bottom, in an empty folder."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+pytest.importorskip("anywidget")
+
+NOTEBOOKS = sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
+WIDGET = "application/vnd.jupyter.widget-view+json"
+# What each must come out with.
+EXPECTED = {
+    "1-quick-start": [r"RMSE: 1?\d\.\d m"],
+    "2-the-paper": [r"16000 +3\.49e-04 +4\.55e-07 +\S+ +\d\.\d\de-0[6-9]"],
+    "3-cluster": ["'cancelled'", "<distpu.Job: done>"],
+    "4-voids-and-validation": [r"Largest change elsewhere: 0\.0\n", "linear"],
+}
+
+
+def test_the_notebooks_are_stripped_and_use_only_public_names():
+    assert [path.stem for path in NOTEBOOKS] == list(EXPECTED)
+    for path in NOTEBOOKS:
+        for cell in nbformat.read(path, 4).cells:
+            assert not cell.get("outputs")
+            assert "distpu._" not in cell.source
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_runs(path, tmp_path):
+    notebook = nbformat.read(path, 4)
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    bundles = [output.get("data", {}) for output in outputs]
+    text = "\n".join(output.get("text") or output.get("data", {}).get("text/plain", "") for output in outputs)
+    for pattern in EXPECTED[path.stem]:
+        assert re.search(pattern, text), text
+    assert any(WIDGET in bundle for bundle in bundles)
+    plots = sum(cell.source.count("distpu.plot(") for cell in notebook.cells)
+    assert sum("image/png" in bundle for bundle in bundles) == plots
+    assert not list(tmp_path.iterdir())
