@@ -119,7 +119,12 @@ def submit(
     check_number("--max-distance", max_distance, "a distance of 0 or more", 0)
     _check_batch_size(patches_per_task)
     template = None if like is None else like_grid(like)
-    layout = {"spacing": spacing, "bounds": bounds, "like": template, "registration": registration}
+    layout: dict[str, Any] = {
+        "spacing": spacing,
+        "bounds": bounds,
+        "like": template,
+        "registration": registration,
+    }
     check_layout_options(**layout)
     like_crs = template.crs if template else None
 
@@ -166,6 +171,12 @@ def submit(
         if suspects is None
         else check_side_file(suspects, paths, overwrite or bool(destination and destination.is_begun()))
     )
+    if (
+        listing
+        and destination
+        and f"{listing}/".startswith((f"{destination.url}/", f"{destination.folder}/"))
+    ):
+        raise InputError(f"--suspects {listing} is the output, or lies in it. Give it a path of its own.")
     return _start(Session(request, compute, destination, identity, paths, listing, dry_run), notes, warnings)
 
 
@@ -223,6 +234,8 @@ def submit_fill(
 def _destination(out: Location | None, paths: list[str], overwrite: bool, crs: Any) -> Destination | None:
     if out is None:
         return None
+    if not isinstance(out, str | os.PathLike):
+        raise InputError(f"out is a {type(out).__name__}. Give a path such as dem.tif, and options by name.")
     destination = Destination(out, paths, overwrite)
     if destination.format == "geotiff":
         check_geotiff_holds(crs)
@@ -231,7 +244,7 @@ def _destination(out: Location | None, paths: list[str], overwrite: bool, crs: A
 
 def _check_batch_size(patches_per_task: Any) -> None:
     if patches_per_task is not None and not (
-        isinstance(patches_per_task, numbers.Integral) and patches_per_task > 0
+        isinstance(patches_per_task, numbers.Integral) and int(patches_per_task) > 0
     ):
         raise InputError(f"--patches-per-task is {patches_per_task!r}. Give a whole number, 1 or more.")
 
@@ -262,7 +275,7 @@ def _describe_surface(
             )
     digest = hashlib.sha256(repr(surface._solved.fitted[:2]).encode())
     for column in patches:
-        digest.update(np.ascontiguousarray(column))
+        digest.update(np.ascontiguousarray(column).data)
     return Frame(system or to_crs, system or to_crs), digest.hexdigest()
 
 

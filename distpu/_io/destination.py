@@ -78,6 +78,8 @@ class Destination:
         self._system, self._path = filesystem(self.url)
         self._work = f"{self._path}.partial"
         self._lock: Lock | None = None
+        parents = () if is_remote(self.url) else Path(self.url).parents
+        self._new_parents = [parent for parent in parents if not os.path.lexists(parent)]
         self.job, self.token = "", uuid.uuid4().hex.encode()
         own = (_resolved(self.url), _resolved(self.folder))
         for source in map(_resolved, inputs):
@@ -245,6 +247,8 @@ class Destination:
         if not is_remote(self.url):
             with contextlib.suppress(OSError):
                 Path(self.folder).rmdir()
+                for parent in self._new_parents:  # still empty only if nothing was published
+                    parent.rmdir()
 
     def discard(self) -> None:
         """Remove the working files, and release the output."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -90,3 +91,24 @@ class Grid:
 
             fields["crs"] = CRS.from_wkt(fields["crs"])
         return cls(**fields)
+
+
+def mosaic(tiles: Sequence[Grid | None]) -> Grid | None:
+    """The grid that holds these cell for cell, if there is one."""
+    grids = [tile for tile in tiles if tile is not None]
+    if len(grids) < max(len(tiles), 1):
+        return None
+    first = grids[0]
+    edges = np.array([grid.bounds for grid in grids])
+    cells = (edges - first.bounds[:2] * 2) / ((first.dx, first.dy) * 2)
+    shapes = np.array([grid.shape[::-1] for grid in grids])
+    if (
+        np.abs(cells - cells.round()).max() > 1e-3
+        or (cells[:, 2:].round() - cells[:, :2].round() != shapes).any()
+    ):
+        return None
+    columns, rows = cells[:, 2:].round().max(axis=0) - cells[:, :2].round().min(axis=0)
+    if len(grids) > 1 and first.geographic and columns * first.dx > 180:
+        return None  # they may meet across 180°
+    crs = next((grid.crs for grid in grids if grid.crs is not None), None)
+    return replace(first, west=edges[:, 0].min(), north=edges[:, 3].max(), shape=(rows, columns), crs=crs)

@@ -152,6 +152,9 @@ def open_store(url: Location) -> xr.Dataset:
         raise InputError(f"{url} is not a raster store that distpu wrote. Check the path.") from error
     cf.check_format_version(documents.get(".zattrs", {}), url)
     dataset = xr.open_dataset(url, engine="zarr", consolidated=True, zarr_format=2, cache=False)
+    for variable in dataset.variables.values():  # format 2's codecs would make a plain to_zarr fail
+        for key in ("compressor", "compressors", "filters", "serializer"):
+            variable.encoding.pop(key, None)
     ours = [name for name in cf.LONG_NAMES if name in dataset]
     return dataset[ours] if ours and len(ours) == len(dataset.data_vars) else dataset
 

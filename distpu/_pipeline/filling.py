@@ -64,7 +64,8 @@ class _Rims(Piece):
 
 
 def scan_row(workspace: Workspace, raster: Raster | Held, row: int) -> tuple[Summary, Arrays]:
-    counts, arrays = [], {}
+    counts = []
+    arrays: Arrays = {}
     for column in range(-(-unwrap(raster).grid.shape[1] // WINDOW)):
         found = scan_window(unwrap(raster), row, column, WINDOW)
         counts.append(found.nodata_cells)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from distpu._io.crs import same_crs
+from distpu._io.crs import reproject, same_crs
 from distpu._io.grid import Grid
 from distpu._io.layout import lay_out
 from distpu._numerics.chart import EARTH_RADIUS, Chart
@@ -16,7 +16,7 @@ from distpu._pipeline import reading
 from distpu._pipeline.fitting import Target
 from distpu._pipeline.indexing import even_cell
 from distpu._pipeline.rasterising import chunk_size
-from distpu._pipeline.reading import Survey
+from distpu._pipeline.reading import Frame, Survey
 from distpu._pipeline.request import Request
 
 _METRES_PER_DEGREE = math.radians(EARTH_RADIUS)
@@ -73,9 +73,25 @@ def _region(grid: Grid) -> tuple[float, ...]:
 def target_for(request: Request, grid: Grid, chart: Chart, widest_gap: float) -> Target:
     # A cell that holds a point always gets a value.
     half_diagonal = math.hypot(grid.dx, grid.dy) * 0.51 * (_METRES_PER_DEGREE if grid.geographic else 1)
-    default = max(widest_gap * chart.unit, half_diagonal)
-    limit = default if request.max_distance is None else request.max_distance
+    reach = widest_gap * chart.unit
+    if request.resampled:  # its nodata stays nodata
+        reach = min(reach, _cell_reach(request.resampled, request.frame, chart))
+    limit = max(reach, half_diagonal) if request.max_distance is None else request.max_distance
     return Target(grid, chunk_size(grid), limit / chart.unit)
+
+
+def _cell_reach(own: Grid, frame: Frame, chart: Chart) -> float:
+    """A little over the greatest distance from a cell's centre to its corner, in the chart's unit."""
+    rows, columns = (np.linspace(0, cells - 1, 33) for cells in own.shape)
+    x, y = (axis.ravel() for axis in np.meshgrid(own.x_of(columns), own.y_of(rows)))
+    with np.errstate(invalid="ignore"):  # a corner may lie off the map
+        centres, *corners = (
+            chart.embed(np.column_stack(reproject(x + east * own.dx, y + north * own.dy, *frame)))
+            for east, north in ((0, 0), (0.5, 0.5), (0.5, -0.5))
+        )
+        reaches = np.linalg.norm(np.array(corners) - centres, axis=2)
+    reaches = reaches[np.isfinite(reaches)]
+    return 1.02 * chart.unit * reaches.max() if len(reaches) else math.inf
 
 
 def strays_to_drop(request: Request, survey: Survey) -> np.ndarray:

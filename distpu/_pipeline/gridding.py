@@ -13,7 +13,7 @@ from distpu._errors import InputError
 from distpu._io.destination import Destination
 from distpu._io.grid import Grid
 from distpu._io.locations import filesystem, write_atomically
-from distpu._io.points import PointSource
+from distpu._io.points import PointSource, ReadOptions, open_points
 from distpu._io.raster_base import Raster
 from distpu._io.records import Arrays
 from distpu._io.workspace import Held, Record
@@ -103,12 +103,13 @@ def _from_voids(runner: Runner, request: Request, raster: Raster, destination: D
     runner.reporter.note(f"Voids: {counted(voids.void_cells, 'cell')} to fill{collar}.")
     counts = {"void_cells": voids.void_cells, "collar_cells": voids.collar_cells}
     if not voids.void_cells:
-        runner.reporter.warn("The raster has no voids, so it is copied. If a value marks them, add --nodata.")
+        # Its voids may be marked by a value that the file does not declare.
+        cells = open_points(raster, ReadOptions(nodata=math.nan)).pieces
+        notes.warn_of_markers(runner.reporter, reading.read(runner, cells, Frame(), keep=False))
         canvas = _canvas(request, destination, Chart((0.0, 0.0), 1.0), request.model.recipe(2, False), target)
         return Outcome(canvas, {}, [], np.empty((0, 4)), counts)
     survey = reading.read(runner, found.pieces(), request.frame)
-    for text in notes.marker_doubts(survey):
-        runner.reporter.warn(text)
+    notes.warn_of_markers(runner.reporter, survey)
     focus = Held(found) if raster.path is None else found
     plan = make_plan(runner, survey, request.model, framing.ground_size(raster.grid), focus)
     outcome = _fit_and_blend(runner, request, destination, survey, plan, target, None, focus)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from distpu._io.crs import crs_label
+from distpu._io.crs import crs_label, parse_crs, reproject, same_crs
 from distpu._io.grid import Grid
 from distpu._io.spacing import unit_name
 from distpu._pipeline.planning import Plan
@@ -15,6 +15,7 @@ from distpu._pipeline.reading import Frame, Survey
 from distpu._wording import counted, figure
 
 _STRAYS_NAMED = 8
+_ZONE_MARGIN = 15.0  # degrees; a zone is often stretched over its neighbours on purpose
 
 
 def note_survey(reporter: Reporter, frame: Frame, survey: Survey) -> None:
@@ -24,7 +25,7 @@ def note_survey(reporter: Reporter, frame: Frame, survey: Survey) -> None:
         (reporter.warn if "marker" in reason else reporter.note)(f"Skipped: {count:,} ({reason}).")
     if frame.target is None:
         reporter.note("CRS: none, so x and y are taken as plain distances. Name one with --crs.")
-    elif frame.source is None or frame.source == frame.target:
+    elif same_crs(*frame):
         reporter.note(f"CRS: {crs_label(frame.target)}.")
     else:
         reporter.note(f"CRS: {crs_label(frame.target)}, from {crs_label(frame.source)}.")
@@ -34,16 +35,38 @@ def note_survey(reporter: Reporter, frame: Frame, survey: Survey) -> None:
 
 def doubts(frame: Frame, survey: Survey) -> list[str]:
     """What in the points may be a mistake, though it may also be true."""
-    found = marker_doubts(survey)
+    found = _marker_doubts(survey)
     if frame.target is None and _resembles_degrees(survey):
         found.append(
             "x and y look like longitude and latitude, but the input declares no CRS, so they are taken as "
             "plain distances. If they are degrees, add --crs EPSG:4326."
         )
+    if not same_crs(*frame) and (place := _place_outside_the_zone(frame, survey)):
+        found.append(
+            f"The points lie near longitude {place[0]:.1f}, latitude {place[1]:.1f}, far from the area that "
+            f"{crs_label(frame.target)} is made for. Check --to-crs, --crs and the order of x and y."
+        )
     return found
 
 
-def marker_doubts(survey: Survey) -> list[str]:
+def _place_outside_the_zone(frame: Frame, survey: Survey) -> tuple[float, float] | None:
+    """The survey's middle in degrees, if it is far from where its coordinate system is meant to be used."""
+    if (area := frame.target.area_of_use) is None:
+        return None
+    x, y = (survey.lower + survey.upper)[:, None] / 2
+    lon, lat = (float(axis[0]) for axis in reproject(x, y, frame.target, parse_crs("EPSG:4326")))
+    width = area.east - area.west + 360 * (area.east < area.west)
+    beside = (lon - area.west + _ZONE_MARGIN) % 360 > width + 2 * _ZONE_MARGIN
+    beyond = max(area.south - lat, lat - area.north) > _ZONE_MARGIN
+    return (lon, lat) if math.isfinite(lon) and (beside or beyond) else None
+
+
+def warn_of_markers(reporter: Reporter, survey: Survey) -> None:
+    for text in _marker_doubts(survey):
+        reporter.warn(text)
+
+
+def _marker_doubts(survey: Survey) -> list[str]:
     return [
         f"z is {figure(marker, 10)} at {counted(count, 'point')}, far from the rest, and is taken as real. "
         f"If it means missing, add --nodata {figure(marker, 10)}."

@@ -128,7 +128,7 @@ def _distances(
     limit: float,
 ) -> np.ndarray:
     """To the nearest point, or just over `limit`. The tiles come nearest first, each with a lower bound."""
-    distance = np.full(shape, limit * (1 + 1e-9))
+    distance = np.full(shape, limit * (1 + 1e-9) + 1e-100)
     for ref, at_least in tiles:
         if at_least > distance.max():
             break

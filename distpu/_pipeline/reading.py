@@ -70,7 +70,7 @@ def usable_blocks(
             x, y = reproject(x, y, frame.source, frame.target)
             limit = _EDGE_OF_THE_MAP / frame.target.axis_info[0].unit_conversion_factor
             x = np.where(np.maximum(np.abs(x), np.abs(y)) < limit, x, np.nan)
-        arrays = {"points": np.column_stack([x, y]), "values": block.z}
+        arrays: Arrays = {"points": np.column_stack([x, y]), "values": block.z}
         if block.uncertainty is not None:
             arrays["variance"] = block.uncertainty**2
         if block.line is not None:

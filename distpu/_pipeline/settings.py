@@ -50,6 +50,8 @@ class Model:
             raise InputError("--smoothing is inf. Give the noise's standard deviation in z units.")
         check_number("--z-min", self.z_min, "a number")
         check_number("--z-max", self.z_max, "a number")
+        if self.z_min == math.inf or self.z_max == -math.inf:
+            raise InputError("--z-min inf or --z-max -inf leaves no height possible. Give a finite limit.")
         if self.z_min is not None and self.z_max is not None and self.z_min > self.z_max:
             raise InputError(f"--z-min {self.z_min} is above --z-max {self.z_max}. Swap them.")
 

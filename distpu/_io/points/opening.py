@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from distpu._errors import InputError
+from distpu._io.grid import mosaic
 from distpu._io.points.contract import PointSource, ReadOptions
 from distpu._io.points.files import File, digest, find_files, local_file
 from distpu._io.points.formats import open_file
@@ -111,7 +112,7 @@ def _join(files: list[File], sources: list[PointSource]) -> PointSource:
         notes=notes,
         paths=[file.path for file in files],
         fingerprint=digest(versions),
-        raster_grid=sources[0].raster_grid if len(sources) == 1 else None,
+        raster_grid=mosaic([source.raster_grid for source in sources]),
     )
 
 
