@@ -122,6 +122,7 @@ def test_a_survey_over_a_pole(sign):
     np.testing.assert_allclose(raster.z, on_cells(globe, raster), atol=2)
 
 
+@pytest.mark.filterwarnings("error::distpu.InputWarning")
 def test_the_whole_earth_in_a_polar_projection():
     points = np.vstack([whole_earth(), [[0, 90, globe(0, 90)]]])
     raster = distpu.grid(points, crs=DEGREES, to_crs="EPSG:3031", bounds=(-2e6, -2e6, 2e6, 2e6), spacing=2e5)

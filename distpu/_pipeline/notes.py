@@ -51,11 +51,15 @@ def doubts(frame: Frame, survey: Survey) -> list[str]:
 
 def _place_outside_the_zone(frame: Frame, survey: Survey) -> tuple[float, float] | None:
     """The survey's middle in degrees, if it is far from where its coordinate system is meant to be used."""
-    if (area := frame.target.area_of_use) is None:
+    if (area := frame.target.area_of_use) is None or not frame.target.is_projected:
+        return None
+    degrees, width = parse_crs("EPSG:4326"), area.east - area.west + 360 * (area.east < area.west)
+    x, y = np.array([[area.west + width / 2], [(area.south + area.north) / 2]])
+    heart = np.concatenate(reproject(x, y, degrees, frame.target))
+    if ((survey.lower <= heart) & (heart <= survey.upper)).all():
         return None
     x, y = (survey.lower + survey.upper)[:, None] / 2
-    lon, lat = (float(axis[0]) for axis in reproject(x, y, frame.target, parse_crs("EPSG:4326")))
-    width = area.east - area.west + 360 * (area.east < area.west)
+    lon, lat = (float(axis[0]) for axis in reproject(x, y, frame.target, degrees))
     beside = (lon - area.west + _ZONE_MARGIN) % 360 > width + 2 * _ZONE_MARGIN
     beyond = max(area.south - lat, lat - area.north) > _ZONE_MARGIN
     return (lon, lat) if math.isfinite(lon) and (beside or beyond) else None
