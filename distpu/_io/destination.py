@@ -111,14 +111,15 @@ class Destination:
         try:
             self._make_folder(self.folder)
             self._lock = Lock(f"{self.folder}/lock", self.url)
-        except OSError as error:
-            self.release()
-            raise InputError(f"{self.url} cannot be written: {error}. Choose another output.") from error
-        try:
             return self._adopt(identity)
-        except BaseException:
+        except BaseException as error:
+            with contextlib.suppress(OSError):
+                if self._lock and not self._system.exists(f"{self._work}/job.json"):
+                    self._clear()
             self.release()
-            raise
+            if not isinstance(error, OSError):
+                raise
+            raise InputError(f"{self.url} cannot be written: {error}. Choose another output.") from error
 
     def _adopt(self, identity: dict[str, Any]) -> bool:
         self._check_replaceable()  # again, now that no other job can finish meanwhile

@@ -90,6 +90,8 @@ class Lock:
             os.close(handle)
             if isinstance(error, BlockingIOError | FileNotFoundError):
                 return False
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                Path(self._url).unlink(missing_ok=True)
             raise
         self._handle = handle
         return True

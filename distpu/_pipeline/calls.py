@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from distpu._errors import InputError
-from distpu._io.records import Arrays, Summary
+from distpu._io.records import Arrays, DamagedRecordError, Summary
 from distpu._io.workspace import Held, Record, Workspace
 from distpu._version import __version__
 
@@ -69,7 +69,12 @@ def unpack(packed: bytes, cargo: Sequence[Any]) -> tuple[Workspace, Step, Task]:
 def perform_packed(build: str, packed: bytes, *cargo: Any) -> Record:
     if build != BUILD:  # a new worker can be given a task before it has been vetted
         raise ClusterError(f"This is distpu {build}, but a worker has {BUILD}. Install the same everywhere.")
-    return perform(*unpack(packed, cargo))
+    try:
+        return perform(*unpack(packed, cargo))
+    except (InputError, OSError, DamagedRecordError) as error:
+        # Dask makes a bare Exception of one whose causes cannot be pickled, as GDAL's cannot.
+        error.__cause__ = error.__context__ = None
+        raise
 
 
 class _Packer(pickle.Pickler):

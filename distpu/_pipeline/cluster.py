@@ -132,10 +132,13 @@ def _address(scheduler: str) -> str:
 def _connect(target: Any) -> Any:
     from distributed import Client
 
+    client = Client.__new__(Client)  # kept, because one that is left half connected hangs the process's exit
     try:
-        return Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
+        Client.__init__(client, target, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        try_briefly(client.close)
         raise ClusterError(
             f"No Dask scheduler answers at {target} ({error}). Check the address, and for tls:// the "
             "certificates in Dask's configuration; or leave --scheduler out to run on this machine."
         ) from error
+    return client
