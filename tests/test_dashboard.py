@@ -83,7 +83,8 @@ def test_attaching_to_a_finished_job_gives_the_same_patches(tmp_path):
     assert later.status["title"] == "dem.zarr"
     codes = joined(later, "page", "<u2").reshape(-1, 8)
     np.testing.assert_array_equal(codes, joined(live, "page", "<u2").reshape(-1, 8))
-    np.testing.assert_allclose(2 ** (codes[:, 4] / 512 - 64), table["loocv_error"], rtol=1e-3)
+    errors = np.where(codes[:, 4] == 65535, np.nan, 2 ** (codes[:, 4] / 512 - 64))
+    np.testing.assert_allclose(errors, table["loocv_error"], rtol=1e-3)
     np.testing.assert_allclose(cells_of(live)[:, :2] * (1, -1) + (0, 400), table["centre"], atol=1e-3)
     assert np.isclose(cells_of(later), cells_of(live), rtol=0.02).all(axis=1).mean() > 0.95
 
@@ -93,7 +94,8 @@ def test_patches_lie_on_a_map_that_crosses_the_antimeridian():
     points[:, 0] = (points[:, 0] + 180) % 360 - 180
     widget = shown(distpu.submit(points, crs="EPSG:4326", spacing=0.02))
     assert widget.frame["aspect"] == pytest.approx(1 / np.cos(np.radians(60.5)), rel=0.01)
-    assert np.abs(cells_of(widget)[:, :2] - (1, 0.5)).max(axis=0) == pytest.approx((1, 0.5), abs=0.2)
+    quartiles = np.quantile(cells_of(widget)[:, :2], [0.25, 0.75], axis=0)
+    np.testing.assert_allclose(quartiles, [[0.5, 0.25], [1.5, 0.75]], atol=0.2)
 
 
 def test_of_a_huge_job_every_nth_patch_point_and_cell_is_kept(tmp_path, monkeypatch):
@@ -138,7 +140,7 @@ def test_without_anywidget_a_job_is_text_that_names_the_install_command(monkeypa
     assert "pip install" in capsys.readouterr().out
 
 
-def test_packing_tells_a_waiting_patch_from_one_with_no_error():
-    numbers = np.array([[np.nan] * 8, [1, 2, 0.5, np.inf, 0, -90, 36, 0]], np.float32)
+def test_packing_tells_a_waiting_patch_from_one_with_a_zero_or_unknown_number():
+    numbers = np.array([[np.nan] * 8, [1, 2, 0.5, np.nan, 0, -90, 36, 0]], np.float32)
     codes = np.frombuffer(pack(numbers), "<u2").reshape(2, 8)
     assert codes.tolist() == [[0] * 8, [32768, 33280, 32256, 65535, 0, 9000, 36, 1]]

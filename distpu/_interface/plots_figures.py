@@ -29,7 +29,7 @@ PANELS = {
     "distance": ("Data coverage", "distance to the nearest point", "YlGnBu"),
 }
 _MOST_CELLS = 1200
-_MOST_ELLIPSES = 324
+_MOST_ELLIPSES = 400
 _MOST_POINTS = 100_000
 _PANEL_INCHES = 4.2
 
@@ -95,7 +95,11 @@ def draw_surface(fitted: Fitted, crs: Any, title: str) -> Figure:
     shape, errors = table["shape"][shown].astype(float), table["loocv_error"][shown]
     stretch = shape.max(axis=1) / shape.min(axis=1)
     # A kernel has no edge, so its ellipse is drawn at a size that keeps neighbours apart.
-    kernel = shape.min(axis=1, keepdims=True) / shape * 0.4 * semi_axes[shown].min(axis=1, keepdims=True)
+    offsets = centres[shown, None] - centres[shown]
+    apart = np.hypot(offsets[..., 0] / aspect, offsets[..., 1])
+    room = np.where(apart > 0, apart, np.inf).min(axis=1).clip(max=2 * semi_axes[shown, 1])
+    kernel = shape.min(axis=1, keepdims=True) / shape * 0.48 * room[:, None]
+    bold = _disjoint(offsets, semi_axes[shown])
     least, greatest = value_range(np.log(errors[errors > 0]))
     pictures = (
         (heading, semi_axes[shown], 0.0, errors, LogNorm(np.exp(least), np.exp(greatest)), "LOOCV error"),
@@ -116,11 +120,15 @@ def draw_surface(fitted: Fitted, crs: Any, title: str) -> Figure:
             units="x" if filled else "xy",  # "x" keeps an angle true where degrees are not square
             offsets=centres[shown],
             offset_transform=axes.transData,
-            linewidths=0 if filled else 0.7,
-            alpha=0.85,
+            linewidths=0 if filled else np.where(bold, 1.6, 0.5),
         )
         colours = ScalarMappable(norm, "viridis").to_rgba(np.clip(values, norm.vmin, norm.vmax))
-        ellipses.set(facecolor=colours if filled else "none", edgecolor=colours)
+        colours[np.isnan(values)] = 0.6, 0.6, 0.6, 1
+        edges, faces = (
+            np.column_stack([colours[:, :3], np.where(bold, *opacities)])
+            for opacities in ((1, 0.22), (0.85, 0.85) if filled else (0.3, 0))
+        )
+        ellipses.set(facecolor=faces, edgecolor=edges)
         axes.add_collection(ellipses)
         dot = float(np.clip(5000 / max(len(points), 1), 0.3, 6))
         axes.scatter(points[:, 0], points[:, 1], s=dot, c="#20242b", linewidths=0, rasterized=True)
@@ -128,6 +136,15 @@ def draw_surface(fitted: Fitted, crs: Any, title: str) -> Figure:
         _colour_bar(axes, norm, "viridis", label, False)
         _label(axes, name, Grid(0, 0, 1, 1, (1, 1), crs))
     return figure
+
+
+def _disjoint(offsets: np.ndarray, semi_axes: np.ndarray) -> np.ndarray:
+    """Some ellipses that barely overlap, to stand out from the tangle of them all."""
+    touching = np.linalg.norm(offsets / (semi_axes[:, None] + semi_axes), axis=2) < 0.95
+    chosen = np.zeros(len(semi_axes), bool)
+    for ellipse in range(len(chosen)):
+        chosen[ellipse] = not touching[ellipse, chosen].any()
+    return chosen
 
 
 def _figure(count: int, tallness: float, title: str) -> tuple[Figure, list[Axes]]:

@@ -88,6 +88,8 @@ class Atlas:
             self.revisions[part] += 1
 
     def _read_layout(self, status: Status) -> bool:
+        if not (status._batches or status._chunks):
+            return False  # a layout that is there already is an earlier run's, whose batches may differ
         if self._layout and ("chunks" in self._layout or not status._chunks):
             return True
         self._workspace = Workspace(self._watch.records)

@@ -67,6 +67,7 @@ function colourPatches(scene, states, mode, theme) {
     histogram[measure.code(numbers, at)]++;
     fitted++;
   }
+  fitted -= histogram[UNKNOWN];
   if (!fitted) return { colours, counts };
   // An error of exactly zero, as on a lake, has no place on a logarithmic scale.
   if (mode === "error" && histogram[0] < fitted) [fitted, histogram[0]] = [fitted - histogram[0], 0];
@@ -77,9 +78,10 @@ function colourPatches(scene, states, mode, theme) {
   const ramp = rampOf(scene.frame.ramps.numbers);
   const perCode = 255 / Math.max(high - low, 1);
   for (let patch = 0, at = 0; patch < colours.length; patch++, at += COLUMNS) {
-    if (!numbers[at + STATUS]) continue;
-    if (states[patch] === FAILED) continue; // a failure stays red
-    colours[patch] = ramp[Math.min(Math.max((measure.code(numbers, at) - low) * perCode, 0), 255) | 0];
+    if (!numbers[at + STATUS] || states[patch] === FAILED) continue; // a failure stays red
+    const code = measure.code(numbers, at);
+    const level = Math.min(Math.max((code - low) * perCode, 0), 255) | 0;
+    colours[patch] = code === UNKNOWN ? palette[WAITING] : ramp[level];
   }
   return { colours, counts, scale: [low, (low + high) / 2, high].map(measure.value) };
 }

@@ -43,6 +43,7 @@ def pack(numbers: np.ndarray) -> bytes:
     codes = np.empty(numbers.shape, np.float32)
     with np.errstate(divide="ignore", invalid="ignore"):
         codes[:, :_LOGARITHMIC] = (np.log2(numbers[:, :_LOGARITHMIC]) + 64) * 512
+    codes[np.isnan(numbers) & np.isfinite(numbers[:, -1:])] = np.inf  # fitted, but without this number
     codes[:, _LOGARITHMIC:] = numbers[:, _LOGARITHMIC:] * (100, 1, 1) + (18_000, 0, 1)
     return np.rint(np.nan_to_num(codes).clip(0, 65_535)).astype("<u2").tobytes()
 

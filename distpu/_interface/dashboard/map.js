@@ -162,6 +162,7 @@ class PatchMap {
     const [offsetX, offsetY] = [0.5 - this.left * scale, 0.5 - this.top * scale];
     const [outlined, roomy] = [OUTLINED_FROM * this.ratio, DETAILED_FROM * this.ratio * 0.45];
     const overlap = scene.frame.geographic ? 1.03 : 1; // on the sphere, cells are not quite upright
+    const huge = scene.frame.geographic ? 0.25 * scale : Infinity;
     const [large, failed] = [[], []];
     let visible = 0;
     eachRun(scene.cellBoxes, scene.count, this.window, (first, end) => {
@@ -177,11 +178,15 @@ class PatchMap {
         const toX = Math.max(Math.min(x + across, right) | 0, fromX + 1);
         const toY = Math.max(Math.min(y + down, bottom) | 0, fromY + 1);
         const colour = colours[patch];
+        // A huge cell from beyond the grid is far from a rectangle on the sphere, and must hide no other.
+        const beneath = down > huge && !scene.holds(cells[4 * patch], cells[4 * patch + 1]);
         for (let row = fromY; row < toY; row++) {
-          for (let at = row * width + fromX, stop = row * width + toX; at < stop; at++) out[at] = colour;
+          for (let at = row * width + fromX, stop = row * width + toX; at < stop; at++) {
+            if (!beneath || !out[at]) out[at] = colour;
+          }
         }
         if (states[patch] === FAILED && failed.length < MOST_DOTS) failed.push(patch);
-        if (2 * down < outlined) continue;
+        if (2 * down < outlined || beneath) continue;
         const edge = (colour & 0xffffff) | (190 << 24);
         out.fill(edge, fromY * width + fromX, fromY * width + toX);
         for (let row = fromY; row < toY; row++) out[row * width + fromX] = edge;

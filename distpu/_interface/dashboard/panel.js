@@ -164,8 +164,9 @@ class Panel {
       }),
     );
     // A surface that was fitted before has patches, but no fit stage.
-    const patches = status.patches || this.scene.count * (this.scene.frame?.patch_step ?? 1);
-    this.fitted.textContent = whole(status.patches ? status.patches_done : patches);
+    const adopted = this.scene.batchStarts?.length === 1 ? this.scene.count * this.scene.frame.patch_step : 0;
+    const patches = status.patches || adopted;
+    this.fitted.textContent = whole(status.patches_done || adopted);
     this.fittedLabel.textContent = patches ? `of ${whole(patches)} patches fitted` : "patches fitted";
     this.rate.textContent = status.patch_rate ? whole(status.patch_rate) : "–";
     this.left.textContent = running && status.seconds_left !== null ? duration(status.seconds_left) : "–";

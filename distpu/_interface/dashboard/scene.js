@@ -7,7 +7,8 @@ const CODES_PER_OCTAVE = 512;
 const METRES_PER_DEGREE = 111195.08;
 const BLOCK = 256; // neighbours in the arrays are neighbours on the map, so a box around each run culls well
 
-const fromCode = (code) => (code ? 2 ** (code / CODES_PER_OCTAVE - 64) : 0);
+const UNKNOWN = 65535;
+const fromCode = (code) => (code === UNKNOWN ? NaN : code && 2 ** (code / CODES_PER_OCTAVE - 64));
 
 // Copied, since a message's buffer may not be aligned.
 function typed(Type, bytes) {
@@ -92,9 +93,13 @@ class Scene {
     return 1 / (Math.max(Math.cos(latitude), 0.02) * this.frame.aspect);
   }
 
+  holds(x, y) {
+    return x >= 0 && y >= 0 && x <= this.width && y <= this.height;
+  }
+
   // The patch whose cell holds a place, or -1. Where cells overlap, the nearest centre wins.
   patchAt(x, y) {
-    if (!this.frame || x < 0 || y < 0 || x > this.width || y > this.height) return -1;
+    if (!this.holds(x, y)) return -1;
     let found = -1;
     let nearest = 1.05;
     eachRun(this.cellBoxes, this.count, [x, y, x, y], (first, end) => {
