@@ -49,7 +49,7 @@ def cluster_of(processes: int) -> Iterator[Any]:
 
 
 def measure(client: Any, count: int) -> dict[str, float]:
-    """With no client, on the embedded cluster, where the one process's time is all counted as the client's."""
+    """With no client, on the embedded cluster, where all the time counts as the client's."""
     from task_rate import nothing  # under the name by which workers can import it
 
     from distpu._pipeline.cluster import Compute

@@ -39,7 +39,7 @@ def test_plain_machines_with_tls(lab, tmp_path):
     scheduler = lab.start(DEPLOY / "machines/scheduler.sh", "127.0.0.1", *options, env=ours)
     address = until(lab.written_address, scheduler)
     assert address.startswith("tls://127.0.0.1:")
-    worker = lab.start(DEPLOY / "machines/worker.sh", address, "--nthreads", 2, env=ours)
+    worker = lab.start(DEPLOY / "machines/worker.sh", address, "127.0.0.1", "--nthreads", 2, env=ours)
 
     source = write_survey(tmp_path)
     refused = [

@@ -5,6 +5,7 @@ import json
 import shutil
 import signal
 import subprocess
+from functools import partial
 
 import numpy as np
 import psutil
@@ -35,6 +36,11 @@ def finished_records(out):
     """Each finished batch and chunk, with what would change if it were written again."""
     paths = [path for kind in ("fit", "chunk") for path in out.parent.glob(f"{out.name}.partial/*/{kind}-*")]
     return {path.name: (path.stat().st_ino, path.stat().st_mtime_ns) for path in paths}
+
+
+def has_progress(out, stage):
+    described = distpu.info(out)
+    return described["stage"] == stage and described["done"] > 0
 
 
 @pytest.mark.parametrize("name", ["dem.tif", None])
@@ -73,10 +79,8 @@ def test_a_client_killed_twice_resumes_and_keeps_what_was_finished(lab, tmp_path
     for stage, prefix in (("fit", "fit-"), ("blend", "chunk-")):
         lab.hold(stage)
         client = lab.grid(source, out, "--workers", 2)
-        until(
-            lambda: lab.holders() and (status := distpu.info(out))["stage"] == stage and status["done"],
-            client,
-        )  # noqa: B023
+        until(lab.holders, client)
+        until(partial(has_progress, out, stage), client)
         with pytest.raises(distpu.InputError, match=f"Another job is writing .*process {client.pid}"):
             distpu.grid(source, out, spacing=SPACING, overwrite=True)
         client.kill()

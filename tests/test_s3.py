@@ -152,7 +152,7 @@ def test_another_machines_lease_holds_until_it_lapses(store, bucket):
 
 
 def test_a_missing_bucket_or_store_is_a_message(store, monkeypatch):
-    with pytest.raises(distpu.InputError, match="no-such-bucket/dem.zarr cannot be"):
+    with pytest.raises(distpu.InputError, match=r"no-such-bucket/dem\.zarr cannot be"):
         distpu.grid(survey(), "s3://no-such-bucket/dem.zarr")
     with socket.socket() as closed, monkeypatch.context() as patch:
         closed.bind(("127.0.0.1", 0))
