@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import json
 import os
 import signal
@@ -25,6 +27,10 @@ if TYPE_CHECKING:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 2 for bad input, 130 when interrupted or cancelled, and otherwise 1."""
+    if arguments is None:
+        # Searching the libraries' objects for garbage, on import and on exit, is much of a small job's time.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")

@@ -28,7 +28,8 @@ class DamagedRecordError(ValueError):
 
 
 def write_record(url: str, summary: Summary, arrays: Mapping[str, np.ndarray]) -> None:
-    layout, parts, end = {}, [], 0
+    layout, end = {}, 0
+    parts: list[Any] = []
     for name, array in arrays.items():
         layout[name] = {"dtype": array.dtype.str, "shape": array.shape, "offset": end}
         padding = bytes(-array.nbytes % _ALIGNMENT)

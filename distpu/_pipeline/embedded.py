@@ -78,7 +78,7 @@ async def _start(threads: int, dashboard: bool) -> tuple[Any, Any]:
             protocol="inproc://",
             dashboard=dashboard,
             dashboard_address=_LOOPBACK,
-            worker_ttl="365 days",  # a laptop may sleep
+            worker_ttl=365 * 86_400,  # a laptop may sleep
         )
         worker = await Worker(
             scheduler.address,

@@ -47,7 +47,10 @@ class Runner:
                 pending.update(zip(futures, chosen, strict=True))
                 for future in futures:
                     future.add_done_callback(ended.put)
-            ready = _drain(ended, 0 if waiting and len(pending) <= _IN_FLIGHT // 2 else TICK)
+            has_room = bool(waiting) and len(pending) <= _IN_FLIGHT - _SUBMITTED_AT_ONCE
+            if not has_room and ended.qsize() < _SUBMITTED_AT_ONCE < len(pending):
+                time.sleep(TICK / 4)  # one request for many results is cheaper than one for each
+            ready = _drain(ended, 0 if has_room else TICK)
             for future, ending in zip(ready, self.engine.endings(ready), strict=True):
                 number = pending.pop(future)
                 if isinstance(ending, Record):

@@ -149,7 +149,8 @@ class Session:
 
     def _check_inputs(self) -> None:
         for url, version in zip(self._inputs, self._versions, strict=True):
-            if version_of(url) != version:
+            now = version_of(url)
+            if now is not None and version is not None and now != version:
                 self._input_changed = True
                 raise InputError(
                     f"{url} changed while it was being read. Run the job again once it is whole."
@@ -219,7 +220,7 @@ class Session:
         canvas, summaries = outcome.canvas, [chunk.summary for chunk in outcome.chunks.values()]
         ranges = np.array([summary["z_range"] for summary in summaries if summary["cells"]])
         limit = canvas.target.max_distance * canvas.chart.unit
-        report = outcome.report | {
+        report: dict[str, Any] = outcome.report | {
             "cells": sum(summary["cells"] for summary in summaries),
             "z_range": [ranges[:, 0].min(), ranges[:, 1].max()] if len(ranges) else None,
             "max_distance": limit if math.isfinite(limit) else None,
