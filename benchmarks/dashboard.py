@@ -4,6 +4,7 @@ python benchmarks/dashboard.py [--points N] [--pairs N] [--patches N]
 """
 
 import argparse
+import contextlib
 import importlib
 import json
 import math
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 import distpu
 from distpu._io.patch_table import write_patch_table
@@ -84,16 +86,30 @@ def run_timed(lab: Any, cell: int, report: str) -> list[float]:
     return json.loads((lab.folder / report).read_text())
 
 
+def processor_seconds() -> np.ndarray:
+    """Used so far by the kernel, and by the browser and the server. A busy machine disturbs these less."""
+    used = np.zeros(2)
+    for process in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            used[int("ipykernel_launcher" not in process.cmdline())] += sum(process.cpu_times()[:2])
+    return used
+
+
 def measure_slowdown(lab: Any, order: list[bool]) -> None:
     run_timed(lab, 0, "warm")
     seconds: dict[bool, list[float]] = {False: [], True: []}
+    used = {False: np.zeros(2), True: np.zeros(2)}
     for number, watched in enumerate(order, 1):
         lab.page.evaluate("jupyterapp.commands.execute('notebook:clear-all-cell-outputs')")
+        before = processor_seconds()
         elapsed, patches = run_timed(lab, number, f"run-{number}")
+        used[watched] += (processor_seconds() - before) * 2 / len(order)
         seconds[watched].append(elapsed)
     print(f"A job of {patches:,} patches, in seconds:")
     for watched, name in ((False, "unwatched"), (True, "watched")):
-        print(f"  {name:10}", *(f"{value:6.2f}" for value in seconds[watched]))
+        kernel, others = used[watched]
+        processors = f"  (processor time a run: kernel {kernel:.2f}, browser and server {others:.2f})"
+        print(f"  {name:10}", *(f"{value:6.2f}" for value in seconds[watched]), processors)
     ratios = [watched / alone for alone, watched in zip(seconds[False], seconds[True], strict=True)]
     print(f"  ratio: median {statistics.median(ratios):.3f}, from {min(ratios):.3f} to {max(ratios):.3f}")
 
@@ -112,8 +128,8 @@ def measure_frames(lab: Any, cell: int, patches: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=200_000, help="in the timed job")
-    parser.add_argument("--pairs", type=int, default=4, help="of watched and unwatched runs")
+    parser.add_argument("--points", type=int, default=300_000, help="in the timed job")
+    parser.add_argument("--pairs", type=int, default=3, help="of watched and unwatched runs")
     parser.add_argument("--patches", type=int, default=2**20, help="on the map; rounded to a power of four")
     options = parser.parse_args()
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

@@ -49,10 +49,13 @@ class Lab:
         notebook.metadata.kernelspec = {"name": "python3", "display_name": "Python 3"}
         nbformat.write(notebook, self.folder / name)
         self.page.goto(f"{self.address}/lab/tree/{name}?reset&token={self._token}")
+        self.wait_until_idle()
+        self.page.evaluate("jupyterapp.shell.collapseLeft()")
+
+    def wait_until_idle(self):
         self.page.wait_for_function(
             "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"
         )
-        self.page.evaluate("jupyterapp.shell.collapseLeft()")
 
     def run(self, cell):
         """Start a cell, without waiting for it."""

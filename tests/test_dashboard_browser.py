@@ -25,7 +25,7 @@ points = np.random.default_rng(0).uniform(0, 1000, (20_000, 3))
 points[:, 2] = np.sin(points[:, 0] / 90) * np.cos(points[:, 1] / 40)
 job = dict(source=points, out={NAME!r}, spacing=5, patches_per_task=16, workers=2)
 """
-CELLS = [SETUP, "distpu.submit(**job)", "raster = distpu.grid(**job)", f"distpu.attach({NAME!r})"]
+CELLS = [SETUP, "distpu.submit(**job)", *2 * ["raster = distpu.grid(**job)"], f"distpu.attach({NAME!r})"]
 
 
 @pytest.fixture
@@ -96,10 +96,15 @@ def test_watch_hover_cancel_resume_and_attach(lab):
     assert number_in(view.locator("[data-key=waiting]")) > 0
     assert not (lab.folder / NAME).exists()
 
-    # The map is live too while `grid` blocks the kernel.
+    # The map and its button work too while `grid` blocks the kernel.
     view = lab.run(2).locator(".distpu-dashboard")
     see_the_count_rise(view)
+    view.get_by_role("button", name="Cancel").click()
+    expect(view).to_have_attribute("data-state", "cancelled")
+    lab.wait_until_idle()
+
     (lab.folder / "slow").unlink()
+    view = lab.run(3).locator(".distpu-dashboard")
     expect(view).to_have_attribute("data-state", "done")
     table = read_patch_table(str(lab.folder / NAME))
     expect(view.locator("[data-key=done] span")).to_have_text(f"{len(table['status']):,}")
@@ -110,7 +115,7 @@ def test_watch_hover_cancel_resume_and_attach(lab):
     expect(view.locator("canvas")).to_have_attribute("data-detailed", "true")
     assert colours_on(view) > 1000
 
-    view = lab.run(3).locator(".distpu-dashboard")
+    view = lab.run(4).locator(".distpu-dashboard")
     view.get_by_role("button", name="LOOCV error").click()
     expect(view.locator(".distpu-legend .distpu-ramp")).to_be_visible()
     shown = hover_in_the_middle(view)

@@ -35,6 +35,7 @@ class Job:
         # In a notebook, the job may be shown only after its records have gone.
         self._atlas, self._mapped = Atlas(watch), in_notebook()
         self._dashboard: Any = None
+        self._blocks_kernel = False  # if so, the dashboard's Cancel is heard only as an interrupt
         if session:
             session.before_records_go = self._last_look
             threading.Thread(target=self._run, args=(session,), name="distpu job", daemon=True).start()
@@ -54,7 +55,11 @@ class Job:
 
     def result(self, timeout: float | None = None) -> xr.Dataset:
         """Wait for the raster. Raises the job's error, CancelledError, or TimeoutError after `timeout` s."""
-        return self._wait(timeout, self._pass_on_warnings)
+        self._blocks_kernel = threading.current_thread() is threading.main_thread()
+        try:
+            return self._wait(timeout, self._pass_on_warnings)
+        finally:
+            self._blocks_kernel = False
 
     def __repr__(self) -> str:
         status = self.status()

@@ -23,7 +23,7 @@ from distpu._numerics.patches import describe
 from distpu._numerics.surface import Fitted
 from distpu._pipeline.previews import thinned
 
-PANELS = {
+PANELS: dict[str, tuple[str, str, Any]] = {
     "z": ("Shaded relief", "height", HEIGHTS),
     "z_std": ("Uncertainty", "standard deviation", "magma_r"),
     "distance": ("Data coverage", "distance to the nearest point", "YlGnBu"),
@@ -115,8 +115,9 @@ def draw_surface(fitted: Fitted, crs: Any, title: str) -> Figure:
     for axes, (name, sizes, angles, values, norm, label) in zip(panels, pictures, strict=True):
         filled = axes is panels[1]
         ellipses = EllipseCollection(
-            *(2 * sizes.T),
-            angles,
+            2 * sizes[:, 0],
+            2 * sizes[:, 1],
+            np.asarray(angles),
             units="x" if filled else "xy",  # "x" keeps an angle true where degrees are not square
             offsets=centres[shown],
             offset_transform=axes.transData,

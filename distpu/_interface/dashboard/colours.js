@@ -87,7 +87,8 @@ function colourPatches(scene, states, mode, theme) {
 }
 
 // Shaded relief, lit from the north-west, as `distpu.plot` draws it. Unwritten cells are transparent.
-function reliefOf(scene) {
+// Of an `earlier` relief only the cells from `first` to `end` are redone, unless the scales have drifted.
+function reliefOf(scene, earlier, [first, end]) {
   const { heights, frame } = scene;
   const [rows, columns] = frame.preview_shape;
   const cellAspect = scene.height / rows / (scene.width / columns);
@@ -101,18 +102,22 @@ function reliefOf(scene) {
 
   const sample = [];
   let [low, high] = frame.z_range ?? [Infinity, -Infinity];
-  for (let at = 0; at < heights.length; at += heights.length > 1e4 ? 37 : 1) {
+  for (let at = 0; at < heights.length; at += heights.length > 1e5 ? 149 : 3) {
     if (Number.isNaN(heights[at])) continue;
     if (!frame.z_range) [low, high] = [Math.min(low, heights[at]), Math.max(high, heights[at])];
     const steepness = Math.hypot(eastward(at, at % columns), southward(at));
     if (steepness) sample.push(steepness);
   }
-  const scale = TYPICAL_SLOPE / (Float32Array.from(sample).sort()[Math.floor(0.85 * sample.length)] ?? 1);
+  let scale = TYPICAL_SLOPE / (Float32Array.from(sample).sort()[Math.floor(0.85 * sample.length)] ?? 1);
 
-  const image = new ImageData(columns, rows);
+  const kept = earlier && frame.z_range && Math.abs(Math.log(scale / earlier.scale)) < 0.3;
+  if (kept) scale = earlier.scale;
+  const from = kept ? Math.max(first - columns, 0) : 0;
+  const to = kept ? Math.min(end + columns, heights.length) : heights.length;
+  const image = earlier?.image ?? new ImageData(columns, rows);
   const ramp = rampOf(frame.ramps.heights);
   const perUnit = 255 / (high - low || 1);
-  for (let at = 0, bytes = image.data; at < heights.length; at++) {
+  for (let at = from, bytes = image.data; at < to; at++) {
     if (Number.isNaN(heights[at])) continue;
     const east = eastward(at, at % columns) * scale;
     const south = southward(at) * scale;
@@ -124,7 +129,7 @@ function reliefOf(scene) {
     bytes[4 * at + 2] = ((colour >> 16) & 255) * shade;
     bytes[4 * at + 3] = 255;
   }
-  const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: rows });
-  canvas.getContext("2d").putImageData(image, 0, 0);
-  return { canvas, range: [low, high] };
+  const canvas = earlier?.canvas ?? Object.assign(document.createElement("canvas"), { width: columns, height: rows });
+  canvas.getContext("2d").putImageData(image, 0, 0, 0, from / columns, columns, (to - from) / columns);
+  return { canvas, image, scale, range: [low, high] };
 }

@@ -22,8 +22,9 @@ from distpu._pipeline.progress import STAGES, Status
 if TYPE_CHECKING:
     from distpu._api.job import Job
 
-_INTERVAL = 0.3
-_REMOTE_INTERVAL = 2.0
+_FIRST_INTERVAL = 0.4
+_INTERVAL = 1.5  # the browser often shares the job's cores, and every update costs it a repaint
+_REMOTE_INTERVAL = 3.0
 _FAULTS_BORNE = 5  # in a row; a network or a folder that is being removed may fail once
 _SMALLEST_PAGE = 2048
 _LOGARITHMIC = NUMBERS.index("angle")  # the columns before this one
@@ -60,7 +61,7 @@ class Feed:
         widget.on_msg(self._on_message)
 
     def run(self) -> None:
-        faults, status = 0, Status()
+        faults, status, interval = 0, Status(), _FIRST_INTERVAL
         while faults < _FAULTS_BORNE:
             try:
                 status = self._job.status()
@@ -72,7 +73,10 @@ class Feed:
                 faults += 1
                 if faults == _FAULTS_BORNE:
                     self.send_status(status, f"The dashboard stopped; the job is not affected. {error}")
-            time.sleep(self._interval)
+            if self._job._ended.is_set():
+                time.sleep(_FIRST_INTERVAL)
+            self._job._ended.wait(interval)
+            interval = min(1.5 * interval, self._interval)
         # Jupyter keeps every widget, and this one must not keep the job's raster alive.
         self.widget.on_msg(self._on_message, remove=True)
 
@@ -87,6 +91,7 @@ class Feed:
             "link": status._link,
             "patch_rate": self._patch_rate,
             "cancelling": self._cancelling,
+            "blocks_kernel": self._job._blocks_kernel,
             "fault": fault,
         }
 

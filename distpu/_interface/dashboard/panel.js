@@ -2,7 +2,8 @@
 
 const MODES = { status: "Status", error: "LOOCV error", anisotropy: "Anisotropy", points: "Point count" };
 const STAGE_UNITS = { fit: "patches", blend: "chunks" };
-const BUSY_AFTER_MS = 2500;
+const INTERRUPT_AFTER_MS = 1200;
+const BUSY_AFTER_MS = 5000;
 
 const whole = (number) => Math.round(number).toLocaleString("en-US");
 
@@ -108,6 +109,11 @@ class Panel {
   askToCancel() {
     this.model.send("cancel");
     this.askedAt = Date.now();
+    // A kernel that is waiting for this job reads no messages. Where the host allows it, interrupt the wait.
+    setTimeout(() => {
+      const { state, cancelling, blocks_kernel } = this.model.get("status");
+      if (state === "running" && blocks_kernel && !cancelling) this.model.widget_manager?.kernel?.interrupt();
+    }, INTERRUPT_AFTER_MS);
     this.showStatus(this.model.get("status"));
   }
 
@@ -123,7 +129,7 @@ class Panel {
       this.relief = null;
       this.root.style.setProperty("--distpu-shape", Math.min(Math.max(scene.width / scene.height, 1), 2.4));
     }
-    if (changed.heights) this.relief = reliefOf(scene);
+    if (changed.heights) this.relief = reliefOf(scene, this.relief, changed.heights);
     const recoloured = scene.frame && (restyled || changed.layout || changed.numbers || changed.batches);
     if (recoloured) {
       map.states = statesOf(scene, model.get("batches"), status.state);
@@ -135,7 +141,8 @@ class Panel {
       map.redraw(true);
     }
     if (recoloured || restyled || changed.heights) this.showLegend(theme);
-    if (status !== this.shownStatus || changed.layout || this.askedAt) this.showStatus(status);
+    const awaitsCancel = this.askedAt && status.state === "running";
+    if (status !== this.shownStatus || changed.layout || awaitsCancel) this.showStatus(status);
     this.shownStatus = status;
   }
 
@@ -260,7 +267,7 @@ class Panel {
 function render({ model, el }) {
   const panel = new Panel(model, el);
   // Polled, since one update changes many traits and a theme changes none. A hidden tab does no work.
-  const timer = setInterval(() => document.hidden || panel.update(), 200);
+  const timer = setInterval(() => document.hidden || panel.update(), 250);
   const resizing = new ResizeObserver(() => panel.map.pan(0, 0));
   resizing.observe(panel.map.canvas);
   panel.update();

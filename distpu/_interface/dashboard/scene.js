@@ -45,8 +45,9 @@ class Scene {
       if (!this.isFresh(`strip${strip}`)) continue;
       const heights = typed(Float32Array, this.model.get(`strip${strip}`));
       if (!heights.length) continue;
-      this.heights.set(heights, strip * Math.ceil(rows / frame.strips) * columns);
-      changed.heights = this.hasHeights = true;
+      const first = strip * Math.ceil(rows / frame.strips) * columns;
+      this.heights.set(heights, first);
+      changed.heights = [changed.heights?.[0] ?? first, first + heights.length];
     }
     changed.batches = this.isFresh("batches");
     return changed;
@@ -83,7 +84,6 @@ class Scene {
     this.batchStarts = typed(Uint32Array, this.model.get("batch_starts"));
     this.numbers = new Uint16Array(COLUMNS * count);
     this.heights = new Float32Array(frame.preview_shape[0] * frame.preview_shape[1]).fill(NaN);
-    this.hasHeights = false;
   }
 
   // How much wider than tall a square of ground is drawn, away from the middle latitude.
