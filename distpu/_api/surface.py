@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 class Surface:
     """A fitted surface, as `fit` and `load` return it.
 
-    It answers everywhere in the data's hull and well beyond it; several survey widths away it gives NaN.
+    It answers everywhere in the data's bounding box. In one and two dimensions it goes on for several survey
+    widths, and in three and four only a little way; beyond that it gives NaN.
     """
 
     def __init__(self, solved: Solved, crs: Any) -> None:

@@ -16,7 +16,6 @@ class Census(NamedTuple):
     """Of the patches that lie within the data. Whole counts, so that tiles add up exactly."""
 
     classes: np.ndarray  # rows of depth, gap bin and number of patches
-    widest: float  # gap
 
     def area(self, chart: Chart) -> float:
         return float(self._areas(chart).sum())
@@ -44,47 +43,52 @@ def _tally(classes: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.column_stack([classes[first], np.bincount(inverse, counts)]).astype(np.int64)
 
 
-def take_census(cover: Cover, inside: np.ndarray) -> Census:
-    gaps = np.maximum(cover.gaps, cover.sides / 64)[inside]
+def take_census(cover: Cover) -> Census:
+    gaps = np.maximum(cover.gaps, cover.sides / 64)[cover.inside]
     bins = np.rint(np.log2(gaps) * _BINS_PER_OCTAVE).astype(np.int64)
-    classes = _tally(np.column_stack([cover.depth[inside], bins]), np.ones(len(bins)))
-    return Census(classes, float(gaps.max(initial=0)))
+    return Census(_tally(np.column_stack([cover.depth[cover.inside], bins]), np.ones(len(bins))))
 
 
-def combine(parts: list[Census]) -> Census:
-    classes = np.concatenate([part.classes.reshape(-1, 3) for part in parts])
-    return Census(_tally(classes[:, :2], classes[:, 2]), max(part.widest for part in parts))
+def combine(parts: list[list[list[int]]]) -> Census:
+    classes = np.array([row for part in parts for row in part], np.int64)
+    return Census(_tally(classes[:, :2], classes[:, 2]))
 
 
 def within_data(neighbourhood: Neighbourhood, cover: Cover) -> np.ndarray:
-    """Which patches have a point in their cell, or points on all sides at a like distance."""
-    chart, cloud = neighbourhood.chart, neighbourhood.cloud
-    inside = np.searchsorted(cloud.keys, cover.keys + chart.key_span(cover.depth)) > np.searchsorted(
-        cloud.keys, cover.keys
+    """Which patches have a point in their cell, or are enclosed by points."""
+    chart, keys = neighbourhood.chart, neighbourhood.cloud.keys
+    inside = np.searchsorted(keys, cover.keys + chart.key_span(cover.depth)) > np.searchsorted(
+        keys, cover.keys
     )
-    if chart.axes != 2:
-        return inside
-    empty = cover.take(~inside)
-    rows, counts, _ = neighbourhood.around(empty.centres, empty.gaps, 16, spread=0.6)
-    offsets = chart.on_tangent_plane(empty.centres, cloud.points[rows] - empty.centres[:, None])
-    distances = np.linalg.norm(cloud.points[rows] - empty.centres[:, None], axis=2)
-    counted = (np.arange(rows.shape[1]) < counts[:, None]) & (distances < 3.5 * empty.gaps[:, None])
+    if chart.axes == 2:
+        inside[~inside] = _enclosed(neighbourhood, cover.centres[~inside], cover.gaps[~inside])
+    return inside
+
+
+def _enclosed(neighbourhood: Neighbourhood, places: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Which places have points on all sides, none much further than the nearest."""
+    rows, counts, _ = neighbourhood.around(places, 1.01 * gaps, 16, spread=0.6)
+    chords = neighbourhood.cloud.points[rows] - places[:, None]
+    offsets = neighbourhood.chart.on_tangent_plane(places, chords)
+    counted = (np.arange(rows.shape[1]) < counts[:, None]) & (
+        np.linalg.norm(chords, axis=2) < 3.5 * gaps[:, None]
+    )
     bearings = np.arctan2(offsets[..., 1], offsets[..., 0])
     bearings = np.sort(np.where(counted, bearings, bearings[:, :1]), axis=1)
     opening = np.diff(bearings, axis=1, append=bearings[:, :1] + 2 * math.pi).max(axis=1, initial=0)
     # The notch of an L opens wider than this; the space between two tracks does not.
-    inside[~inside] = opening < math.radians(115)
-    return inside
+    return opening < math.radians(115)
 
 
-def widest_gap(neighbourhood: Neighbourhood, cover: Cover, widest: float) -> float:
-    """A bound on the distance from the data of any place in these patches' cells, if above `widest`."""
-    chart = neighbourhood.chart
-    reach = cover.sides * math.sqrt(chart.axes) / 2
-    doubtful = cover.take(cover.gaps + reach > widest)
-    for sample in np.ndindex(*[_SAMPLES] * chart.axes):
-        places = chart.place(doubtful.keys, doubtful.depth, (np.array(sample) + 0.5) / _SAMPLES)
-        gaps = neighbourhood.gaps(places, doubtful.sides / 2)
-        slack = doubtful.sides * math.sqrt(chart.axes) / 2 / _SAMPLES
-        widest = max(widest, float(np.max(gaps + slack, initial=0)))
-    return widest
+def widest_gap(neighbourhood: Neighbourhood, cover: Cover, least: float) -> float:
+    """A bound on the distance from the data of any enclosed place in these patches' cells; or `least`."""
+    cells, widest = cover.take(cover.gaps + cover.sides / math.sqrt(2) > least), least
+    for sample in np.ndindex(_SAMPLES, _SAMPLES):
+        places = neighbourhood.chart.place(cells.keys, cells.depth, (np.array(sample) + 0.5) / _SAMPLES)
+        gaps = neighbourhood.gaps(places, cells.sides / 2)
+        bounds = gaps + cells.sides / math.sqrt(2) / _SAMPLES
+        wider = bounds > widest
+        widest = np.max(
+            bounds[wider], where=_enclosed(neighbourhood, places[wider], gaps[wider]), initial=widest
+        )
+    return float(widest)

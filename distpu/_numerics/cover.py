@@ -13,6 +13,8 @@ from distpu._numerics.recipe import Recipe
 from distpu._numerics.tree import STACK, Tree, in_shell, separation, sort_by_distance
 
 _FINER = 2  # a patch sees the points that matter this many depths below its cell's
+SPREAD = 0.3  # an outer point is kept if it lies this share of its distance from those kept
+_ROOM = 512 * CROWD  # for the points that one search can see
 _SHELL = 1.4  # how much each shell of the outward walk widens
 
 
@@ -39,6 +41,20 @@ class Support(NamedTuple):
     required: np.ndarray
 
 
+class _Walk(NamedTuple):
+    """How to gather each patch's points. The arrays have one entry a patch."""
+
+    hollow: np.ndarray  # no point nearer than this is taken
+    sure: np.ndarray  # every point nearer than this is
+    radii: np.ndarray
+    depths: np.ndarray  # at which the points within the radius are seen
+    wanted: np.ndarray
+    spreads: np.ndarray
+    least_outside: int  # well-spread points beyond the sure ones
+    spread_share: float  # of those wanted, the sure ones included
+    capacity: int
+
+
 class Neighbourhood:
     """A cloud, ready to be searched."""
 
@@ -51,6 +67,10 @@ class Neighbourhood:
         """Split the given cells until the ball around each holds few enough points."""
         chart, parts = self.chart, []
         while len(keys):
+            if recipe.box:
+                (lower, upper), half = np.reshape(recipe.box, (2, -1)), chart.cell_side(depth) / 2
+                centres = chart.place(keys, depth)
+                keys = keys[((centres + half >= lower) & (centres - half <= upper)).all(axis=1)]
             centres, corners = chart.balls(keys, depth)
             sides = corners * 2 / math.sqrt(chart.axes)
             blur = math.sqrt(chart.axes) * float(chart.cell_side(depth + _FINER))
@@ -86,21 +106,22 @@ class Neighbourhood:
 
     def support(self, recipe: Recipe, cover: Cover) -> Support:
         """The points inside each patch, then well-spread ones around it."""
-        # A tuned ellipsoid may or may not take in the points beyond its least size.
-        sure = recipe.least_radius * cover.sides if recipe.method == "pu-loocv" else cover.radii
-        wide = cover.inside & (cover.gaps > recipe.wide_gap)
-        wanted = np.where(wide, recipe.wide_points, recipe.least_points)
-        return self._gather(
-            cover.centres,
-            np.zeros(len(sure)),
-            sure,
-            cover.radii,
-            cover.depth.astype(np.int64) + _FINER,
-            wanted,
-            recipe.least_outside,
-            max(recipe.most_points, int(wanted.max(initial=0))),
-            recipe.spread * np.sqrt(recipe.least_points / wanted),
+        wanted = np.where(
+            cover.inside & (cover.gaps > recipe.wide_gap), recipe.wide_points, recipe.least_points
         )
+        walk = _Walk(
+            hollow=np.zeros(len(wanted)),
+            # A tuned ellipsoid may or may not take in the points beyond its least size.
+            sure=recipe.least_radius * cover.sides if recipe.method == "pu-loocv" else cover.radii,
+            radii=cover.radii,
+            depths=cover.depth.astype(np.int64) + _FINER,
+            wanted=wanted,
+            spreads=SPREAD * np.sqrt(recipe.least_points / wanted),
+            least_outside=recipe.least_outside,
+            spread_share=recipe.spread_share,
+            capacity=max(recipe.most_points, int(wanted.max(initial=0))),
+        )
+        return Support(*_gather(self.near, self.far, self.chart.side * SIGHT, cover.centres, walk))
 
     def around(
         self,
@@ -108,30 +129,20 @@ class Neighbourhood:
         first_look: np.ndarray,
         count: int,
         spread: float = 0.0,
-        hollow: np.ndarray | None = None,
+        hollow: np.ndarray | float = 0.0,
     ) -> Support:
-        """Well-spread delegates around each centre. The walk starts with all within `first_look`, and skips any within `hollow`."""
-        depths = np.floor(np.log2(self.chart.side * SIGHT / first_look)).astype(np.int64)
-        none = np.zeros(len(centres))
-        return self._gather(
-            centres,
-            none if hollow is None else hollow,
-            none,
-            first_look,
-            -depths - 1,
-            np.full(len(centres), count),
-            0,
-            count,
-            none + spread,
+        """Delegates around each centre, beyond `hollow`. The first shell reaches to `first_look`."""
+        sight, none = self.chart.side * SIGHT, np.zeros(len(centres))
+        depths = np.floor(np.log2(sight / first_look)).astype(np.int64)
+        walk = _Walk(
+            none + hollow, none, first_look, depths, np.full(len(none), count), none + spread, 0, 1.0, count
         )
+        return Support(*_gather(self.far, self.far, sight, centres, walk))
 
     def gaps(self, centres: np.ndarray, first_look: np.ndarray) -> np.ndarray:
         """The distance from each centre to the nearest delegate that it sees."""
         nearest = self.around(centres, first_look, 1).rows[:, 0]
         return np.linalg.norm(self.cloud.points[nearest] - centres, axis=1)
-
-    def _gather(self, centres: np.ndarray, *rules: np.ndarray | float) -> Support:
-        return Support(*_gather(self.near, self.far, self.chart.side * SIGHT, centres, *rules))
 
 
 @compiled
@@ -150,7 +161,7 @@ def _clearance(
     A crowded cell is seen only through its delegate, so the ball keeps `blur` clear of that.
     """
     radii, gaps = np.zeros(len(centres)), np.full(len(centres), np.inf)
-    room = max(512 * CROWD, allowed + 1)
+    room = _ROOM
     found, squared, stack = np.empty(room, np.int32), np.empty(room), np.empty(STACK, np.int32)
     for cell in range(len(centres)):
         count = in_shell(near, centres, cell, 0.0, least[cell], depth, stack, found[: allowed + 1], squared)
@@ -186,57 +197,50 @@ def _stands_apart(points: np.ndarray, point: int, kept: np.ndarray, count: int, 
 
 @compiled
 def _gather(
-    near: Tree,
-    far: Tree,
-    sight: float,
-    centres: np.ndarray,
-    hollow: np.ndarray,
-    sure: np.ndarray,
-    radii: np.ndarray,
-    depths: np.ndarray,
-    wanted: np.ndarray,
-    least_outside: int,
-    capacity: int,
-    spreads: np.ndarray,
+    near: Tree, far: Tree, sight: float, centres: np.ndarray, walk: _Walk
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """On a track the nearest points all lie on one line. Skipping those close to a kept one reaches others."""
+    """On a track the nearest points all lie on one line. Skipping those close to a kept one finds others."""
+    capacity = walk.capacity
     rows = np.zeros((len(centres), capacity), np.int32)
     counts, required = np.zeros(len(centres), np.int32), np.zeros(len(centres), np.int32)
-    room = max(16384, capacity)
-    found, squared, stack = np.empty(room, np.int32), np.empty(room), np.empty(STACK, np.int32)
-    optional = np.empty(capacity, np.int32)
+    found, squared, stack = np.empty(_ROOM, np.int32), np.empty(_ROOM), np.empty(STACK, np.int32)
+    skipped = np.empty(capacity, np.int32)
     for patch in range(len(centres)):
-        kept, outside, depth = rows[patch], radii[patch], depths[patch]
-        if depth < 0:
-            total = in_shell(far, centres, patch, hollow[patch], outside, -depth - 1, stack, found, squared)
-        else:
-            total = in_shell(near, centres, patch, hollow[patch], outside, depth, stack, found, squared)
+        kept, outside, wanted = rows[patch], walk.radii[patch], walk.wanted[patch]
+        total = in_shell(
+            near, centres, patch, walk.hollow[patch], outside, walk.depths[patch], stack, found, squared
+        )
         sort_by_distance(found, squared, total)
         count = spare = 0
-        while count < min(total, capacity) and squared[count] < sure[patch] ** 2:
+        while count < min(total, capacity) and squared[count] < walk.sure[patch] ** 2:
             kept[count] = found[count]
             count += 1
-        spread = spreads[patch]
-        goal = min(max(wanted[patch], count + least_outside), capacity)
-        first, in_ball = count, depth >= 0
+        goal = min(max(int(wanted * walk.spread_share), count + walk.least_outside), capacity)
+        first, optional = count, -1
         while True:
             for i in range(first, total):
-                if count < goal and _stands_apart(near.points, found[i], kept, count, spread**2 * squared[i]):
+                if count < goal and _stands_apart(
+                    near.points, found[i], kept, count, walk.spreads[patch] ** 2 * squared[i]
+                ):
                     kept[count] = found[i]
                     count += 1
-                elif in_ball and spare < capacity:
-                    optional[spare] = found[i]
+                elif spare < capacity:
+                    skipped[spare] = found[i]
                     spare += 1
-            if count >= goal or outside > 2:  # no two points lie further apart
+            optional = spare if optional < 0 else optional
+            if (count >= goal and count + spare >= wanted) or outside > 2:  # no two points lie further apart
                 break
-            inside, outside = max(outside, hollow[patch]), max(outside, hollow[patch]) * _SHELL
+            inside, outside = outside, outside * _SHELL
             depth = math.floor(math.log2(sight / outside))
-            total = in_shell(far, centres, patch, inside, outside, depth, stack, found, squared)
+            first, total = 0, in_shell(far, centres, patch, inside, outside, depth, stack, found, squared)
             sort_by_distance(found, squared, total)
-            first, in_ball = 0, False
-        required[patch] = count
-        for i in range(min(spare, capacity - count)):
-            kept[count] = optional[i]
-            count += 1
-        counts[patch] = count
+        # The nearest of those skipped make up the number; any others in the ball are optional.
+        required[patch] = max(count, min(wanted, count + spare))
+        counts[patch] = (
+            max(required[patch], min(count + optional, capacity))
+            if walk.sure[patch] < walk.radii[patch]
+            else required[patch]
+        )
+        for i in range(count, counts[patch]):
+            kept[i] = skipped[i - count]
     return rows, counts, required

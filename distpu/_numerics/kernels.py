@@ -24,16 +24,17 @@ def wendland_slope(squared: Lanes) -> Lanes:
 def radial(kernel: int, squared: Lanes, rough: Lanes, drift: Lanes) -> Lanes:
     """The kernel's value, which is 1 at distance 0.
 
-    The terrain kernel is a sum of three that share one exponential: Matérn C2; a share `rough` of the
-    exponential kernel, for ground with breaks of slope; and `drift` times 1 - r - exp(-r), which is smooth
-    nearby and keeps falling far away, as a spline in tension does. With neither it is Matérn C2.
+    The terrain kernel mixes a smooth part, (1 + r) exp(-r) + drift (1 - r - exp(-r)), with a share `rough`
+    of a rough one, exp(-r) - drift r. The drift keeps the kernel falling far away, as a spline in tension
+    does. With neither roughness nor drift it is Matérn C2.
     """
     if kernel == IMQ:
         return 1.0 / sqrt(1.0 + squared)
     if kernel == WENDLAND:
         return wendland(squared)
     r = sqrt(squared)
-    return decay(r) * ((1.0 - drift) + (1.0 - rough) * r) + (drift - drift * r)
+    smooth = 1.0 - rough
+    return decay(r) * ((1.0 - smooth * drift) + smooth * r) + (smooth * drift - drift * r)
 
 
 @inlined
@@ -44,8 +45,8 @@ def radial_slope(kernel: int, squared: Lanes, rough: Lanes, drift: Lanes) -> Lan
     if kernel == WENDLAND:
         return wendland_slope(squared)
     r = sqrt(squared)
-    falling = decay(r)
-    return if_less(1e-12, r, (falling * (drift - rough) - drift) / r - (1.0 - rough) * falling, 0.0)
+    falling, smooth = decay(r), 1.0 - rough
+    return if_less(1e-12, r, (falling * (smooth * drift - rough) - drift) / r - smooth * falling, 0.0)
 
 
 @inlined

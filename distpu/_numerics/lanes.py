@@ -109,6 +109,10 @@ def _decay(builder: Any, x: Any) -> Any:
     return builder.bitcast(builder.add(series, exponent), _DOUBLES)
 
 
+def _primitive(definition: Callable[..., Any]) -> Any:
+    return intrinsic(definition)
+
+
 def _unary(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda context, value: (_LANES(value), _lowering(emit)))
 
@@ -119,7 +123,7 @@ magnitude = _unary(lambda builder, value: _call(builder, "fabs", value))
 decay = _unary(_decay)
 
 
-@intrinsic
+@_primitive
 def if_less(context: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """`then` where left < right, else `otherwise`."""
     return _LANES(left, right, then, otherwise), _lowering(
@@ -133,7 +137,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(builder.bitcast(array.data, _DOUBLES.as_pointer()), [row], inbounds=True)
 
 
-@intrinsic
+@_primitive
 def load(context: Any, array: Any, row: Any) -> Any:
     """Row `row` of a contiguous array, seen as rows of WIDTH doubles."""
     return _LANES(array, row), lambda context, builder, signature, values: builder.load(
@@ -141,7 +145,7 @@ def load(context: Any, array: Any, row: Any) -> Any:
     )
 
 
-@intrinsic
+@_primitive
 def store(context: Any, array: Any, row: Any, value: Any) -> Any:
     """The opposite of `load`."""
 

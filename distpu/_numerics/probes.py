@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpu._numerics.cover import Cover, Neighbourhood
+from distpu._numerics.cover import SPREAD, Cover, Neighbourhood
 from distpu._numerics.recipe import Recipe
 
 _MOST_IN_A_CELL = 24
@@ -54,12 +54,11 @@ def draw(neighbourhood: Neighbourhood, recipe: Recipe, cover: Cover, density: fl
     within = np.column_stack([uniform(cells.keys, serial + axis + 1) for axis in range(chart.axes)])
     places = chart.place(cells.keys, cells.depth, within)
     targets = neighbourhood.around(places, cells.sides, 1).rows[:, 0]
-    centres = cloud.points[targets]
+    # Looking from just off the target, no two points of a lattice tie in distance.
+    centres = 0.99 * cloud.points[targets] + 0.01 * places
     hollow = np.maximum(np.linalg.norm(centres - places, axis=1), cells.sides / 1000)
     first_look = np.maximum(cells.sides, hollow)
-    rows, counts, _ = neighbourhood.around(
-        centres, first_look, 2 * recipe.least_points, recipe.spread, hollow
-    )
+    rows, counts, _ = neighbourhood.around(centres, first_look, 2 * recipe.least_points, SPREAD, hollow)
     hidden = np.arange(rows.shape[1]) >= counts[:, None]
     across = np.zeros(len(centres), bool)
     if chart.axes == 2:
@@ -71,13 +70,11 @@ def draw(neighbourhood: Neighbourhood, recipe: Recipe, cover: Cover, density: fl
             & (np.sum(~hidden & ~own_track, axis=1) >= 12)
         )
         hidden |= own_track & across[:, None]
-    rows = np.take_along_axis(rows, np.argsort(hidden, axis=1, kind="stable"), axis=1)[
-        :, : recipe.least_points
-    ]
+    rows = np.take_along_axis(rows, np.argsort(hidden, axis=1, kind="stable")[:, : recipe.least_points], 1)
     counts = np.minimum(np.sum(~hidden, axis=1), recipe.least_points).astype(np.int32)
     probes = Probes(
         uniform(cells.keys, serial),
-        centres,
+        cloud.points[targets],
         cells.sides,
         cloud.values[targets],
         cloud.variance[targets],

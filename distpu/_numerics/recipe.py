@@ -26,8 +26,9 @@ class Recipe:
     least_points: int
     least_outside: int
     most_points: int
+    box: tuple[float, ...] = ()  # if given, the lower and upper corner of all that is to be covered
+    spread_share: float = 1.0  # of `least_points`; the rest are simply the nearest
     even_depth: int = 0  # cells near any point are split at least this deep
-    spread: float = 0.3  # an outer point is kept if it lies this share of its distance from those kept
     wide_gap: float = math.inf  # a patch further than this from the data, in working units...
     wide_points: int = 0  # ...takes this many points, more closely spread
     # The search
@@ -37,9 +38,8 @@ class Recipe:
     fixed_start: bool = False  # whether a shape in `start` is for working units, not for each cell's side
     widths: tuple[float, ...] = ()  # of the Cauchy prior around the start; 0 fixes the parameter
     length: float = 1.0  # to which `auto`'s scale and noise refer, in working units
-    spike: float = math.inf  # the studentised error beyond which a point is set aside
+    notable: float = math.inf  # the least residual of a suspect; if infinite, every point is trusted
     # The result
-    overshoot: float = 0.5  # how far a patch may leave its points' values, as a share of their range
     std_factor: float = 1.0
     z_min: float = -math.inf
     z_max: float = math.inf
@@ -47,7 +47,9 @@ class Recipe:
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Recipe":
         """From `dataclasses.asdict`, after JSON."""
-        return cls(**{**fields, "start": tuple(fields["start"]), "widths": tuple(fields["widths"])})
+        return cls(
+            **{name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
+        )
 
 
 def default_recipe(method: str, axes: int) -> Recipe:
@@ -68,22 +70,22 @@ def default_recipe(method: str, axes: int) -> Recipe:
             evaluations=30,
             tolerance=0.05,
         )
-    most_points = (20, 64, 110, 170)[axes - 1]
-    least_radius = 0.65 * math.sqrt(axes)  # a cell's corner is at 0.5
+    most_points = (20, 64, 96, 128)[axes - 1]
+    least_radius = (0.65 if axes < 3 else 0.56) * math.sqrt(axes)  # a cell's corner is at 0.5
     ball = math.pi ** (axes / 2) / math.gamma(axes / 2 + 1) * least_radius**axes
     tuned = Recipe(
         "pu-loocv",
         "imq",
         "loocv",
-        per_cell=most_points / ball / (2.6, 3.4, 4.0, 5.0)[axes - 1],
-        most_inside=most_points - 8,
+        per_cell=most_points / ball / (2.6, 3.4, 2.6, 2.2)[axes - 1],
+        most_inside=most_points - 12,
         least_radius=least_radius,
-        most_radius=1.7 * least_radius,
+        most_radius=(1.7 if axes < 3 else 1.3) * least_radius,
         least_points=7 * most_points // 10,
-        least_outside=8,
+        least_outside=12,
         most_points=most_points,
-        spread=0.08,
-        evaluations=15 * 2 * axes,
+        spread_share=0.6,
+        evaluations=min(30 * axes, 70),
         tolerance=0.05,
         start=(math.log(0.3),) * axes,
     )

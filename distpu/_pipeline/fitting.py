@@ -78,10 +78,9 @@ def fit_patches(
 ) -> tuple[Summary, Arrays]:
     neighbourhood, cover = gather(workspace, chart, tile), Cover(**workspace.load(selected, rows))
     cloud, support = neighbourhood.cloud, neighbourhood.support(recipe, cover)
-    sites = tuning.Sites(cover.centres, cover.sides, cover.radii, support)
-    patches, _, misfits = tuning.fit(
-        recipe, cloud.points, cloud.values, cloud.variance + noise**2, sites, chart.axes
-    )
+    data = cloud.points, cloud.values, cloud.variance + noise**2
+    sites = tuning.Sites(cover.centres, cover.sides, cover.radii, support, *data)
+    patches, _, misfits = tuning.fit(recipe, sites, chart.axes)
 
     # Several patches may doubt a point. The one whose cell holds it has the last word.
     doubters, columns = np.nonzero(misfits)

@@ -13,7 +13,6 @@ from distpu._io.records import Arrays, Summary
 from distpu._io.workspace import Held, Ref, Workspace, unwrap
 from distpu._numerics import census as censuses
 from distpu._numerics import pilot, probes
-from distpu._numerics.census import Census
 from distpu._numerics.chart import Chart
 from distpu._numerics.compiler import is_cached
 from distpu._numerics.cover import Cover
@@ -26,6 +25,7 @@ from distpu._pipeline.runner import Runner, Task
 from distpu._pipeline.settings import Model
 
 _LARGE_JOB = 300_000  # points
+_LEAST_REACH = 7  # typical gaps: enough for the corners of a box of evenly scattered points
 
 
 class Focus(Protocol):
@@ -54,10 +54,8 @@ def cover_tile(
         inside = censuses.within_data(neighbourhood, cover)
     else:
         inside = unwrap(focus).touches(chart, cover.centres, cover.sides / 2)
-    census = censuses.take_census(cover, inside)
-    return {"classes": census.classes.tolist(), "widest": census.widest}, cover._replace(
-        inside=inside
-    )._asdict()
+    cover = cover._replace(inside=inside)
+    return {"classes": censuses.take_census(cover).classes.tolist()}, cover._asdict()
 
 
 def probe_tile(
@@ -152,24 +150,25 @@ def make_plan(
     may_average = recipe.method == "auto" and model.smoothing != 0 and focus is None
     index, cell, merged = _index(runner, survey, recipe, cell_size if may_average else None, explicit)
     chart, noise = index.chart, float(model.smoothing or 0)
-    if recipe.method != "auto":
-        recipe = replace(recipe, even_depth=chart.depth_of(cell))
+    extent = even_cell(survey, 1, 1) / chart.unit
+    # The paper's centres form an even grid. Ours need only be several, however few the points.
+    recipe = replace(recipe, even_depth=chart.depth_of(extent / 3 if recipe.method == "auto" else cell))
+    if chart.axes > 2:  # where nearly all of a margin's patches would lie outside the data
+        corners = chart.embed(np.stack([survey.lower, survey.upper]))
+        recipe = replace(recipe, box=tuple(corners.ravel().tolist()))
 
     tasks = [Task(f"cover-{number}", (chart, tile, recipe, focus)) for number, tile in enumerate(index.tiles)]
     covers = runner.map("plan", cover_tile, tasks)
-    census = censuses.combine(
-        [Census(np.array(cover.summary["classes"], np.int64), cover.summary["widest"]) for cover in covers]
-    )
-    extent = even_cell(survey, 1, 1) / chart.unit
+    census = censuses.combine([cover.summary["classes"] for cover in covers]    )
     typical_gap = min(census.typical_gap(chart), extent / 4)
     if recipe.method == "auto":
         # Every patch in a void is as good as wide: all its support lies on the rim.
-        wide_gap = 2 * typical_gap if focus is None or not cell_size else cell_size / chart.unit
+        wide_gap = 3 * typical_gap if focus is None or not cell_size else cell_size / chart.unit
         recipe = replace(recipe, length=min(census.typical_side(chart), extent) / 2, wide_gap=wide_gap)
 
     wanted = min(index.count, pilot.PROBES if recipe.method == "auto" else pilot.PROBES // 5)
     tasks = [
-        Task(f"probes-{number}", (chart, tile, cover.ref, recipe, census.widest, wanted / census.area(chart)))
+        Task(f"probes-{number}", (chart, tile, cover.ref, recipe, _LEAST_REACH * typical_gap, wanted / census.area(chart)))
         for number, (tile, cover) in enumerate(zip(index.tiles, covers, strict=True))
         if cover.summary["classes"]
     ]

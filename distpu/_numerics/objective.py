@@ -1,0 +1,144 @@
+"""Eight patches in hand: from trial parameters to a factorised system, and to a score.
+
+The paper's methods search the logarithms of one shape parameter an axis, then of the semi-axes. `auto`
+searches those of the parameters that `recipe` names, with a metric that may be rotated.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distpu._numerics import system as systems
+from distpu._numerics.compiler import inner
+from distpu._numerics.kernels import TERRAIN, radial
+from distpu._numerics.lanes import WIDTH, aligned, if_less, load, splat, store
+from distpu._numerics.recipe import DRIFT, NOISE, ROUGH, SCALE, SHEAR, STRETCH
+from distpu._numerics.system import COEFFICIENT_SUM, ENERGY, PRECISION, SMALLEST_PIVOT, SQUARED_ERROR, System
+
+# On every diagonal. It is about what rounding puts there anyway, but of a known sign.
+LEAST_JITTER = 1e-14
+# With coefficients that sum to this many times the values' range, that misses the data by some 1e-7 of it.
+_LARGEST_COEFFICIENTS = 2e8
+_REFUSED = 1e9
+# Rows of `Group.levels`.
+TUNED_NOISE, REFERENCE, SIGNAL, JITTER, SCORE, MERIT = range(6)  # the merit ignores ill-conditioning
+
+
+class Objective(NamedTuple):
+    kernel: int
+    rotated: bool
+    likelihood: bool
+    reference: float  # the distance at which the signal is the measure of noise and roughness
+    prior: np.ndarray  # (2, parameter): its centre, and its inverse squared width
+
+
+class Group(NamedTuple):
+    parameters: np.ndarray  # (lane, parameter)
+    counts: np.ndarray
+    # These end in an axis of lanes.
+    offsets: np.ndarray  # (axis, point), from the centre
+    extra: np.ndarray  # each point's own noise, as a share of the signal
+    metric: np.ndarray
+    levels: np.ndarray
+    products: np.ndarray
+
+
+def allocate(size: int, axes: int, parameters: int) -> Group:
+    lanes = (aligned(axes, size), aligned(size), aligned(axes, axes), aligned(6), aligned(size // 16 + 1))
+    return Group(np.zeros((WIDTH, parameters)), np.zeros(WIDTH, np.int64), *lanes)
+
+
+@inner
+def factorise_trial(objective: Objective, group: Group, system: System, count: int) -> None:
+    metric, levels, parameters = group.metric, group.levels, group.parameters
+    for lane in range(WIDTH):
+        if not objective.rotated:
+            for axis in range(len(metric)):
+                metric[axis, axis, lane] = math.exp(parameters[lane, axis])
+            continue
+        # The metric is the exponential of a symmetric matrix.
+        scale, along, across = (
+            math.exp(parameters[lane, SCALE]),
+            parameters[lane, STRETCH],
+            parameters[lane, SHEAR],
+        )
+        strength = math.sqrt(along * along + across * across) + 1e-8
+        stretch = math.exp(strength)
+        even, odd = (stretch + 1 / stretch) / 2, (stretch - 1 / stretch) / (2 * strength)
+        inverse_length = scale / objective.reference
+        metric[0, 0, lane] = inverse_length * (even + odd * along)
+        metric[1, 1, lane] = inverse_length * (even - odd * along)
+        metric[0, 1, lane] = metric[1, 0, lane] = inverse_length * odd * across
+        levels[REFERENCE, lane], levels[TUNED_NOISE, lane] = scale * scale, math.exp(parameters[lane, NOISE])
+        if objective.kernel == TERRAIN:
+            system.form[0, lane] = scale / (scale + math.exp(-parameters[lane, ROUGH]))
+            system.form[1, lane] = math.exp(parameters[lane, DRIFT])
+    signal = 1.0 - radial(
+        objective.kernel, load(levels, REFERENCE), load(system.form, 0), load(system.form, 1)
+    )
+    store(levels, SIGNAL, signal)
+    for i in range(count):
+        store(
+            system.noise,
+            i,
+            signal * (load(levels, TUNED_NOISE) + load(group.extra, i)) + load(levels, JITTER),
+        )
+    systems.place(system, group.offsets, metric, count)
+    systems.factorise(system, count, objective.kernel)
+    systems.solve(system, count)
+
+
+@inner
+def is_sound(system: System, lane: int) -> bool:
+    totals = system.totals
+    return totals[SMALLEST_PIVOT, lane] > 0 and totals[COEFFICIENT_SUM, lane] < _LARGEST_COEFFICIENTS
+
+
+@inner
+def score(objective: Objective, group: Group, system: System, count: int) -> None:
+    """Minus the logarithm of the restricted likelihood, or that of the leave-one-out error; and the prior."""
+    store(group.levels, JITTER, splat(LEAST_JITTER))
+    factorise_trial(objective, group, system, count)
+    size = system.factor.shape[1]
+    if objective.likelihood:
+        for first in range(0, count, 16):  # the determinant, in parts that cannot overflow
+            product = splat(1.0)
+            for i in range(first, min(first + 16, count)):
+                product *= if_less(load(system.present, i), 0.5, 1.0, load(system.factor, i * size + i))
+            store(group.products, first // 16, product)
+    else:
+        systems.cross_validate(system, count)
+    for lane in range(WIDTH):
+        if objective.likelihood:
+            total = (group.counts[lane] - 1) * math.log(system.totals[ENERGY, lane] + 1e-300) / 2
+            total += math.log(system.totals[PRECISION, lane]) / 2
+            for part in range((count + 15) // 16):
+                total -= math.log(group.products[part, lane])
+        else:
+            total = math.log(system.totals[SQUARED_ERROR, lane] + 1e-300) / 2
+            total *= group.counts[lane] if objective.rotated else 1
+        surprise = 1.0  # a Cauchy prior holds most patches close, yet lets a cliff have its way
+        for k in range(objective.prior.shape[1]):
+            surprise *= 1 + objective.prior[1, k] * (group.parameters[lane, k] - objective.prior[0, k]) ** 2
+        total += math.log(surprise)
+        group.levels[MERIT, lane] = total if system.totals[SMALLEST_PIVOT, lane] > 0 else _REFUSED
+        if not (is_sound(system, lane) and total < _REFUSED):  # slope the refusal toward narrower kernels
+            total = _REFUSED - math.log(group.metric[0, 0, lane] * group.metric[-1, -1, lane])
+        group.levels[SCORE, lane] = total
+
+
+@inner
+def settle(objective: Objective, group: Group, system: System, count: int) -> None:
+    """Solve and cross-validate, raising the diagonal of any system that is too ill-conditioned."""
+    store(group.levels, JITTER, splat(LEAST_JITTER))
+    for _ in range(10):
+        factorise_trial(objective, group, system, count)
+        sound = True
+        for lane in range(WIDTH):
+            if not is_sound(system, lane):
+                group.levels[JITTER, lane] *= 10
+                sound = False
+        if sound:
+            break
+    systems.cross_validate(system, count)
