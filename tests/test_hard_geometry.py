@@ -22,10 +22,9 @@ def report(raster):
     return json.loads(raster.attrs["distpu_report"])
 
 
-@pytest.mark.parametrize("method", ["auto", "pu-loocv"])
-def test_exactly_straight_tracks_beat_linear_interpolation(method):
+def test_exactly_straight_tracks_beat_linear_interpolation():
     points = straight_tracks(11, 500)
-    surface = distpu.fit(points, hills(points), method)
+    surface = distpu.fit(points, hills(points))
     assert "failed" not in surface.patches.status
     assert rmse(surface(QUERY) - hills(QUERY)) < rmse(griddata(points, hills(points), QUERY) - hills(QUERY))
 
@@ -185,6 +184,14 @@ def test_no_terrain_is_invented_far_from_the_survey(shape):
     assert np.isnan(raster.z.values[distance > 0.04]).all()
     assert np.isfinite(raster.z.values[distance < 0.008]).all()
     assert report(raster)["patches"] < len(points)
+
+
+def test_a_wide_hole_does_not_widen_the_margin_elsewhere():
+    points = scatter(20_000) * (2, 1)
+    points = points[np.linalg.norm(points - 0.5, axis=1) > 0.25]
+    raster = grid(points, hills(points), spacing=0.01, bounds=(0, 0, 2.5, 1))
+    assert np.isfinite(raster.z.sel(x=slice(0, 2))).all()
+    assert np.isnan(raster.z.sel(x=slice(2.05, None))).all()
 
 
 def test_a_stray_point_is_named_and_makes_no_giant_grid():

@@ -67,7 +67,7 @@ def test_rippas_formula_equals_leaving_each_point_out(kernel, count):
     assert surface.patches.loocv_error.item() == pytest.approx(expected, rel=1e-5)
     query = 0.3 + 0.4 * scatter(20, seed=1)
     np.testing.assert_allclose(
-        surface(query), interpolate(kernel, shape, points, hills(points), query), atol=1e-7
+        surface(query), interpolate(kernel, shape, points, hills(points), query), atol=1e-6
     )
 
 

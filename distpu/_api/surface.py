@@ -56,7 +56,7 @@ class Surface:
     __call__ = predict
 
     def gradient(self, query: ArrayLike) -> np.ndarray:
-        """The exact gradient at `query`, (..., M): per coordinate unit, or per metre east and north on degrees."""
+        """The exact gradient at `query`, (..., M): per coordinate unit, or on degrees per metre."""
         return self._evaluate(query, std=False, gradient=True)[2]
 
     @property
@@ -79,7 +79,7 @@ class Surface:
 
     @property
     def suspects(self) -> pd.DataFrame:
-        """The points that were set aside, worst first: x, y, z, and `residual`, z less what its neighbours say."""
+        """Points that their neighbours belie, worst first: x, y, z and `residual`, z less its prediction."""
         import pandas as pd
 
         suspects = self._solved.suspects
@@ -88,13 +88,13 @@ class Surface:
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the surface to one file, which `distpu.load` reads. It holds no code."""
         solved = self._solved
-        about = {name: getattr(solved, name) for name in ("extent", "typical_gap", "widest_gap", "report")}
+        about = {name: getattr(solved, name) for name in ("extent", "typical_gap", "near", "report")}
         about["crs"] = None if self._crs is None else self._crs.to_wkt()
-        write_surface(path, solved.fitted, solved.suspects, about, overwrite)
+        write_surface(path, solved.fitted, solved.suspects, solved.holes, about, overwrite)
 
     def __repr__(self) -> str:
         report = self._solved.report
-        return f"<distpu.Surface: {report['points']:,} points, {report['patches']:,} patches, {report['method']}, {report['kernel']} kernel>"
+        return "<distpu.Surface: {points:,} points, {patches:,} patches, {method}, {kernel} kernel>".format(**report)
 
     def _evaluate(
         self, query: ArrayLike, std: bool, gradient: bool
@@ -170,7 +170,8 @@ def fit(
         spread = as_numbers("uncertainty", uncertainty)
         if spread.shape not in ((), (count,)) or (spread < 0).any():
             raise InputError(
-                f"uncertainty has shape {spread.shape} and least value {spread.min(initial=np.inf)}. Give {count} standard deviations, 0 or more."
+                f"uncertainty has shape {spread.shape} and least value {spread.min(initial=np.inf)}. "
+                f"Give {count} standard deviations, 0 or more."
             )
         arrays["variance"] = np.broadcast_to(spread**2, count)
     usable = np.isfinite(np.column_stack(list(arrays.values()))).all(axis=1)
@@ -217,8 +218,8 @@ def _patch_choices(axes: int, frame: Frame, centres: Any, semi_axes: Any, shape:
 
 def load(path: Location) -> Surface:
     """Read a surface that `Surface.save` wrote, from a path or URL."""
-    fitted, suspects, about = read_surface(path)
+    fitted, suspects, holes, about = read_surface(path)
     solved = Solved(
-        fitted, tuple(about["extent"]), about["typical_gap"], about["widest_gap"], suspects, about["report"]
+        fitted, tuple(about["extent"]), about["typical_gap"], about["near"], holes, suspects, about["report"]
     )
     return Surface(solved, parse_crs(about["crs"]))

@@ -74,7 +74,7 @@ def validate(
     Model(method, kernel, criterion, smoothing, z_min, z_max).recipe(2, uncertainty is not None)
     options = ReadOptions(x, y, z, uncertainty, line, nodata, classes, layer, encoding, decimal)
     opened, frame, cautions = open_source(source, options, crs)
-    data, total, skipped = _read_some(opened, frame)
+    data, total, skipped = read_some(opened, frame)
     survey, reporter = reading.measure(data, skipped, frame.geographic), Reporter()
     notes.note_survey(reporter, frame, replace(survey, count=total))
     cautions += reporter.status.warnings
@@ -91,8 +91,8 @@ def validate(
             f"The input has {counted(total, 'usable point')}, and validating needs at least {_FEWEST_POINTS}."
         )
 
-    flat = _flatten(data["points"], frame)
-    held, split = _split(flat, data.get("line"), block_size)
+    flat = flatten(data["points"], frame)
+    held, how = split(flat, data.get("line"), block_size)
     spread = np.sqrt(data["variance"]) if "variance" in data else None
     surface = fit(
         data["points"][~held],
@@ -113,11 +113,11 @@ def validate(
     table = _compare(
         data["values"][held], guess, std, _linear(flat[~held], data["values"][~held], flat[held])
     )
-    table.attrs = {"split": split, "notes": [*opened.notes, *reporter.status.notes]}
+    table.attrs = {"split": how, "notes": [*opened.notes, *reporter.status.notes]}
     return table
 
 
-def _read_some(opened: PointSource, frame: Frame) -> tuple[Arrays, int, Counter[str]]:
+def read_some(opened: PointSource, frame: Frame) -> tuple[Arrays, int, Counter[str]]:
     """All the points, or those around one of them; how many there are in all; and what was skipped."""
     kept: Arrays = {"points": np.empty((0, 2)), "values": np.empty(0)}
     skipped: Counter[str] = Counter()
@@ -140,7 +140,7 @@ def _read_some(opened: PointSource, frame: Frame) -> tuple[Arrays, int, Counter[
     return kept, total, skipped
 
 
-def _flatten(points: np.ndarray, frame: Frame) -> np.ndarray:
+def flatten(points: np.ndarray, frame: Frame) -> np.ndarray:
     """Plane coordinates around the data's middle; for degrees, stereographic metres."""
     if not frame.geographic:
         return points - points.min(axis=0)
@@ -152,7 +152,7 @@ def _flatten(points: np.ndarray, frame: Frame) -> np.ndarray:
     )
 
 
-def _split(flat: np.ndarray, lines: np.ndarray | None, block_size: float | None) -> tuple[np.ndarray, str]:
+def split(flat: np.ndarray, lines: np.ndarray | None, block_size: float | None) -> tuple[np.ndarray, str]:
     if lines is None:
         side = block_size or _default_block(flat)
         blocks = np.floor(flat / side).astype(np.int64)

@@ -21,7 +21,12 @@ SURFACE_FORMAT = 1
 
 
 def write_surface(
-    path: Location, fitted: Fitted, suspects: np.ndarray, about: dict[str, Any], overwrite: bool
+    path: Location,
+    fitted: Fitted,
+    suspects: np.ndarray,
+    holes: np.ndarray,
+    about: dict[str, Any],
+    overwrite: bool,
 ) -> None:
     url = absolute(path)
     system, inner = filesystem(url)
@@ -40,10 +45,14 @@ def write_surface(
         "recipe": asdict(fitted.recipe),
         "about": about,
     }
-    write_record(url, header, {**fitted.patches._asdict(), "points": fitted.points, "suspects": suspects})
+    write_record(
+        url,
+        header,
+        {**fitted.patches._asdict(), "points": fitted.points, "suspects": suspects, "holes": holes},
+    )
 
 
-def read_surface(path: Location) -> tuple[Fitted, np.ndarray, dict[str, Any]]:
+def read_surface(path: Location) -> tuple[Fitted, np.ndarray, np.ndarray, dict[str, Any]]:
     url = absolute(path)
     try:
         file = RecordFile(url)
@@ -53,7 +62,7 @@ def read_surface(path: Location) -> tuple[Fitted, np.ndarray, dict[str, Any]]:
                 "It was written by a newer distpu: upgrade to read it."
             )
         arrays = {name: array.copy() for name, array in file.arrays().items()}
-        points, suspects = arrays.pop("points"), arrays.pop("suspects")
+        points, suspects, holes = (arrays.pop(name) for name in ("points", "suspects", "holes"))
         fitted = Fitted(
             Chart.from_fields(file.summary["chart"]),
             Recipe.from_fields(file.summary["recipe"]),
@@ -61,7 +70,7 @@ def read_surface(path: Location) -> tuple[Fitted, np.ndarray, dict[str, Any]]:
             points,
         )
         _check_consistent(fitted)
-        return fitted, suspects, file.summary["about"]
+        return fitted, suspects, holes, file.summary["about"]
     except InputError:
         raise
     except OSError as error:

@@ -80,15 +80,17 @@ def _enclosed(neighbourhood: Neighbourhood, places: np.ndarray, gaps: np.ndarray
     return opening < math.radians(115)
 
 
-def widest_gap(neighbourhood: Neighbourhood, cover: Cover, least: float) -> float:
-    """A bound on the distance from the data of any enclosed place in these patches' cells; or `least`."""
-    cells, widest = cover.take(cover.gaps + cover.sides / math.sqrt(2) > least), least
-    for sample in np.ndindex(_SAMPLES, _SAMPLES):
+def holes(neighbourhood: Neighbourhood, cover: Cover, least: float) -> np.ndarray:
+    """For each cell with an enclosed place further than `least` from the data: the place, then a bound on
+    the distance from the data of any enclosed place in the cell.
+    """
+    cells = cover.take((cover.gaps + cover.sides / math.sqrt(2) > least) & (neighbourhood.chart.axes == 2))
+    found = np.column_stack([cells.centres, np.full(len(cells.keys), least)])
+    for sample in np.ndindex(_SAMPLES, _SAMPLES) if len(found) else ():
         places = neighbourhood.chart.place(cells.keys, cells.depth, (np.array(sample) + 0.5) / _SAMPLES)
         gaps = neighbourhood.gaps(places, cells.sides / 2)
         bounds = gaps + cells.sides / math.sqrt(2) / _SAMPLES
-        wider = bounds > widest
-        widest = np.max(
-            bounds[wider], where=_enclosed(neighbourhood, places[wider], gaps[wider]), initial=widest
-        )
-    return float(widest)
+        wider = np.flatnonzero(bounds > found[:, -1])
+        wider = wider[_enclosed(neighbourhood, places[wider], gaps[wider])]
+        found[wider] = np.column_stack([places, bounds])[wider]
+    return found[found[:, -1] > least]

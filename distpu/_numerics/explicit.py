@@ -15,7 +15,7 @@ MOST_PATCHES = 10_000_000
 def explicit_cover(
     neighbourhood: Neighbourhood, recipe: Recipe, centres: np.ndarray | None, semi_axes: np.ndarray | None
 ) -> tuple[Cover, Recipe]:
-    """Complete whichever of the two is missing. Raises ValueError, in the user's units, if they cannot work."""
+    """Complete whichever is missing. Raises ValueError, in the user's units, if they cannot work."""
     from scipy.spatial import KDTree
 
     chart, points = neighbourhood.chart, neighbourhood.cloud.points
@@ -37,8 +37,9 @@ def explicit_cover(
     least, most = (1.4 * covering, 3.5 * covering) if semi_axes is None else semi_axes
     if least <= to_points:
         raise ValueError(
-            f"semi_axes start at {least * chart.unit:.3g}, but a point lies {to_points * chart.unit:.3g} from the "
-            f"nearest centre, so the patches would not cover the data. Raise them above {covering * chart.unit:.3g}."
+            f"semi_axes start at {least * chart.unit:.3g}, but a point lies {to_points * chart.unit:.3g} "
+            "from the nearest centre, so the patches would not cover the data. "
+            f"Raise them above {covering * chart.unit:.3g}."
         )
     most = least if recipe.method == "pu" else most
     tree = KDTree(points)

@@ -104,6 +104,8 @@ def _measure(recipe: Recipe, probes: Probes, axes: int) -> Trial:
     factors = [
         np.quantile(errors[group] / spread[group], 0.95) / 1.96 for group in groups if group.sum() >= 40
     ]
-    return Trial(
-        replace(recipe, std_factor=_CAUTION * float(max(factors, default=0) or 1)), float(errors.mean())
-    )
+    # A target that is itself uncertain says little about which candidate is better.
+    variance = probes.truth_variance
+    weights = 1 / (variance + np.quantile(variance[variance > 0], 0.2)) if variance.any() else None
+    calibrated = replace(recipe, std_factor=_CAUTION * float(max(factors, default=0) or 1))
+    return Trial(calibrated, float(np.average(errors, weights=weights)))

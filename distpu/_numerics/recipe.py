@@ -47,9 +47,8 @@ class Recipe:
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Recipe":
         """From `dataclasses.asdict`, after JSON."""
-        return cls(
-            **{name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}
-        )
+        lists: dict[str, Any] = {name: tuple(fields[name]) for name in ("box", "start", "widths")}
+        return cls(**fields | lists)
 
 
 def default_recipe(method: str, axes: int) -> Recipe:

@@ -108,7 +108,7 @@ def in_shell(
     found: np.ndarray,
     squared: np.ndarray,
 ) -> int:
-    """List, in key order, the points seen at `depth` with inside <= distance < outside, while there is room."""
+    """List in key order, while there is room, the points seen at `depth` with inside <= r < outside."""
     inside, outside = inside * inside, outside * outside
     stack[0] = 0
     top, count = 1, 0

@@ -75,6 +75,7 @@ class _Hand(NamedTuple):
     candidates: np.ndarray  # (lane, axis, point): offsets from the centre
     chosen: np.ndarray  # (lane, point): the rows of the points in the system
     muted: np.ndarray
+    signals: np.ndarray  # (lane, 3): the last steps of `_weigh_uncertainties`
     base: np.ndarray  # values are scaled to (value - base) / span
     span: np.ndarray
     spare: np.ndarray
@@ -90,6 +91,7 @@ def fit(recipe: Recipe, sites: Sites, axes: int) -> Result:
         np.zeros((WIDTH, axes, size)),
         np.zeros((WIDTH, size), np.int32),
         np.zeros((WIDTH, size), bool),
+        np.zeros((WIDTH, 3)),
         *np.zeros((3, WIDTH)),
     )
     result = Result(
@@ -194,13 +196,29 @@ def _choose(sites: Sites, hand: _Hand, group: Group, system: System) -> int:
 
 
 @inner
-def _weigh_uncertainties(variance: np.ndarray, hand: _Hand, group: Group, system: System) -> None:
-    """Express the variances that the user gave as shares of the signal, as it is now estimated."""
+def _weigh_uncertainties(
+    variance: np.ndarray, hand: _Hand, group: Group, system: System, first: bool
+) -> None:
+    """Express the variances that the user gave as shares of the signal.
+
+    The signal's estimate depends on those shares, so this is one secant step toward where the two agree.
+    """
     for lane in range(WIDTH):
         signal = system.totals[ENERGY, lane] / max(group.counts[lane] - 1, 1) * group.levels[SIGNAL, lane]
+        found = math.log(signal * hand.span[lane] ** 2 + 1e-300)
+        assumed, assumed_before, found_before = (
+            hand.signals[lane, 0],
+            hand.signals[lane, 1],
+            hand.signals[lane, 2],
+        )
+        if first:
+            assumed, following = found, found
+        else:
+            slope = (found - found_before) / (assumed - assumed_before) if assumed != assumed_before else 0.0
+            following = assumed + (found - assumed) / (1 - min(max(slope, 0.0), 0.9))
+        hand.signals[lane, 0], hand.signals[lane, 1], hand.signals[lane, 2] = following, assumed, found
         for i in range(group.counts[lane]):
-            share = variance[hand.chosen[lane, i]] / (signal * hand.span[lane] ** 2 + 1e-300)
-            group.extra[i, lane] = min(share, 1e12)
+            group.extra[i, lane] = min(variance[hand.chosen[lane, i]] / (math.exp(following) + 1e-300), 1e12)
 
 
 @inner
@@ -315,9 +333,9 @@ def _fit(
         for lane in range(WIDTH):
             _take_up(rules, sites, order[min(first + lane, len(order) - 1)], lane, hand, group, search)
         count = _choose(sites, hand, group, system)
-        for _ in range(4 if rules.given_noise else 0):
+        for step in range(7 if rules.given_noise else 0):
             settle(objective, group, system, count)
-            _weigh_uncertainties(sites.variance, hand, group, system)
+            _weigh_uncertainties(sites.variance, hand, group, system, step == 0)
         for _ in range(_MOST_SPIKES if rules.notable < np.inf else 0):
             settle(objective, group, system, count)
             if not _doubt(rules, hand, group, system, result.misfits):

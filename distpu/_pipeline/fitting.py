@@ -28,7 +28,8 @@ class Target(NamedTuple):
 
     grid: Grid
     chunk: int
-    max_distance: float  # in working units
+    max_distance: float  # in working units, as is the next
+    near: float  # beyond this, only the gaps that the data encloses are filled
 
 
 class Batch(NamedTuple):

@@ -15,6 +15,7 @@ from distpu._numerics.chart import EARTH_RADIUS, Chart
 from distpu._pipeline import reading
 from distpu._pipeline.fitting import Target
 from distpu._pipeline.indexing import even_cell
+from distpu._pipeline.planning import Reach
 from distpu._pipeline.rasterising import chunk_size
 from distpu._pipeline.reading import Frame, Survey
 from distpu._pipeline.request import Request
@@ -70,14 +71,14 @@ def _region(grid: Grid) -> tuple[float, ...]:
     return west, south, east, north
 
 
-def target_for(request: Request, grid: Grid, chart: Chart, widest_gap: float) -> Target:
+def target_for(request: Request, grid: Grid, chart: Chart, reach: Reach) -> Target:
     # A cell that holds a point always gets a value.
     half_diagonal = math.hypot(grid.dx, grid.dy) * 0.51 * (_METRES_PER_DEGREE if grid.geographic else 1)
-    reach = widest_gap * chart.unit
+    limits = np.array([reach.far, reach.near]) * chart.unit
     if request.resampled:  # its nodata stays nodata
-        reach = min(reach, _cell_reach(request.resampled, request.frame, chart))
-    limit = max(reach, half_diagonal) if request.max_distance is None else request.max_distance
-    return Target(grid, chunk_size(grid), limit / chart.unit)
+        limits = np.minimum(limits, _cell_reach(request.resampled, request.frame, chart))
+    limits[:] = np.maximum(limits, half_diagonal) if request.max_distance is None else request.max_distance
+    return Target(grid, chunk_size(grid), *(limits / chart.unit).tolist())
 
 
 def _cell_reach(own: Grid, frame: Frame, chart: Chart) -> float:

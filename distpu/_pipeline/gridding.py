@@ -25,7 +25,7 @@ from distpu._numerics.recipe import Recipe
 from distpu._pipeline import budget, fitting, framing, notes, rasterising, reading
 from distpu._pipeline.filling import WINDOW, find_voids
 from distpu._pipeline.fitting import Target
-from distpu._pipeline.planning import Plan, make_plan
+from distpu._pipeline.planning import Plan, Reach, make_plan
 from distpu._pipeline.rasterising import VARIABLES, Canvas, PointTiles
 from distpu._pipeline.reading import Frame, Survey
 from distpu._pipeline.request import Request, Solved
@@ -54,9 +54,8 @@ def solve(runner: Runner, arrays: Arrays, frame: Frame, model: Model) -> Solved:
         chart, plan.recipe, [fitting.load_batch(runner.workspace, fit.ref) for fit in fits]
     )
     suspects = fitting.suspects_of(runner, fits, chart.axes)
-    return Solved(
-        fitted, survey.extent, plan.typical_gap, plan.widest_gap, suspects, _report(survey, plan, fits)
-    )
+    holes, report = runner.workspace.load(plan.reach.holes)["holes"], _report(survey, plan, fits)
+    return Solved(fitted, survey.extent, plan.typical_gap, plan.reach.near, holes, suspects, report)
 
 
 def rasterise(runner: Runner, request: Request, destination: Destination | None) -> Outcome:
@@ -78,25 +77,27 @@ def _from_points(
     notes.note_survey(runner.reporter, request.frame, survey)
     provisional = framing.provisional_grid(request, survey)  # so that a wrong unit is caught now
     _check_room(request, destination, provisional, survey.count, 0, 0)
-    fixed = request.layout["spacing"] is not None or request.layout["like"] is not None
-    plan = make_plan(runner, survey, request.model, framing.ground_size(provisional) if fixed else None)
+    plan = make_plan(runner, survey, request.model, framing.ground_size(provisional))
     chart = plan.index.chart
     grid = framing.grid_for(request, survey.extent, plan.typical_gap * chart.unit)
-    target = framing.target_for(request, grid, chart, plan.widest_gap)
-    notes.note_grid(runner.reporter, grid, target.max_distance * chart.unit)
+    target = framing.target_for(request, grid, chart, plan.reach)
+    notes.note_grid(runner.reporter, grid, target.near * chart.unit, target.max_distance * chart.unit)
     notes.note_plan(runner.reporter, plan)
 
     index = plan.index
     everywhere = np.zeros((1, index.centres.shape[1]))
     tiles = PointTiles(
-        [index.overview, *index.details], np.vstack([everywhere, index.centres]), np.r_[math.inf, index.radii]
+        [index.overview, *index.details],
+        np.vstack([everywhere, index.centres]),
+        np.r_[math.inf, index.radii],
+        plan.reach.holes,
     )
     return _fit_and_blend(runner, request, destination, survey, plan, target, tiles, None)
 
 
 def _from_voids(runner: Runner, request: Request, raster: Raster, destination: Destination | None) -> Outcome:
     found = find_voids(runner, raster)
-    voids, target = found.voids, Target(raster.grid, WINDOW, math.inf)
+    voids, target = found.voids, Target(raster.grid, WINDOW, math.inf, math.inf)
     if voids.collar_cells == math.prod(raster.grid.shape):
         raise InputError("The raster has no valid cell to fill from. Check its nodata value.")
     collar = f"; {counted(voids.collar_cells, 'cell')} of nodata collar left alone" * bool(voids.collar_cells)
@@ -121,8 +122,10 @@ def _from_surface(
 ) -> Outcome:
     chart, recipe, patches, points = solved.fitted
     grid = framing.grid_for(request, solved.extent, solved.typical_gap * chart.unit)
-    target = framing.target_for(request, grid, chart, solved.widest_gap)
-    notes.note_grid(runner.reporter, grid, target.max_distance * chart.unit)
+    holes = runner.workspace.keep("holes", {}, {"holes": solved.holes}).ref
+    reach = Reach(solved.near, solved.holes[:, -1].max(initial=solved.near), holes)
+    target = framing.target_for(request, grid, chart, reach)
+    notes.note_grid(runner.reporter, grid, target.near * chart.unit, target.max_distance * chart.unit)
     _check_room(request, destination, grid, 0, len(patches.mean), 0)
     summary = {"chunks": fitting.chunks_reached(chart, patches, target)}
     batch = runner.workspace.keep(
@@ -131,7 +134,7 @@ def _from_surface(
     canvas, chunks = _canvas(request, destination, chart, recipe, target), rasterising.chunks_of([batch])
     _describe_for_watchers(runner, canvas, {"chunks": list(chunks), "points": [batch.ref]})
     records = rasterising.blend(
-        runner, canvas, chunks, PointTiles([batch.ref], points[:1], np.array([math.inf]))
+        runner, canvas, chunks, PointTiles([batch.ref], points[:1], np.array([math.inf]), holes)
     )
     return Outcome(canvas, dict(zip(chunks, records, strict=True)), [batch], solved.suspects, solved.report)
 

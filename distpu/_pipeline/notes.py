@@ -98,14 +98,14 @@ def name_strays(strays: np.ndarray) -> str:
     return f"Left out {counted(len(strays), 'stray point')}, far from all others: {listed}{more}."
 
 
-def note_grid(reporter: Reporter, grid: Grid, max_distance: float) -> None:
+def note_grid(reporter: Reporter, grid: Grid, near: float, far: float) -> None:
     bounds = " ".join(figure(edge, 10) for edge in grid.bounds)
     reporter.note(f"Grid: {grid.shape[1]:,} x {grid.shape[0]:,} cells of {_cell(grid)}; bounds {bounds}.")
-    if math.isfinite(max_distance):
+    if math.isfinite(near):
         unit = "" if grid.crs is None else " metres" if grid.geographic else f" {unit_name(grid.crs)}"
+        but = ", except in gaps that the data surrounds" * (far > near)
         reporter.note(
-            f"Cells further than {figure(max_distance, 4)}{unit} from any point are left empty "
-            "(--max-distance)."
+            f"Cells further than {figure(near, 4)}{unit} from any point are left empty{but} (--max-distance)."
         )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from distpu._pipeline.reading import Survey, check_extent
 from distpu._pipeline.runner import Runner, Task
 from distpu._pipeline.settings import Model
 
+_MOST_HOLES = 100_000
 _LARGE_JOB = 300_000  # points
 _LEAST_REACH = 7  # typical gaps: enough for the corners of a box of evenly scattered points
 
@@ -34,14 +35,22 @@ class Focus(Protocol):
     def touches(self, chart: Chart, centres: np.ndarray, radii: np.ndarray) -> np.ndarray: ...
 
 
+class Reach(NamedTuple):
+    """How far from the data a raster goes by default, in working units."""
+
+    near: float  # everywhere
+    far: float  # in the gaps that the data encloses
+    holes: Ref  # those gaps: rows of a place and its distance from the data
+
+
 @dataclass(frozen=True)
 class Plan:
     index: Index
     recipe: Recipe
     covers: list[Ref]  # one a tile
     noise: float  # the standard deviation that the user gave for every point
-    typical_gap: float  # in working units, as is the next
-    widest_gap: float
+    typical_gap: float  # in working units
+    reach: Reach
     merged: dict[str, int]
 
 
@@ -64,17 +73,25 @@ def probe_tile(
     tile: Tile,
     cover_ref: Ref,
     recipe: Recipe,
-    widest: float,
+    near: float,
     density: float,
 ) -> tuple[Summary, Arrays]:
     neighbourhood, cover = gather(workspace, chart, tile), Cover(**workspace.load(cover_ref))
     cover = cover.take(cover.inside)
-    widest = censuses.widest_gap(neighbourhood, cover, widest) if chart.axes == 2 else widest
-    return {"widest": widest}, probes.draw(neighbourhood, recipe, cover, density)._asdict()
+    drawn = probes.draw(neighbourhood, recipe, cover, density)
+    return {}, {**drawn._asdict(), "holes": censuses.holes(neighbourhood, cover, near)}
+
+
+def join_holes(workspace: Workspace, parts: list[Ref], near: float) -> tuple[Summary, Arrays]:
+    """If there are too many, reach further everywhere and keep the widest."""
+    holes = np.concatenate([workspace.load(ref, names=["holes"])["holes"] for ref in parts])
+    if len(holes) > _MOST_HOLES:
+        near = float(np.partition(holes[:, -1], -_MOST_HOLES)[-_MOST_HOLES])
+    return {"near": near, "far": float(holes[:, -1].max(initial=near))}, {"holes": holes[holes[:, -1] > near]}
 
 
 def join_probes(workspace: Workspace, parts: list[Ref], noise: float) -> tuple[Summary, Arrays]:
-    joined = probes.join([Probes(**workspace.load(ref)) for ref in parts])
+    joined = probes.join([Probes(**workspace.load(ref, names=list(Probes._fields))) for ref in parts])
     return {}, joined._replace(
         variance=joined.variance + noise**2, truth_variance=joined.truth_variance + noise**2
     )._asdict()
@@ -159,7 +176,7 @@ def make_plan(
 
     tasks = [Task(f"cover-{number}", (chart, tile, recipe, focus)) for number, tile in enumerate(index.tiles)]
     covers = runner.map("plan", cover_tile, tasks)
-    census = censuses.combine([cover.summary["classes"] for cover in covers]    )
+    census = censuses.combine([cover.summary["classes"] for cover in covers])
     typical_gap = min(census.typical_gap(chart), extent / 4)
     if recipe.method == "auto":
         # Every patch in a void is as good as wide: all its support lies on the rim.
@@ -168,12 +185,15 @@ def make_plan(
 
     wanted = min(index.count, pilot.PROBES if recipe.method == "auto" else pilot.PROBES // 5)
     tasks = [
-        Task(f"probes-{number}", (chart, tile, cover.ref, recipe, _LEAST_REACH * typical_gap, wanted / census.area(chart)))
+        Task(
+            f"probes-{number}",
+            (chart, tile, cover.ref, recipe, _LEAST_REACH * typical_gap, wanted / census.area(chart)),
+        )
         for number, (tile, cover) in enumerate(zip(index.tiles, covers, strict=True))
         if cover.summary["classes"]
     ]
     parts = runner.map("plan", probe_tile, tasks)
-    widest_gap = max(part.summary["widest"] for part in parts)
+    holes = runner.one("plan", join_holes, "holes", [part.ref for part in parts], _LEAST_REACH * typical_gap)
     refs = [cover.ref for cover in covers]
 
     if model.shape is not None:
@@ -187,7 +207,7 @@ def make_plan(
     if explicit:
         given = runner.one("plan", place_given_patches, "given", chart, index.tiles[0], recipe, model)
         recipe, refs = Recipe.from_fields(given.summary), [given.ref]
-    return Plan(index, recipe, refs, noise, typical_gap, widest_gap, merged)
+    return Plan(index, recipe, refs, noise, typical_gap, Reach(**holes.summary, holes=holes.ref), merged)
 
 
 def _run_pilot(

@@ -29,6 +29,7 @@ VARIABLES = {
     "slope": "float32",
     "aspect": "float32",
 }
+_HOLE_REACH = 1.5  # times the widest circle in a gap, which takes in its corners
 _CELLS_AT_ONCE = 1 << 23  # in the windows of the patches that are blended together
 
 
@@ -51,6 +52,7 @@ class PointTiles:
     refs: list[Ref]
     centres: np.ndarray
     radii: np.ndarray
+    holes: Ref  # the wide gaps among them
 
 
 def chunk_size(grid: Grid) -> int:
@@ -65,15 +67,18 @@ def blend_chunk(
     column: int,
     batches: list[Ref],
     tiles: list[tuple[Ref, float]],
+    holes: Ref | None,
     voids: Any,
 ) -> tuple[Summary, Arrays]:
-    chart, (grid, chunk, max_distance) = canvas.chart, canvas.target
+    chart, (grid, chunk, max_distance, near) = canvas.chart, canvas.target
     rows, columns = grid.window(row, column, chunk)
     x, y = grid.x_of(np.arange(columns.start, columns.stop)), grid.y_of(np.arange(rows.start, rows.stop))
     places = chart.embed_grid(x, y)
     if voids is None:
         distance = _distances(workspace, places, (len(y), len(x)), tiles, max_distance)
-        wanted = distance <= max_distance
+        wanted = distance <= near
+        if holes is not None and (doubtful := ~wanted & (distance <= max_distance)).any():
+            wanted |= _in_holes(chart, x, y, places, doubtful, workspace.load(holes)["holes"])
     else:
         wanted = unwrap(voids).mask(row, column)
     if canvas.clip is not None and wanted.any():
@@ -87,11 +92,7 @@ def blend_chunk(
         patches, points = load_batch(workspace, ref)
         reach = patches.semi_axes.max(axis=1)
         found = windows(chart, x, y, patches.centres, reach)
-        reaching = np.flatnonzero(holds_cells(found))
-        load = np.cumsum(
-            (found[reaching, 1] - found[reaching, 0]) * (found[reaching, 3] - found[reaching, 2])
-        )
-        for part in np.split(reaching, np.flatnonzero(np.diff(load // _CELLS_AT_ONCE)) + 1):
+        for part in _portions(found):
             chosen = patches.take(part)
             offsets, members = members_on_grid(places, wanted, chosen.centres, reach[part], found[part])
             blending.accumulate(
@@ -120,6 +121,24 @@ def blend_chunk(
     return summary, {}
 
 
+def _portions(found: np.ndarray) -> list[np.ndarray]:
+    """The windows that hold cells, in runs whose cells can be listed in bounded memory."""
+    holding = np.flatnonzero(holds_cells(found))
+    top, bottom, left, right = found[holding].T
+    load = np.cumsum((bottom - top) * (right - left))
+    return np.split(holding, np.flatnonzero(np.diff(load // _CELLS_AT_ONCE)) + 1)
+
+
+def _in_holes(
+    chart: Chart, x: np.ndarray, y: np.ndarray, places: np.ndarray, cells: np.ndarray, holes: np.ndarray
+) -> np.ndarray:
+    centres, radii = np.ascontiguousarray(holes[:, :-1]), _HOLE_REACH * holes[:, -1]
+    found, inside = windows(chart, x, y, centres, radii), np.zeros(cells.shape, bool)
+    for part in _portions(found):
+        inside.ravel()[members_on_grid(places, cells, centres[part], radii[part], found[part])[1]] = True
+    return inside
+
+
 def _distances(
     workspace: Workspace,
     places: np.ndarray,
@@ -139,7 +158,7 @@ def _distances(
 
 
 def _tiles_near(canvas: Canvas, tiles: PointTiles, row: int, column: int) -> list[tuple[Ref, float]]:
-    grid, chunk, max_distance = canvas.target
+    grid, chunk, max_distance, _ = canvas.target
     rows, columns = grid.window(row, column, chunk)
     steps = np.linspace(0, 1, 9)
     x = grid.x_of(columns.start + steps * (columns.stop - 1 - columns.start))
@@ -175,7 +194,15 @@ def blend(
     tasks = [
         Task(
             f"chunk-{row}-{column}",
-            (canvas, row, column, batches, _tiles_near(canvas, tiles, row, column) if tiles else [], voids),
+            (
+                canvas,
+                row,
+                column,
+                batches,
+                _tiles_near(canvas, tiles, row, column) if tiles else [],
+                tiles and tiles.holes,
+                voids,
+            ),
         )
         for (row, column), batches in chunks.items()
     ]

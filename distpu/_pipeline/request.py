@@ -22,8 +22,9 @@ class Solved:
 
     fitted: Fitted
     extent: tuple[float, ...]  # the lower corner, then the upper
-    typical_gap: float  # in working units, as is the next
-    widest_gap: float
+    typical_gap: float  # in working units, as are the next two; see `planning.Reach`
+    near: float
+    holes: np.ndarray
     suspects: np.ndarray
     report: dict[str, Any]
 

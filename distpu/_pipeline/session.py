@@ -250,7 +250,7 @@ class Session:
         }
 
     def _assemble(self, workspace: Workspace, outcome: Outcome, attrs: dict[str, Any]) -> xr.Dataset:
-        grid, chunk, _ = outcome.canvas.target
+        grid, chunk, *_ = outcome.canvas.target
         layers = {name: np.full(grid.shape, np.nan, VARIABLES[name]) for name in outcome.canvas.variables}
         for (row, column), record in outcome.chunks.items():
             for name, values in workspace.load(record.ref).items():

@@ -1,0 +1,107 @@
+"""Compare distpu with SciPy and GMT on held-out points of any DEM or point file.
+
+A DEM is sampled as scatter, as tracks, and with round voids. Of a point file, a fifth of the lines (with
+--line) or of square blocks is held out. Only points inside the hull of the rest count.
+"""
+
+import argparse
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import meter
+import numpy as np
+import peers
+from matplotlib.cbook import get_sample_data
+from scipy.interpolate import RegularGridInterpolator
+from scipy.spatial import KDTree
+
+import distpu
+from distpu._api import validation
+from distpu._api.sources import open_source
+from distpu._io.points import ReadOptions
+from distpu._io.rasters import is_raster, open_raster
+
+Case = tuple[str, np.ndarray, np.ndarray, np.ndarray]  # name, points, values, which are held out
+WINDOW, MOST_QUERIES = 400, 10_000
+
+
+def dem_cases(heights: np.ndarray) -> Iterator[Case]:
+    """In cells, on the middle of the DEM."""
+    top, left = (max(cells - WINDOW, 0) // 2 for cells in heights.shape)
+    heights = heights[top : top + WINDOW, left : left + WINDOW]
+    row, column = np.nonzero(np.isfinite(heights))
+    points, values = np.column_stack([column, row]).astype(float), heights[row, column]
+    yield "scatter", points, values, np.random.default_rng(0).random(len(values)) > 0.04
+    yield "tracks", points, values, (row + column // 3) % 9 + column % 2 > 0
+    radius = 4 + (row // 32 * 5 + column // 32 * 3) % 9
+    yield "voids", points, values, np.hypot(row % 32 - 16, column % 32 - 16) < radius
+
+
+def cases(options: argparse.Namespace) -> Iterator[Case]:
+    if options.source is None:
+        yield from dem_cases(get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float))
+    elif is_raster(options.source):
+        yield from dem_cases(open_raster(options.source, options.z).read())
+    else:
+        opened, frame, _ = open_source(
+            options.source, ReadOptions(z=options.z, line=options.line), options.crs
+        )
+        data, *_ = validation.read_some(opened, frame)
+        flat = validation.flatten(data["points"], frame)
+        flat, first = np.unique(flat, axis=0, return_index=True)  # SciPy cannot take repeats
+        held, name = validation.split(flat, data["line"][first] if options.line else None, None)
+        yield name, flat, data["values"][first], held
+
+
+def gmt_surface(points: np.ndarray, values: np.ndarray, query: np.ndarray, tension: float) -> np.ndarray:
+    spacing = max(
+        np.median(KDTree(points).query(points, 2)[0][:, 1]) / 2, np.ptp(points, axis=0).max() / 1500
+    )
+    on_cells = (points == points.round()).all()  # then GMT's nodes can be the DEM's own
+    layout = (
+        peers.Layout.around(points + 0.5, 1.0) if on_cells else peers.Layout.around(points, float(spacing))
+    )
+    shift = 0.5 * on_cells
+    with tempfile.TemporaryDirectory() as scratch:
+        table, out = Path(scratch, "points.csv"), Path(scratch, "gmt.nc")
+        np.savetxt(
+            table, np.column_stack([points + shift, values]), delimiter=",", header="x,y,z", comments=""
+        )
+        meter.measure(Path(scratch), *peers.gmt_commands(table, out, layout, tension))
+        raster = open_raster(out)
+        sample = RegularGridInterpolator(
+            (raster.grid.y, raster.grid.x), raster.read(), bounds_error=False, fill_value=None
+        )
+    return sample(query[:, ::-1] + shift)
+
+
+def compare(name: str, points: np.ndarray, values: np.ndarray, held: np.ndarray) -> None:
+    asked = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(held))[:MOST_QUERIES])
+    known = points[~held], values[~held]
+    asked = asked[np.isfinite(peers.SCIPY["griddata linear"](*known, points[asked]))]
+    guess, std = distpu.fit(*known).predict(points[asked], return_std=True)
+    guesses = {"distpu": guess}
+    for peer, function in peers.SCIPY.items():
+        try:
+            guesses[peer] = function(*known, points[asked])
+        except np.linalg.LinAlgError:
+            print(f"{peer}: singular matrix")
+    for tension in (0, 0.25, 0.5) if shutil.which("gmt") else ():
+        guesses[f"GMT surface -T{tension}"] = gmt_surface(*known, points[asked], tension)
+    errors = {peer: np.sqrt(np.mean((found - values[asked]) ** 2)) for peer, found in guesses.items()}
+    ratio = errors["distpu"] / min(error for peer, error in errors.items() if peer != "distpu")
+    coverage = np.mean(np.abs(guess - values[asked]) <= 1.96 * std)
+    print(f"\n{name}: distpu / best peer {ratio:.3f}; within 1.96 standard deviations {coverage:.1%}")
+    for peer, error in sorted(errors.items(), key=lambda item: item[1]):
+        print(f"  {peer:22}{error:10.4g}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("source", nargs="?", help="a DEM or a point file (default: matplotlib's sample DEM)")
+    for flag in ("--z", "--line", "--crs"):
+        parser.add_argument(flag, help="as for distpu validate")
+    for case in cases(parser.parse_args()):
+        compare(*case)

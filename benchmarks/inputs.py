@@ -1,0 +1,57 @@
+"""The synthetic surveys that the benchmarks grid."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+_WAVES = 40
+
+
+def relief(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Plane waves from 1,900 down to 13 units long, each as steep as the next."""
+    headings, phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (_WAVES, 2)).T
+    height = np.zeros(np.broadcast_shapes(x.shape, y.shape))
+    for number, heading, phase in zip(np.geomspace(1, 150, _WAVES), headings, phases, strict=True):
+        travelled = np.cos(heading) * x + np.sin(heading) * y
+        height += np.sin(travelled * (number / 300) + phase) * (200 / number)
+    return height
+
+
+def terrain_side(count: int) -> float:
+    return 4 * count**0.5
+
+
+def write_terrain(count: int, path: Path) -> Path:
+    """`count` points of `relief`, scattered over a square with 16 square units to a point."""
+    x, y = np.random.default_rng(1).random((2, count)) * terrain_side(count)
+    parts = zip(np.array_split(x, count // 10**5 + 1), np.array_split(y, count // 10**5 + 1), strict=True)
+    table = pa.table({"x": x, "y": y, "z": np.concatenate([relief(*part) for part in parts])})
+    (pyarrow.csv.write_csv if path.suffix == ".csv" else pyarrow.parquet.write_table)(table, path)
+    return path
+
+
+def franke(points: np.ndarray) -> np.ndarray:
+    u, v = 9 * points.T
+    exponents = [
+        ((u - 2) ** 2 + (v - 2) ** 2) / 4,
+        (u + 1) ** 2 / 49 + (v + 1) / 10,
+        ((u - 7) ** 2 + (v - 3) ** 2) / 4,
+        (u - 4) ** 2 + (v - 7) ** 2,
+    ]
+    return np.array([0.75, 0.75, 0.5, -0.2]) @ np.exp(-np.array(exponents))
+
+
+def tracks(count: int, per_track: int, seed: int = 0) -> np.ndarray:
+    """Level tracks across the unit square, each point moved a little along and across its track."""
+    random = np.random.default_rng(seed)
+    track, place = np.divmod(np.arange(count * per_track), per_track)
+    along = (place + random.random(len(place))) / per_track
+    stray = 0.25 / count - count / per_track**2
+    return np.column_stack([along, (track + 0.5) / count + random.uniform(-stray, stray, len(place))])
+
+
+def square_lattice(side: int) -> np.ndarray:
+    return np.indices((side, side)).reshape(2, -1).T / (side - 1)

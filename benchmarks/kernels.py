@@ -1,0 +1,98 @@
+"""How near the fit and the blend come to one core's arithmetic peak, and what instructions they use."""
+
+import os
+import re
+import tempfile
+import time
+from collections.abc import Callable
+
+os.environ["NUMBA_CACHE_DIR"] = (
+    _cache := tempfile.TemporaryDirectory()
+).name  # cached code hides its assembly
+
+import numba
+import numpy as np
+
+from distpu._numerics import blending, tuning
+from distpu._numerics import system as systems
+from distpu._numerics.cover import Support
+from distpu._numerics.kernels import TERRAIN
+from distpu._numerics.lanes import WIDTH, load, splat, store
+from distpu._numerics.recipe import Recipe, default_recipe
+
+POINTS = 36
+ENTRY_FLOPS = 41  # distance 5, root 1, exponential 28, the rest of the kernel 7
+
+
+def best_of(function: Callable[[], object]) -> float:
+    seconds = []
+    for _ in range(6):
+        started = time.perf_counter()
+        function()
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
+
+
+@numba.njit
+def multiply_add(memory: np.ndarray, rounds: int) -> None:
+    """Ten independent chains, enough to fill the processor's pipelines."""
+    factor = load(memory, 0)
+    a, b, c, d, e = splat(1), splat(2), splat(3), splat(4), splat(5)
+    f, g, h, i, j = splat(6), splat(7), splat(8), splat(9), splat(10)
+    for _ in range(rounds):
+        a, b, c, d, e = a * factor + 1, b * factor + 1, c * factor + 1, d * factor + 1, e * factor + 1
+        f, g, h, i, j = f * factor + 1, g * factor + 1, h * factor + 1, i * factor + 1, j * factor + 1
+    store(memory, 1, a + b + c + d + e + f + g + h + i + j)
+
+
+@numba.njit
+def factorise(system: systems.System, count: int, kernel: int, rounds: int) -> None:
+    for _ in range(rounds):
+        systems.factorise(system, count, kernel)
+
+
+def report(name: str, flops: float, seconds: float, peak: float, compiled: Callable) -> None:
+    assembly = "".join(compiled.inspect_asm().values())  # type: ignore[attr-defined]
+    registers = re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%([xyz]mm)", assembly)
+    used = ", ".join(f"{registers.count(kind)} on {kind}" for kind in sorted(set(registers))) or "none found"
+    rate = flops / seconds
+    print(
+        f"{name}: {seconds * 1e9:,.0f} ns, {rate / 1e9:.1f} GFLOP/s, {rate / peak:.0%} of peak; "
+        f"vector multiply-adds: {used}"
+    )
+
+
+def main() -> None:
+    random = np.random.default_rng(0)
+    peak = 20 * WIDTH * 10**7 / best_of(lambda: multiply_add(np.full((2, WIDTH), 0.5), 10**7))
+    print(f"peak: {peak / 1e9:.1f} GFLOP/s")
+
+    system = systems.allocate(POINTS, 2)
+    system.points[:, :POINTS], system.present[:] = 5 * random.random((2, POINTS, WIDTH)), 1
+    seconds = best_of(lambda: factorise(system, POINTS, TERRAIN, 5000)) / 5000 / WIDTH
+    flops = POINTS * (POINTS - 1) / 2 * ENTRY_FLOPS + POINTS**3 / 3 + 2 * POINTS**2
+    report(f"build and factorise {POINTS} points", flops, seconds, peak, factorise)
+
+    fixed = {"start": (0, 0, 0, -60, -3, -1), "widths": (1, 0, 0, 0, 0, 0), "evaluations": 0}
+    recipe = Recipe(**vars(default_recipe("auto", 2)) | fixed)
+    points, places = random.random((POINTS, 2)), random.random((200_000, 2))
+    support = Support(np.arange(POINTS, dtype=np.int32)[None], *np.full((2, 1), POINTS, np.int32))
+    sites = tuning.Sites(
+        np.zeros((1, 2)), np.ones(1), np.full(1, 2.0), support, points, points[:, 0] ** 2, np.zeros(POINTS)
+    )
+    patches, sums = tuning.fit(recipe, sites, 2).patches, blending.empty_sums(places, False)
+    members = np.array([0, len(places)]), np.arange(len(places), dtype=np.int32)
+    seconds = best_of(
+        lambda: blending.accumulate(recipe, patches, points, places, *members, sums, True)
+    ) / len(places)
+    report(
+        "one patch at one cell, with its variance",
+        POINTS * (ENTRY_FLOPS + 6) + POINTS**2,
+        seconds,
+        peak,
+        blending._accumulate,
+    )
+
+
+if __name__ == "__main__":
+    main()

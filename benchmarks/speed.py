@@ -1,0 +1,116 @@
+"""Race distpu against its peers, from a CSV file to a raster on disk, each as a whole command."""
+
+import argparse
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import meter
+import numpy as np
+import pandas as pd
+import peers
+from inputs import relief, write_terrain
+from peers import RBF_STRIDE, Layout
+
+import distpu
+from distpu._io.rasters import open_raster
+
+
+def entrants(table: Path, layout: Layout) -> Iterator[tuple[str, list[list[object]], Path]]:
+    """Each tool's name, commands and output."""
+    out = table.with_name("distpu.zarr")
+    yield (
+        "distpu",
+        [[*meter.DISTPU, "grid", table, "-o", out, "--spacing", layout.spacing, "--bounds", *layout.bounds]],
+        out,
+    )
+    yield (
+        "GMT surface",
+        peers.gmt_commands(table, table.with_name("gmt.nc"), layout),
+        table.with_name("gmt.nc"),
+    )
+    for name in ("griddata linear", "griddata cubic", "RBF thin plate"):
+        out = table.with_name(f"{name}.npy")
+        yield name, [[sys.executable, Path(peers.__file__).resolve(), name, table, out, *layout]], out
+    yield (
+        "gdal_grid linear",
+        [peers.gdal_command(table, table.with_name("gdal.tif"), layout)],
+        table.with_name("gdal.tif"),
+    )
+
+
+def error(out: Path, layout: Layout) -> float:
+    """On the same sample of cells for all, less the rim, where triangles give no value."""
+    z = (
+        np.load(out)
+        if out.suffix == ".npy"
+        else open_raster(out, "z" if out.suffix == ".zarr" else None).read()
+    )
+    z = z[::RBF_STRIDE, ::RBF_STRIDE] if z.shape == (layout.rows, layout.columns) else z
+    centres = layout.centres(RBF_STRIDE)
+    return float(np.sqrt(np.nanmean((z - relief(centres[..., 0], centres[..., 1]))[1:-1, 1:-1] ** 2)))
+
+
+def time_by_stage(table: Path, layout: Layout) -> str:
+    seconds: Counter[str] = Counter()
+    job = distpu.submit(table, table.with_name("stages.zarr"), spacing=layout.spacing, bounds=layout.bounds)
+    while (status := job.status()).state == "running":
+        before = time.perf_counter()
+        time.sleep(0.02)
+        seconds[status.stage] += time.perf_counter() - before  # type: ignore[assignment]
+    return ", ".join(f"{stage} {spent:.1f} s" for stage, spent in seconds.items())
+
+
+def start_up(folder: Path) -> None:
+    small = write_terrain(1000, folder / "small.csv")
+    gridding = [*meter.DISTPU, "grid", small, "-o", "small.zarr", "--overwrite"]
+    print(f"\n{'':28}{meter.HEADING}")
+    print(f"{'distpu --help':28}{meter.measure(folder, [*meter.DISTPU, '--help'])}")
+    print(f"{'1,000 points':28}{meter.measure(folder, gridding)}")
+    cold = meter.measure(folder, ["env", f"NUMBA_CACHE_DIR={folder}", *gridding])
+    print(f"{'the same, compiling first':28}{cold}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "table", nargs="?", help="a CSV file with plane columns x, y and z (default: synthetic terrain)"
+    )
+    parser.add_argument("--points", type=int, default=1_000_000, help="of the synthetic terrain")
+    parser.add_argument("--spacing", type=float, default=1)
+    parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of the tools to run")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, table = Path(scratch), Path(scratch, "points.csv")
+        if options.table:
+            pd.read_csv(options.table)[["x", "y", "z"]].to_csv(table, index=False)
+        else:
+            write_terrain(options.points, table)
+        layout = Layout.around(pd.read_csv(table).to_numpy(), options.spacing)
+        meter.warm_up(folder)
+        print(f"{layout.columns} x {layout.rows} cells; the RBF fills 1 in {RBF_STRIDE**2} of them")
+        print(f"{'':18}{meter.HEADING}{'/ distpu':>10}{'RMSE':>8}")
+        ours = None
+        for name, commands, out in entrants(table, layout):
+            if name != "distpu" and not any(part in name for part in options.only):
+                continue
+            if not shutil.which(str(commands[0][0])):
+                print(f"{name:18}not installed")
+                continue
+            cost = meter.measure(folder, *commands)
+            ours, rmse = ours or cost, np.nan if options.table else error(out, layout)
+            print(
+                f"{name:18}{cost}{cost.wall / ours.wall:10.1f}{rmse:8.3f}",
+                flush=True,
+            )
+        print("distpu by stage, in a second run:", time_by_stage(table, layout))
+        if not options.table:
+            start_up(folder)
+
+
+if __name__ == "__main__":
+    main()
