@@ -62,7 +62,7 @@ def _draw(source: Any, path: str | None) -> Figure:
     if path is not None:
         system, inner = filesystem(path)
         if system.isfile(inner) and first_bytes(path, len(MAGIC)) == MAGIC:
-            fitted, _, about = read_surface(path)
+            fitted, *_, about = read_surface(path)
             return draw_surface(fitted, parse_crs(about["crs"]), title)
         if not system.exists(inner) and system.exists(f"{inner}.partial/job.json"):
             raise InputError(f"{path} is unfinished. Wait for its job, or run it again to finish it.")
