@@ -64,7 +64,7 @@ def gmt_commands(table: Path, out: Path, layout: Layout, tension: float = 0) -> 
     region = [f"-R{west!r}/{east!r}/{south!r}/{north!r}", f"-I{layout.spacing!r}", "-r"]
     blocks = out.with_suffix(".bin")
     return [
-        ["gmt", "blockmean", table, "-h1", *region, "-bo3d", f"->{blocks}"],
+        ["gmt", "blockmean", table, "-hi1", *region, "-bo3d", f"->{blocks}"],
         ["gmt", "surface", blocks, "-bi3d", *region, f"-T{tension}", f"-G{out}"],
     ]
 

@@ -94,7 +94,9 @@ class Surface:
 
     def __repr__(self) -> str:
         report = self._solved.report
-        return "<distpu.Surface: {points:,} points, {patches:,} patches, {method}, {kernel} kernel>".format(**report)
+        return "<distpu.Surface: {points:,} points, {patches:,} patches, {method}, {kernel} kernel>".format(
+            **report
+        )
 
     def _evaluate(
         self, query: ArrayLike, std: bool, gradient: bool

@@ -7,7 +7,7 @@ import numpy as np
 
 from distpu._numerics import system as systems
 from distpu._numerics.chart import flatten, tangents
-from distpu._numerics.compiler import compiled, inner
+from distpu._numerics.compiler import compiled, inlined, inner
 from distpu._numerics.kernels import KERNELS, radial, radial_slope, wendland, wendland_slope
 from distpu._numerics.lanes import WIDTH, aligned, if_less, load, splat, sqrt, store
 from distpu._numerics.patches import Patches, localise
@@ -45,7 +45,6 @@ class _Bench(NamedTuple):
 
     support: np.ndarray  # (axis, point), one patch's
     factor: np.ndarray  # one patch's, without lanes
-    rows: np.ndarray
     local: np.ndarray  # (axis, place)
     # These end in an axis of lanes.
     offsets: np.ndarray
@@ -73,7 +72,6 @@ def accumulate(
     bench = _Bench(
         np.zeros((max(axes, 2), size)),
         np.zeros((size + 2, size)),
-        np.zeros(_BLOCK, np.int32),
         np.zeros((max(axes, 2), _BLOCK)),
         aligned(axes, size),
         aligned(axes, axes),
@@ -122,7 +120,7 @@ def _load(patches: Patches, points: np.ndarray, chosen: np.ndarray, system: Syst
     return widest
 
 
-@inner
+@inlined
 def _evaluate(
     kernel: int, broad: bool, patches: Patches, patch: int, bench: _Bench, block: int, gradient: bool
 ) -> None:
@@ -149,24 +147,26 @@ def _evaluate(
     rough, drift = splat(patches.form[patch, 0]), splat(patches.form[patch, 1])
     first = patches.first[patch]
     x, y, value = load(scaled, 0), load(scaled, 1), splat(0.0)
-    for i in range(patches.counts[patch]):
-        across, along = x - support[0, i], y - support[1, i]
-        squared = across * across + along * along
-        for axis in range(2, axes):
-            step = load(scaled, axis) - support[axis, i]
-            squared += step * step
-        coefficient = patches.coefficients[first + i]
-        entry = radial(kernel, squared, rough, drift)
-        store(bench.kernel_values, i, entry)
-        value += coefficient * entry
-        if gradient:
-            slope = coefficient * radial_slope(kernel, squared, rough, drift)
+    if axes <= 2 and not gradient:  # nearly all the work
+        for i in range(patches.counts[patch]):
+            across, along = x - support[0, i], y - support[1, i]
+            entry = radial(kernel, across * across + along * along, rough, drift)
+            store(bench.kernel_values, i, entry)
+            value += patches.coefficients[first + i] * entry
+    else:
+        for i in range(patches.counts[patch]):
+            across, along = x - support[0, i], y - support[1, i]
+            squared = across * across + along * along
+            for axis in range(2, axes):
+                step = load(scaled, axis) - support[axis, i]
+                squared += step * step
+            entry = radial(kernel, squared, rough, drift)
+            store(bench.kernel_values, i, entry)
+            value += patches.coefficients[first + i] * entry
+            slope = patches.coefficients[first + i] * radial_slope(kernel, squared, rough, drift)
             for axis in range(axes):
-                store(
-                    scaled,
-                    pull + axis,
-                    load(scaled, pull + axis) + slope * (load(scaled, axis) - support[axis, i]),
-                )
+                step = load(scaled, axis) - support[axis, i]
+                store(scaled, pull + axis, load(scaled, pull + axis) + slope * step)
     value += patches.mean[patch]
     low, high = patches.limits[patch, 0], patches.limits[patch, 1]
     store(bench.results, _VALUE, if_less(value, low, low, if_less(high, value, high, value)))
@@ -179,7 +179,7 @@ def _evaluate(
         store(bench.slopes, axes + axis, if_less(value, low, 0.0, if_less(high, value, 0.0, slope)))
 
 
-@inner
+@inlined
 def _deviate(patches: Patches, patch: int, bench: _Bench, system: System, lane: int) -> None:
     """The kriging standard deviation of a new measurement, from the kernel values that `_evaluate` left."""
     count, factor, solved = patches.counts[patch], bench.factor, bench.kernel_values

@@ -1,7 +1,7 @@
 """The radial kernels, as functions of the squared distance after scaling by the shape."""
 
 from distpu._numerics.compiler import inlined
-from distpu._numerics.lanes import Lanes, decay, if_less, sqrt
+from distpu._numerics.lanes import Lanes, decay, if_less, inverse_sqrt, sqrt
 
 IMQ, MATERN, WENDLAND, TERRAIN = range(4)
 KERNELS = {"imq": IMQ, "matern": MATERN, "wendland": WENDLAND, "terrain": TERRAIN}
@@ -29,7 +29,7 @@ def radial(kernel: int, squared: Lanes, rough: Lanes, drift: Lanes) -> Lanes:
     does. With neither roughness nor drift it is Matérn C2.
     """
     if kernel == IMQ:
-        return 1.0 / sqrt(1.0 + squared)
+        return inverse_sqrt(1.0 + squared)
     if kernel == WENDLAND:
         return wendland(squared)
     r = sqrt(squared)

@@ -85,28 +85,41 @@ def _call(builder: Any, name: str, *values: Any) -> Any:
     return builder.call(function, values)
 
 
+def _constant(value: float) -> Any:
+    return _DOUBLES([value] * WIDTH)
+
+
 def _decay(builder: Any, x: Any) -> Any:
     """exp(-x) = 2**k * exp(rest), where k is a whole number and |rest| <= ln(2) / 2."""
-
-    def constant(value: float) -> Any:
-        return _DOUBLES([value] * WIDTH)
-
     # Beyond this the products that follow would be denormal, which is slow.
-    x = builder.select(builder.fcmp_ordered("<", x, constant(80.0)), x, constant(80.0))
-    rounder = constant(1.5 * 2**52)  # adding it leaves the nearest integer in the low bits
-    shifted = _call(builder, "fmuladd", x, constant(-1 / math.log(2)), rounder)
-    rest = _call(builder, "fmuladd", builder.fsub(shifted, rounder), constant(-math.log(2)), builder.fneg(x))
+    x = builder.select(builder.fcmp_ordered("<", x, _constant(80.0)), x, _constant(80.0))
+    rounder = _constant(1.5 * 2**52)  # adding it leaves the nearest integer in the low bits
+    shifted = _call(builder, "fmuladd", x, _constant(-1 / math.log(2)), rounder)
+    rest = _call(builder, "fmuladd", builder.fsub(shifted, rounder), _constant(-math.log(2)), builder.fneg(x))
     # Even and odd terms of the series form two short chains, which overlap in the processor.
     square = builder.fmul(rest, rest)
     chains = []
     for powers in (range(12, -1, -2), range(11, 0, -2)):
-        chain = constant(1 / math.factorial(powers[0]))
+        chain = _constant(1 / math.factorial(powers[0]))
         for power in powers[1:]:
-            chain = _call(builder, "fmuladd", chain, square, constant(1 / math.factorial(power)))
+            chain = _call(builder, "fmuladd", chain, square, _constant(1 / math.factorial(power)))
         chains.append(chain)
     series = builder.bitcast(_call(builder, "fmuladd", chains[1], rest, chains[0]), _INTEGERS)
     exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _INTEGERS([52] * WIDTH))
     return builder.bitcast(builder.add(series, exponent), _DOUBLES)
+
+
+def _inverse_sqrt(builder: Any, x: Any) -> Any:
+    """For x from 1 to 1e38. A single-precision guess and one third-order step spare the slow divider."""
+    singles = ir.VectorType(ir.FloatType(), WIDTH)
+    root = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(singles, [singles]), f"llvm.sqrt.v{WIDTH}f32"
+    )
+    rounded = builder.call(root, [builder.fptrunc(x, singles)])
+    guess = builder.fpext(builder.fdiv(singles([1.0] * WIDTH), rounded), _DOUBLES)
+    miss = _call(builder, "fmuladd", builder.fneg(x), builder.fmul(guess, guess), _constant(1.0))
+    step = _call(builder, "fmuladd", miss, _constant(0.375), _constant(0.5))
+    return _call(builder, "fmuladd", builder.fmul(guess, miss), step, guess)
 
 
 def _primitive(definition: Callable[..., Any]) -> Any:
@@ -121,6 +134,7 @@ splat = _unary(lambda builder, value: value)
 sqrt = _unary(lambda builder, value: _call(builder, "sqrt", value))
 magnitude = _unary(lambda builder, value: _call(builder, "fabs", value))
 decay = _unary(_decay)
+inverse_sqrt = _unary(_inverse_sqrt)
 
 
 @_primitive

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpu._numerics import system as systems
-from distpu._numerics.compiler import inner
+from distpu._numerics.compiler import inlined, inner
 from distpu._numerics.kernels import TERRAIN, radial
 from distpu._numerics.lanes import WIDTH, aligned, if_less, load, splat, store
 from distpu._numerics.recipe import DRIFT, NOISE, ROUGH, SCALE, SHEAR, STRETCH
@@ -20,6 +20,7 @@ from distpu._numerics.system import COEFFICIENT_SUM, ENERGY, PRECISION, SMALLEST
 LEAST_JITTER = 1e-14
 # With coefficients that sum to this many times the values' range, that misses the data by some 1e-7 of it.
 _LARGEST_COEFFICIENTS = 2e8
+_TAME = 1e5
 _REFUSED = 1e9
 # Rows of `Group.levels`.
 TUNED_NOISE, REFERENCE, SIGNAL, JITTER, SCORE, MERIT = range(6)  # the merit ignores ill-conditioning
@@ -86,13 +87,19 @@ def factorise_trial(objective: Objective, group: Group, system: System, count: i
         )
     systems.place(system, group.offsets, metric, count)
     systems.factorise(system, count, objective.kernel)
-    systems.solve(system, count)
 
 
-@inner
+@inlined
+def _is_tame(totals: np.ndarray, lane: int) -> bool:
+    """Whether the coefficients are surely small, without solving for them."""
+    return 0 <= totals[ENERGY, lane] < _TAME**2 * totals[SMALLEST_PIVOT, lane]
+
+
+@inlined
 def is_sound(system: System, lane: int) -> bool:
     totals = system.totals
-    return totals[SMALLEST_PIVOT, lane] > 0 and totals[COEFFICIENT_SUM, lane] < _LARGEST_COEFFICIENTS
+    small = _is_tame(totals, lane) or totals[COEFFICIENT_SUM, lane] < _LARGEST_COEFFICIENTS
+    return totals[SMALLEST_PIVOT, lane] > 0 and small
 
 
 @inner
@@ -100,7 +107,11 @@ def score(objective: Objective, group: Group, system: System, count: int) -> Non
     """Minus the logarithm of the restricted likelihood, or that of the leave-one-out error; and the prior."""
     store(group.levels, JITTER, splat(LEAST_JITTER))
     factorise_trial(objective, group, system, count)
-    size = system.factor.shape[1]
+    size, tame = system.factor.shape[1], objective.likelihood
+    for lane in range(WIDTH):
+        tame &= _is_tame(system.totals, lane)
+    if not tame:
+        systems.solve(system, count)
     if objective.likelihood:
         for first in range(0, count, 16):  # the determinant, in parts that cannot overflow
             product = splat(1.0)
@@ -134,6 +145,7 @@ def settle(objective: Objective, group: Group, system: System, count: int) -> No
     store(group.levels, JITTER, splat(LEAST_JITTER))
     for _ in range(10):
         factorise_trial(objective, group, system, count)
+        systems.solve(system, count)
         sound = True
         for lane in range(WIDTH):
             if not is_sound(system, lane):

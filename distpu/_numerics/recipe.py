@@ -66,7 +66,7 @@ def default_recipe(method: str, axes: int) -> Recipe:
             least_outside=14,
             most_points=40,
             wide_points=96,
-            evaluations=30,
+            evaluations=22,
             tolerance=0.05,
         )
     most_points = (20, 64, 96, 128)[axes - 1]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpu._numerics.compiler import inner
+from distpu._numerics.compiler import inlined, inner
 from distpu._numerics.lanes import WIDTH
 
 _FILLING, _REFLECTING, _EXPANDING, _OUTSIDE, _INSIDE, _SHRINKING, CONVERGED = range(7)
@@ -48,7 +48,7 @@ def begin(search: Search, lane: int, steps: np.ndarray) -> None:
     search.vertex[lane] = 0
 
 
-@inner
+@inlined
 def _propose(search: Search, lane: int, stretch: float, phase: int) -> None:
     """Try a point on the line from the worst vertex through the centroid of the others."""
     size = search.trial.shape[1]
@@ -61,21 +61,21 @@ def _propose(search: Search, lane: int, stretch: float, phase: int) -> None:
     search.phase[lane] = phase
 
 
-@inner
+@inlined
 def _keep(search: Search, lane: int, vertex: int, score: float) -> None:
     search.scores[lane, vertex] = score
     for k in range(search.trial.shape[1]):
         search.vertices[lane, vertex, k] = search.trial[lane, k]
 
 
-@inner
+@inlined
 def recall(search: Search, lane: int, vertex: int) -> None:
     """Make a vertex the trial point."""
     for k in range(search.trial.shape[1]):
         search.trial[lane, k] = search.vertices[lane, vertex, k]
 
 
-@inner
+@inlined
 def _sink(search: Search, lane: int, vertex: int) -> None:
     """Move a vertex down to its place among the sorted ones before it."""
     scores, vertices = search.scores, search.vertices

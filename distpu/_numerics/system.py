@@ -72,16 +72,31 @@ def _build(system: System, count: int, kernel: int) -> None:
     rough, drift = load(system.form, 0), load(system.form, 1)
     constant = lift(drift, sqrt(extent))
     store(system.totals, LIFT, constant)
+    for i in range(count + 2, count + 5):  # the spare rows: leftovers there could decay to slow denormals
+        for j in range(count + 1):
+            store(factor, i * size + j, splat(0.0))
     for i in range(count):
+        x, y = load(points, i), load(points, size + i)
         for j in range(i):
-            store(
-                factor, i * size + j, radial(kernel, squared_distance(points, i, j), rough, drift) + constant
-            )
+            across, along = x - load(points, j), y - load(points, size + j)
+            squared = across * across + along * along if len(points) == 2 else squared_distance(points, i, j)
+            store(factor, i * size + j, radial(kernel, squared, rough, drift) + constant)
         present = load(system.present, i)
         noise = if_less(present, 0.5, _PADDING_NOISE, load(system.noise, i))
         store(factor, i * size + i, 1.0 + constant + noise)
         store(factor, count * size + i, present)
         store(factor, (count + 1) * size + i, present * load(system.values, i))
+
+
+@inlined
+def _pivot(smallest: Lanes, pivot: Lanes) -> tuple[Lanes, Lanes]:
+    return if_less(smallest, pivot, smallest, pivot), if_less(0.0, pivot, 1.0 / sqrt(pivot), 0.0)
+
+
+@inlined
+def _store_pair(factor: np.ndarray, place: int, first: Lanes, second: Lanes) -> None:
+    store(factor, place, first)
+    store(factor, place + 1, second)
 
 
 @inner
@@ -91,30 +106,43 @@ def factorise(system: System, count: int, kernel: int) -> None:
     factor = system.factor
     size = factor.shape[1]
     smallest = splat(1.0)
-    for j in range(count):
-        column = j * size
-        reciprocal = splat(0.0)
-        # Four rows at a time share each load of the pivot's row. The overrun lands in spare rows.
+    # Blocks of four rows and two columns make eight multiply-adds of six loads. They overrun into spare room.
+    for j in range(0, count, 2):
+        left, right = j * size, (j + 1) * size
+        first_scale = second_scale = link = splat(0.0)
         for i in range(j, count + 2, 4):
-            row = i * size
-            a, b = load(factor, row + j), load(factor, row + size + j)
-            c, d = load(factor, row + 2 * size + j), load(factor, row + 3 * size + j)
+            r0, r1, r2, r3 = i * size, (i + 1) * size, (i + 2) * size, (i + 3) * size
+            a, b, c, d = (
+                load(factor, r0 + j),
+                load(factor, r1 + j),
+                load(factor, r2 + j),
+                load(factor, r3 + j),
+            )
+            e, f = load(factor, r0 + j + 1), load(factor, r1 + j + 1)
+            g, h = load(factor, r2 + j + 1), load(factor, r3 + j + 1)
             for k in range(j):
-                shared = load(factor, column + k)
-                a -= load(factor, row + k) * shared
-                b -= load(factor, row + size + k) * shared
-                c -= load(factor, row + 2 * size + k) * shared
-                d -= load(factor, row + 3 * size + k) * shared
+                p, q = load(factor, left + k), load(factor, right + k)
+                t, u, v, w = (
+                    load(factor, r0 + k),
+                    load(factor, r1 + k),
+                    load(factor, r2 + k),
+                    load(factor, r3 + k),
+                )
+                a, b, c, d = a - t * p, b - u * p, c - v * p, d - w * p
+                e, f, g, h = e - t * q, f - u * q, g - v * q, h - w * q
             if i == j:
-                smallest = if_less(smallest, a, smallest, a)
-                reciprocal = if_less(0.0, a, 1.0 / sqrt(a), 0.0)
-                a = splat(1.0)
-            store(factor, row + j, a * reciprocal)
-            store(factor, row + size + j, b * reciprocal)
-            if i < count:
-                store(factor, row + 2 * size + j, c * reciprocal)
-            if i + 1 < count:
-                store(factor, row + 3 * size + j, d * reciprocal)
+                smallest, first_scale = _pivot(smallest, a)
+                link = b * first_scale
+                if j + 1 < count:
+                    smallest, second_scale = _pivot(smallest, f - link * link)
+            a, b, c, d = a * first_scale, b * first_scale, c * first_scale, d * first_scale
+            e, f = (e - a * link) * second_scale, (f - b * link) * second_scale
+            if i == j:
+                a, e, f = first_scale, splat(0.0), second_scale
+            _store_pair(factor, r0 + j, a, e)
+            _store_pair(factor, r1 + j, b, f)
+            _store_pair(factor, r2 + j, c, (g - c * link) * second_scale)
+            _store_pair(factor, r3 + j, d, (h - d * link) * second_scale)
 
     ones, values = count * size, (count + 1) * size
     precision, weighted = splat(0.0), splat(0.0)
