@@ -78,7 +78,15 @@ def main() -> None:
     points, places = random.random((POINTS, 2)), random.random((200_000, 2))
     support = Support(np.arange(POINTS, dtype=np.int32)[None], *np.full((2, 1), POINTS, np.int32))
     sites = tuning.Sites(
-        np.zeros((1, 2)), np.ones(1), np.full(1, 2.0), support, points, points[:, 0] ** 2, np.zeros(POINTS)
+        np.zeros((1, 2)),
+        np.ones(1),
+        np.full(1, 2.0),
+        support,
+        points,
+        points[:, 0] ** 2,
+        np.zeros(POINTS),
+        np.zeros(1),
+        np.ones(1, bool),
     )
     patches, sums = tuning.fit(recipe, sites, 2).patches, blending.empty_sums(places, False)
     members = np.array([0, len(places)]), np.arange(len(places), dtype=np.int32)

@@ -28,7 +28,6 @@ from distpu._io.destination import Destination
 from distpu._io.export import open_output
 from distpu._io.lock import Lock
 from distpu._io.workspace import Workspace
-from distpu._pipeline import session
 
 
 class Crash(BaseException):
@@ -86,14 +85,11 @@ def test_a_job_is_cancelled_through_its_output(lab, source, out):
     assert_is_reference(distpu.grid(source, out, spacing=SPACING))
 
 
-@pytest.mark.parametrize("change", ["input", "spacing", "method", "distpu"])
-def test_a_changed_job_is_never_mixed_with_an_unfinished_one(lab, tmp_path, out, monkeypatch, change):
+@pytest.mark.parametrize("change", ["input", "spacing", "method"])
+def test_a_changed_job_is_never_mixed_with_an_unfinished_one(lab, tmp_path, out, change):
     earlier = {"spacing": {"spacing": 2.4}, "method": {"method": "pu"}}.get(change, {})
     source = write_survey(tmp_path, seed=int(change == "input"))
-    with monkeypatch.context() as patch:
-        if change == "distpu":
-            patch.setattr(session, "BUILD", "0.0.1+older")
-        cancelled_job(lab, "blend", source, out, **earlier)
+    cancelled_job(lab, "blend", source, out, **earlier)
     if change == "input":
         write_survey(tmp_path)
     with pytest.raises(distpu.InputError, match=f"differs from this one: (the )?{change} (was|has changed)"):

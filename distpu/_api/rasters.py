@@ -103,7 +103,7 @@ def submit(
     encoding, decimal : a text file's encoding and decimal mark, where they cannot be told.
     method, kernel, criterion, smoothing, z_min, z_max : as for `distpu.fit`.
     slope, aspect : add these variables, in degrees, from the surface's own gradient.
-    suspects : a CSV file to list the points that were set aside.
+    suspects : a CSV file to list the points that their neighbours belie.
     client, scheduler : a `distributed.Client`; or a scheduler's address or file. By default Dask's current
         client or configured scheduler, or else a cluster inside this process.
     workers : the threads of that embedded cluster. By default one a core.

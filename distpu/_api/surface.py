@@ -65,7 +65,7 @@ class Surface:
 
         `centre` and `semi_axes` give its ellipsoid. `shape` holds the kernel's inverse lengths, the first
         along `angle` (degrees anticlockwise from x). `loocv_error` is the root mean square leave-one-out
-        error over its `point_count` points. `status` is "ok", "grown" (it took points from beyond its
+        error over its `point_count` points. `status` is "ok", "grown" (most of its points lie beyond its
         ellipsoid), "ill-conditioned" (its diagonal was raised) or "failed" (it gives its points' mean).
         """
         import xarray as xr

@@ -61,7 +61,10 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "z_max": {"metavar": "Z", "type": float, "help": "the surface never goes above this"},
     "slope": {"action": "store_true", "help": "add the slope, in degrees"},
     "aspect": {"action": "store_true", "help": "add the downhill direction, in degrees from north"},
-    "suspects": {"metavar": "CSV", "help": "list the points that were set aside, with their residuals"},
+    "suspects": {
+        "metavar": "CSV",
+        "help": "list the points that their neighbours belie, with their residuals",
+    },
     "scheduler": {"metavar": "ADDRESS", "help": "a Dask scheduler's address, or its scheduler file"},
     "workers": {"metavar": "N", "type": int, "help": "threads on this machine (default: one a core)"},
     "patches_per_task": {

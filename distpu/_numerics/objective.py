@@ -20,6 +20,7 @@ from distpu._numerics.system import COEFFICIENT_SUM, ENERGY, PRECISION, SMALLEST
 LEAST_JITTER = 1e-14
 # With coefficients that sum to this many times the values' range, that misses the data by some 1e-7 of it.
 _LARGEST_COEFFICIENTS = 2e8
+_LEAST_STRIPE, _STRIPE_WIDTH = 0.2, 0.05
 _TAME = 1e5
 _REFUSED = 1e9
 # Rows of `Group.levels`.
@@ -32,11 +33,13 @@ class Objective(NamedTuple):
     likelihood: bool
     reference: float  # the distance at which the signal is the measure of noise and roughness
     prior: np.ndarray  # (2, parameter): its centre, and its inverse squared width
+    heading: np.ndarray
 
 
 class Group(NamedTuple):
     parameters: np.ndarray  # (lane, parameter)
     counts: np.ndarray
+    inside: np.ndarray  # whether each patch lies within the data
     # These end in an axis of lanes.
     offsets: np.ndarray  # (axis, point), from the centre
     extra: np.ndarray  # each point's own noise, as a share of the signal
@@ -47,7 +50,7 @@ class Group(NamedTuple):
 
 def allocate(size: int, axes: int, parameters: int) -> Group:
     lanes = (aligned(axes, size), aligned(size), aligned(axes, axes), aligned(6), aligned(size // 16 + 1))
-    return Group(np.zeros((WIDTH, parameters)), np.zeros(WIDTH, np.int64), *lanes)
+    return Group(np.zeros((WIDTH, parameters)), np.zeros(WIDTH, np.int64), np.zeros(WIDTH, bool), *lanes)
 
 
 @inner
@@ -133,6 +136,11 @@ def score(objective: Objective, group: Group, system: System, count: int) -> Non
         for k in range(objective.prior.shape[1]):
             surprise *= 1 + objective.prior[1, k] * (group.parameters[lane, k] - objective.prior[0, k]) ** 2
         total += math.log(surprise)
+        if objective.rotated and group.inside[lane]:
+            # Levelling errors look like ridges along the lines. Drawn out between lines, they are stripes.
+            along, across = objective.heading[0], objective.heading[1]
+            drawn_out = -(along * group.parameters[lane, STRETCH] + across * group.parameters[lane, SHEAR])
+            total += (max(drawn_out - _LEAST_STRIPE, 0.0) / _STRIPE_WIDTH) ** 2
         group.levels[MERIT, lane] = total if system.totals[SMALLEST_PIVOT, lane] > 0 else _REFUSED
         if not (is_sound(system, lane) and total < _REFUSED):  # slope the refusal toward narrower kernels
             total = _REFUSED - math.log(group.metric[0, 0, lane] * group.metric[-1, -1, lane])

@@ -14,6 +14,7 @@ from distpu._numerics.recipe import DRIFT, NOISE, ROUGH, SCALE, Recipe
 PROBES = 1500
 _FOR_THE_PRIOR = 192
 _FEWEST = 10
+_PARALLEL = 0.7  # the agreement of the probes' headings, in a survey of parallel lines
 _ABSENT = -60.0  # the logarithm of a term that is left out
 _HOLD = (0.5, 0.2, 0.2, 1.5, 2.0, 0.0)  # widths of the prior that holds each patch near the pilot's medians
 # The share of the best error so far that a later candidate must beat. An infinitely smooth kernel fails
@@ -62,6 +63,8 @@ def try_out(recipe: Recipe, probes: Probes, axes: int) -> Trial:
     if len(probes.truth) < _FEWEST:  # with no prior to start from, each patch must find its own way
         return Trial(replace(recipe, evaluations=8 * recipe.evaluations), 0.0)
     if recipe.method == "auto":
+        if abs(heading := complex(probes.heading.mean())) > _PARALLEL:
+            recipe = replace(recipe, heading=(heading.real / abs(heading), heading.imag / abs(heading)))
         loose = replace(recipe, evaluations=120, criterion="likelihood", notable=math.inf)
         found = _fit(loose, probes.take(slice(_FOR_THE_PRIOR)), axes).parameters
         held = np.where(recipe.widths, _HOLD, 0.0)
@@ -88,7 +91,15 @@ def _fit(recipe: Recipe, probes: Probes, axes: int) -> tuning.Result:
     data = probes.points.reshape(count * width, -1), probes.values.ravel(), probes.variance.ravel()
     return tuning.fit(
         recipe,
-        tuning.Sites(probes.centres, probes.sides, recipe.most_radius * probes.sides, support, *data),
+        tuning.Sites(
+            probes.centres,
+            probes.sides,
+            recipe.most_radius * probes.sides,
+            support,
+            *data,
+            np.zeros(count),
+            np.ones(count, bool),
+        ),
         axes,
     )
 

@@ -23,6 +23,7 @@ class Probes(NamedTuple):
     sides: np.ndarray
     truth: np.ndarray
     truth_variance: np.ndarray
+    heading: np.ndarray  # of its track, as a unit complex number of twice the angle; else 0
     across: np.ndarray  # whether the target's whole track is hidden
     counts: np.ndarray
     # With a column for each point of the support
@@ -60,9 +61,10 @@ def draw(neighbourhood: Neighbourhood, recipe: Recipe, cover: Cover, density: fl
     first_look = np.maximum(cells.sides, hollow)
     rows, counts, _ = neighbourhood.around(centres, first_look, 2 * recipe.least_points, SPREAD, hollow)
     hidden = np.arange(rows.shape[1]) >= counts[:, None]
-    across = np.zeros(len(centres), bool)
+    across, heading = np.zeros(len(centres), bool), np.zeros(len(centres), complex)
     if chart.axes == 2:
-        own_track = _own_track(neighbourhood, centres, first_look, rows, hollow) & ~hidden
+        heading, own_track = _own_track(neighbourhood, centres, first_look, rows, hollow)
+        own_track &= ~hidden
         # Tracks share errors along their length, which only a probe that hides its own can see.
         across = (
             (uniform(cells.keys, serial + 7) < 0.5)
@@ -78,6 +80,7 @@ def draw(neighbourhood: Neighbourhood, recipe: Recipe, cover: Cover, density: fl
         cells.sides,
         cloud.values[targets],
         cloud.variance[targets],
+        heading,
         across,
         counts,
         cloud.points[rows],
@@ -93,8 +96,8 @@ def _own_track(
     first_look: np.ndarray,
     rows: np.ndarray,
     hollow: np.ndarray,
-) -> np.ndarray:
-    """Which of `rows` continue the line that a target's nearest neighbours lie on, if they lie on one."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The heading of the line that a target's nearest neighbours lie on, if any; and the rows along it."""
 
     def offsets(rows: np.ndarray) -> np.ndarray:
         flat = neighbourhood.chart.on_tangent_plane(
@@ -107,7 +110,9 @@ def _own_track(
     heading = doubled.sum(axis=1)
     straight = np.abs(heading) > 0.9 * np.abs(doubled).sum(axis=1)
     turned = offsets(rows) * np.exp(-0.5j * np.angle(heading))[:, None]
-    return straight[:, None] & (np.abs(turned.imag) < hollow[:, None] / 2 + 0.15 * np.abs(turned.real))
+    return np.exp(1j * np.angle(heading)) * straight, straight[:, None] & (
+        np.abs(turned.imag) < hollow[:, None] / 2 + 0.15 * np.abs(turned.real)
+    )
 
 
 def join(parts: list[Probes]) -> Probes:

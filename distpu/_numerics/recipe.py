@@ -37,6 +37,7 @@ class Recipe:
     start: tuple[float, ...] = ()
     fixed_start: bool = False  # whether a shape in `start` is for working units, not for each cell's side
     widths: tuple[float, ...] = ()  # of the Cauchy prior around the start; 0 fixes the parameter
+    heading: tuple[float, ...] = (0.0, 0.0)  # of parallel lines: the cosine and sine of twice their angle
     length: float = 1.0  # to which `auto`'s scale and noise refer, in working units
     notable: float = math.inf  # the least residual of a suspect; if infinite, every point is trusted
     # The result
@@ -47,7 +48,7 @@ class Recipe:
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Recipe":
         """From `dataclasses.asdict`, after JSON."""
-        lists: dict[str, Any] = {name: tuple(fields[name]) for name in ("box", "start", "widths")}
+        lists: dict[str, Any] = {name: tuple(fields[name]) for name in ("box", "start", "widths", "heading")}
         return cls(**fields | lists)
 
 

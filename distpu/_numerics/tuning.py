@@ -36,6 +36,7 @@ _ROOM = np.array([8.0, 0.9, 0.9, 40.0, 40.0, 4.0])
 _TROUBLED = {NOISE: -2.0, ROUGH: 1.0}  # a second start, for patches that hold a cliff or a conflict
 # In studentised leave-one-out errors:
 _SUSPECT, _SPIKE = 5.0, 12.0
+_DEEP = 6  # wide gaps: from here to twice as far, a patch is held ever nearer the prior
 _MOST_SPIKES = 3  # in one patch
 
 
@@ -49,6 +50,8 @@ class Sites(NamedTuple):
     points: np.ndarray
     values: np.ndarray
     variance: np.ndarray
+    gaps: np.ndarray  # from each centre to the nearest point
+    inside: np.ndarray
 
 
 class Result(NamedTuple):
@@ -113,7 +116,9 @@ def _pose(recipe: Recipe, sites: Sites, axes: int) -> tuple[Objective, _Rules]:
         start, widths = np.array(recipe.start), np.array(recipe.widths)
         free = np.flatnonzero(widths)
         steps, prior = _STEPS[free], np.stack([start, np.where(widths, widths, np.inf) ** -2])
-        bounds = np.stack([ones * start, ones * (start - _ROOM), ones * (start + _ROOM)])
+        # Deep in a void, neighbours tuned to different stretches of the rim would show as lumps.
+        freedom = np.clip(2 - sites.gaps / (_DEEP * recipe.wide_gap), 0, 1)[:, None]
+        bounds = np.stack([ones * start, start - freedom * _ROOM, start + freedom * _ROOM])
         if _TROUBLED.keys() & free.tolist():
             second_start = np.array([_TROUBLED.get(k, start[k]) for k in free.tolist()])
     else:
@@ -133,6 +138,7 @@ def _pose(recipe: Recipe, sites: Sites, axes: int) -> tuple[Objective, _Rules]:
         recipe.criterion == "likelihood",
         recipe.length,
         prior,
+        np.array(recipe.heading),
     )
     given_noise = bool(sites.variance.any())
     return objective, _Rules(
@@ -151,7 +157,7 @@ def _pose(recipe: Recipe, sites: Sites, axes: int) -> tuple[Objective, _Rules]:
 def _take_up(
     rules: _Rules, sites: Sites, patch: int, lane: int, hand: _Hand, group: Group, search: Search
 ) -> None:
-    hand.patch[lane] = patch
+    hand.patch[lane], group.inside[lane] = patch, sites.inside[patch]
     rows = sites.support.rows[patch, : sites.support.counts[patch]]
     localise(sites.centres, patch, len(group.metric), sites.points, rows, hand.candidates[lane])
     base, span = sites.values[rows[0]], 0.0
@@ -265,7 +271,8 @@ def _pick_start(
     for lane in range(WIDTH):
         if group.levels[MERIT, lane] < hand.spare[lane]:
             for k in range(len(rules.free)):
-                search.trial[lane, k] = rules.second_start[k]
+                start = max(rules.second_start[k], search.lower[lane, k])
+                search.trial[lane, k] = min(start, search.upper[lane, k])
 
 
 @inner
@@ -285,7 +292,7 @@ def _record(
         if not rotated:
             patches.semi_axes[patch, axis] = math.exp(group.parameters[lane, axes + axis])
     sound = is_sound(system, lane)
-    low, high, total, squared_error, trusted, furthest = np.inf, -np.inf, 0.0, 0.0, 0, 0.0
+    low, high, total, squared_error, trusted, within = np.inf, -np.inf, 0.0, 0.0, 0, 0
     for i in range(count):
         entry, value = patches.first[patch] + i, values[hand.chosen[lane, i]]
         patches.rows[entry], patches.noise[entry] = hand.chosen[lane, i], system.noise[i, lane]
@@ -296,7 +303,7 @@ def _record(
         squared = 0.0
         for axis in range(axes):
             squared += (group.offsets[axis, i, lane] / patches.semi_axes[patch, axis]) ** 2
-        furthest = max(furthest, squared)
+        within += squared < 1
     patches.counts[patch] = count
     patches.form[patch, 0], patches.form[patch, 1] = system.form[0, lane], system.form[1, lane]
     patches.floor[patch] = group.levels[TUNED_NOISE, lane] * group.levels[SIGNAL, lane]
@@ -313,7 +320,7 @@ def _record(
     patches.error[patch] = error
     if group.levels[JITTER, lane] > LEAST_JITTER and high > low:
         patches.status[patch] = ILL_CONDITIONED
-    elif furthest > 1 and not rotated:
+    elif within < count / 3 and not rotated:
         patches.status[patch] = GROWN
 
 

@@ -80,7 +80,7 @@ def fit_patches(
     neighbourhood, cover = gather(workspace, chart, tile), Cover(**workspace.load(selected, rows))
     cloud, support = neighbourhood.cloud, neighbourhood.support(recipe, cover)
     data = cloud.points, cloud.values, cloud.variance + noise**2
-    sites = tuning.Sites(cover.centres, cover.sides, cover.radii, support, *data)
+    sites = tuning.Sites(cover.centres, cover.sides, cover.radii, support, *data, cover.gaps, cover.inside)
     patches, _, misfits = tuning.fit(recipe, sites, chart.axes)
 
     # Several patches may doubt a point. The one whose cell holds it has the last word.

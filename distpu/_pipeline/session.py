@@ -21,7 +21,7 @@ from distpu._io.raster_base import Raster
 from distpu._io.records import DamagedRecordError
 from distpu._io.voids import filled_dataset
 from distpu._io.workspace import Held, Workspace
-from distpu._pipeline.calls import BUILD, ClusterError
+from distpu._pipeline.calls import ClusterError
 from distpu._pipeline.cluster import Compute, engine_for
 from distpu._pipeline.finishing import forget_lost_chunks, write_result
 from distpu._pipeline.gridding import Outcome, rasterise
@@ -87,7 +87,7 @@ class Session:
         self.before_records_go: Callable[[], None] = lambda: None
         self._versions, self._input_changed = [version_of(url) for url in inputs], False
         if destination:
-            if destination.claim(identity | {"distpu": BUILD}):
+            if destination.claim(identity):
                 self.reporter.note(f"Resuming the unfinished job in {destination.folder}.")
             self.records = destination.records
             self.reporter.save()  # over the last run's
@@ -235,9 +235,10 @@ class Session:
         if len(outcome.suspects):
             x, y, z, residual = outcome.suspects[0]
             self.reporter.note(
-                f"Suspects: {counted(len(outcome.suspects), 'point')} set aside (--suspects lists them). "
+                f"Suspects: {counted(len(outcome.suspects), 'point')} at odds with their neighbours "
+                "(--suspects lists them). "
                 f"The worst, ({figure(x, 10)}, {figure(y, 10)}, {figure(z)}), is {figure(abs(residual), 4)} "
-                f"{'above' if residual > 0 else 'below'} its neighbours."
+                f"{'above' if residual > 0 else 'below'} them."
             )
         settings = {
             name: value for name, value in self._identity.items() if name != "input" and value is not None
