@@ -1,0 +1,53 @@
+"""The names, arguments and flags that programs rely on. `public_surface.txt` may only gain lines."""
+
+import argparse
+import dataclasses
+import inspect
+from pathlib import Path
+
+import pytest
+
+import distpu
+from distpu._interface.arguments import parser
+from distpu._pipeline.progress import Status
+
+COMMANDS = next(action for action in parser()._actions if action.dest == "command").choices
+
+
+def public_members():
+    for name in distpu.__all__:
+        value = getattr(distpu, name)
+        yield name, value
+        if value in (distpu.Job, distpu.Surface):
+            yield from ((f"{name}.{key}", member) for key, member in vars(value).items() if key[0] != "_")
+
+
+def describe():
+    for name, value in public_members():
+        yield name
+        parameters = inspect.signature(value).parameters.values() if inspect.isfunction(value) else []
+        for place, parameter in enumerate(parameters):
+            position = "keyword" if parameter.kind == parameter.KEYWORD_ONLY else place
+            yield f"{name}({position}: {parameter.replace(annotation=parameter.empty)})"
+    yield from (f"status.{field.name}" for field in dataclasses.fields(Status) if field.name[0] != "_")
+    for name, command in COMMANDS.items():
+        yield from (f"distpu {name} {flag}" for action in command._actions for flag in action.option_strings)
+
+
+def test_the_public_surface_is_the_pinned_one():
+    assert sorted(describe()) == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+
+
+def test_every_public_name_and_keyword_is_explained():
+    for name, value in public_members():
+        assert name == "__version__" or inspect.getdoc(value)
+    for function in (distpu.fit, distpu.grid, distpu.fill):
+        assert [name for name in inspect.signature(function).parameters if name not in function.__doc__] == []
+
+
+@pytest.mark.parametrize("name", ["grid", "fill", "validate", "info", "plot"])
+def test_every_flag_is_a_keyword_of_the_same_name(name):
+    flags = [action for action in COMMANDS[name]._actions if action.option_strings]
+    assert all(action.help and action.help != argparse.SUPPRESS for action in flags)
+    keywords = {action.dest for action in flags} - {"help", "json"}
+    assert keywords <= inspect.signature(getattr(distpu, name)).parameters.keys()

@@ -1,0 +1,73 @@
+"""What a release stored, every later one opens. The stores in `stores/` are never made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import distpu
+
+STORES = Path(__file__).parent / "stores" / "format-1"
+POINTS = np.loadtxt(STORES / "points.xyz")
+EXPECTED = np.loadtxt(STORES / "expected.txt")  # x, y, z and z_std of every cell
+GRID = {"spacing": 10, "bounds": (500_000, 4_000_000, 500_100, 4_000_080), "crs": "EPSG:32633"}
+
+
+@pytest.fixture
+def stores(tmp_path):
+    return shutil.copytree(STORES, tmp_path / "stores")
+
+
+def assert_is_expected(raster):
+    np.testing.assert_array_equal(
+        np.stack(np.meshgrid(raster.x, raster.y), -1).reshape(-1, 2), EXPECTED[:, :2]
+    )
+    np.testing.assert_allclose(raster.z.values.ravel(), EXPECTED[:, 2], rtol=1e-9)
+    np.testing.assert_allclose(raster.z_std.values.ravel(), EXPECTED[:, 3], rtol=1e-4)
+    assert "32633" in raster.spatial_ref.crs_wkt
+
+
+@pytest.mark.parametrize("name", ["raster.zarr", "raster.tif", "raster.nc"])
+def test_a_raster_opens(stores, name):
+    described = distpu.info(stores / name)
+    assert (described["complete"], described["shape"], described["points"]) == (True, [8, 10], 40)
+    assert_is_expected(distpu.attach(stores / name).result())
+
+
+def test_a_rasters_patch_table_opens(stores):
+    table = xr.open_zarr(stores / "raster.zarr" / "patches")
+    assert table.sizes["patch"] == distpu.info(stores / "raster.zarr")["patches"]
+
+
+def test_a_surface_opens(stores):
+    surface = distpu.load(stores / "surface.distpu")
+    np.testing.assert_allclose(
+        np.transpose(surface.predict(EXPECTED[:, :2], True)), EXPECTED[:, 2:], rtol=1e-4
+    )
+    assert_is_expected(distpu.grid(surface, **GRID))
+
+
+def test_an_unfinished_job_resumes(stores):
+    out = stores / "unfinished.zarr"
+    described = distpu.info(out)
+    assert not described["complete"] and described["patches_done"] == described["patches"] > 0
+    job = distpu.submit(POINTS, out, **GRID)
+    assert_is_expected(job.result())
+    assert job.status().notes[0].startswith("Resuming")
+
+
+def test_newer_formats_are_refused(stores):
+    for path in ("raster.zarr/.zmetadata", "surface.distpu", "unfinished.zarr.partial/job.json"):
+        content = (stores / path).read_bytes()
+        (stores / path).write_bytes(content.replace(b'"distpu_format": 1', b'"distpu_format": 9'))
+    for attempt in (
+        lambda: distpu.info(stores / "raster.zarr"),
+        lambda: distpu.load(stores / "surface.distpu"),
+        lambda: distpu.grid(POINTS, stores / "unfinished.zarr", overwrite=True, **GRID),
+    ):
+        with pytest.raises(distpu.InputError, match=r"format 9.*upgrade"):
+            attempt()
+    assert json.loads((stores / "unfinished.zarr.partial/job.json").read_text())["distpu_format"] == 9
