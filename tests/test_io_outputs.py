@@ -9,7 +9,9 @@ import fsspec
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
+import distpu
 from distpu._errors import InputError
 from distpu._io.crs import parse_crs, same_crs
 from distpu._io.export import export, is_raster_output, open_output, output_format
@@ -244,3 +246,28 @@ def test_format_follows_the_extension():
     assert [output_format(name) for name in ("a.zarr/", "a.TIF", "a.nc")] == ["zarr", "geotiff", "netcdf"]
     with pytest.raises(InputError, match=r"a\.png.*\.tif"):
         output_format("a.png")
+
+
+def test_zarr_configured_for_column_order_does_not_scramble_a_store(tmp_path):
+    grid = GRIDS["no crs"]
+    with zarr.config.set({"array.order": "F"}):
+        write_store(tmp_path / "dem.zarr", grid)
+    np.testing.assert_array_equal(open_store(tmp_path / "dem.zarr").z, plane(grid))
+
+
+@pytest.mark.parametrize("name", ["dem[1].zarr", "dem*.zarr", "dem?.zarr"])
+def test_a_store_named_like_a_pattern_replaces_only_itself(tmp_path, name):
+    grid = GRIDS["no crs"]
+    for store in ("dem1.zarr", name, name):
+        write_store(tmp_path / "my survey" / store, grid)
+    for store in ("dem1.zarr", name):
+        np.testing.assert_array_equal(open_store(tmp_path / "my survey" / store).z, plane(grid))
+
+
+def test_an_output_that_fsspec_would_misread_is_refused(tmp_path):
+    points = np.random.default_rng(0).random((60, 3))
+    with pytest.raises(InputError, match='has "::" in its path'):
+        distpu.grid(points, tmp_path / "a::b" / "dem.tif", spacing=0.1)
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(InputError, match="cannot be opened"):
+        distpu.grid(points, "unheard-of://bucket/dem.tif", spacing=0.1)

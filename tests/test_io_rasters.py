@@ -6,6 +6,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 
@@ -142,3 +143,16 @@ def test_importing_loads_no_heavy_library():
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.strip() == b""
     )
+
+
+@pytest.mark.parametrize("described_by", ["wkt", "parameters"])
+def test_axes_in_kilometres_are_placed_in_the_unit_of_the_crs(described_by):
+    mapping = pyproj.CRS(32633).to_cf()
+    if described_by == "parameters":
+        del mapping["crs_wkt"]
+        mapping["false_easting"] = 500.0
+    array = labelled().assign_coords(spatial_ref=((), 0, mapping))
+    array.x.attrs["units"] = array.y.attrs["units"] = "km"
+    grid = open_raster(array).grid
+    assert (grid.west, grid.north, grid.dx, grid.dy) == (100_000, 60_000, 2000, 5000)
+    assert pyproj.Proj(grid.crs)(15, 0) == pytest.approx((500_000, 0), abs=1e-6)

@@ -262,3 +262,14 @@ def test_a_web_server_without_byte_ranges(tmp_path):
                 open_points(f"{address}/b.csv")
         finally:
             server.shutdown()
+
+
+def test_geocentric_lidar_is_refused(tmp_path):
+    with pytest.raises(InputError, match="has no map plane"):
+        open_points(write_lidar(tmp_path / "a.las", [2], 4978))
+
+
+def test_a_layer_whose_path_would_be_cut_short_is_refused(tmp_path):
+    path = write_layer(tmp_path / "a.gpkg", POINTS).rename(tmp_path / "new!a.gpkg")
+    with pytest.raises(InputError, match='has a "!" in its path'):
+        open_points(path)

@@ -162,3 +162,13 @@ def test_a_missing_bucket_or_store_is_a_message(store, monkeypatch):
         with pytest.raises(distpu.InputError, match="cannot be reached"):
             distpu.grid(survey(), "s3://bucket/dem.zarr")
     s3fs.S3FileSystem.clear_instance_cache()
+
+
+def test_an_output_named_like_a_pattern_leaves_its_neighbours_alone(store, bucket):
+    points, out = survey(200), f"{bucket}/dem [1].zarr"
+    neighbour = distpu.grid(points, f"{bucket}/dem 1.zarr", spacing=50).z.values
+    distpu.grid(points, out, spacing=100, slope=True)
+    np.testing.assert_array_equal(distpu.grid(points, out, spacing=50, overwrite=True).z, neighbour)
+    np.testing.assert_array_equal(open_output(f"{bucket}/dem 1.zarr").z, neighbour)
+    assert "slope" not in names(store, out)
+    assert names(store, bucket) == {"survey.csv", "dem 1.zarr", "dem [1].zarr"}

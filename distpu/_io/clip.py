@@ -14,7 +14,7 @@ import numpy as np
 from distpu._errors import InputError, InputWarning, require
 from distpu._io.crs import parse_crs, reproject, same_crs
 from distpu._io.grid import Grid
-from distpu._io.locations import absolute, filesystem, is_remote, local_copy
+from distpu._io.locations import absolute, filesystem, is_remote, local_layer
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -114,7 +114,7 @@ def _read_polygon_file(location: str) -> tuple[Any, CRS | None]:
     system, path = filesystem(location)
     if not system.exists(path):
         raise InputError(f"--clip {location} does not exist. Check the path.")
-    local = local_copy(location)
+    local = local_layer(location)
     if is_remote(location) and path.endswith(".shp"):
         for extension in (".shx", ".dbf", ".prj"):
             if system.exists(sidecar := absolute(location).removesuffix(".shp") + extension):

@@ -22,6 +22,7 @@ from distpu._io.locations import (
     first_bytes,
     is_remote,
     read_bytes,
+    remove_tree,
     write_atomically,
 )
 from distpu._io.lock import Lock
@@ -75,6 +76,11 @@ class Destination:
     def __init__(self, out: Location, inputs: Sequence[str], overwrite: bool) -> None:
         self.format = output_format(out)
         self.url, self.folder, self.overwrite = absolute(out), work_folder(out), overwrite
+        if "::" in self.url and not is_remote(self.url):
+            raise InputError(
+                f'The output {self.url} has "::" in its path, which zarr takes for a chain of URLs. '
+                "Choose another output."
+            )
         self._system, self._path = filesystem(self.url)
         self._work = f"{self._path}.partial"
         self._lock: Lock | None = None
@@ -272,7 +278,7 @@ class Destination:
     def _remove(self, path: str) -> None:
         if is_remote(self.url):
             if self._system.exists(path):
-                self._system.rm(path, recursive=True)
+                remove_tree(self._system, path)
         elif Path(path).is_dir() and not Path(path).is_symlink():
             shutil.rmtree(path, ignore_errors=True)  # a straggling task may still be writing there
         else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import functools
 import os
+import re
 import shutil
 import tempfile
 import threading
@@ -14,7 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from distpu._errors import require
+from distpu._errors import InputError, require
 
 Location = str | os.PathLike[str]
 
@@ -42,14 +43,37 @@ def file_name(location: Location) -> str:
 
 def filesystem(location: Location) -> tuple[Any, str]:
     """The fsspec filesystem that holds a location, and the path within it."""
+    return filesystem_of_url(absolute(location))
+
+
+def filesystem_of_url(url: str) -> tuple[Any, str]:
+    """The same for a URL that is kept as it is: to a web server, a final slash matters."""
     import fsspec
 
-    url = absolute(location)
+    if not is_remote(url):  # not parsed, since fsspec would cut it short at a "::"
+        return fsspec.filesystem("file"), Path(url).as_posix()
     if url.startswith("s3://"):
         require("s3fs", "s3", f"Reaching {url}")
-    # Other processes write here too, so a remembered listing would be stale.
-    options = {"use_listings_cache": False} if is_remote(url) else {}
-    return fsspec.core.url_to_fs(url, **options)
+    try:
+        # Other processes write here too, so a remembered listing would be stale.
+        return fsspec.core.url_to_fs(url, use_listings_cache=False)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"{url} cannot be opened ({error}). Check the address, or use a local path."
+        ) from error
+
+
+def remove_tree(system: Any, path: str) -> None:
+    """Remove a file or a folder by its exact name."""
+    if not re.search(r"[*?\[]", path):
+        system.rm(path, recursive=True)
+        return
+    # fsspec's rm would take dem[1].zarr for a pattern, and remove dem1.zarr instead.
+    for file in system.find(path):
+        system.rm_file(file)
+    if system.isdir(path):  # only where folders outlive their files
+        for folder in sorted({path, *system.find(path, withdirs=True)}, reverse=True):
+            system.rmdir(folder)
 
 
 def first_bytes(location: Location, count: int) -> bytes:
@@ -76,6 +100,14 @@ def local_copy(location: Location) -> str:
             with staged(copy) as draft:
                 system.get_file(path, str(draft))
     return str(copy)
+
+
+def local_layer(location: Location) -> str:
+    """A local copy for pyogrio, which drops all that comes before a "!" and so would open another file."""
+    path = local_copy(location)
+    if "!" in path:
+        raise InputError(f'{path} has a "!" in its path, which is taken for an archive. Rename or move it.')
+    return path
 
 
 @contextmanager

@@ -28,6 +28,7 @@ _DEGREE_UNITS = {
     "x": {"degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"},
     "y": {"degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"},
 }
+_KILOMETRES = {"km", "kilometer", "kilometers", "kilometre", "kilometres"}
 _AXIS_NAMES = {
     "x": {"x", "lon", "long", "longitude", "east", "easting", "projection_x_coordinate"},
     "y": {"y", "lat", "latitude", "north", "northing", "projection_y_coordinate"},
@@ -160,8 +161,12 @@ def _describe(dataset: xr.Dataset, variable: str, url: str | None, engine: str) 
     if engine == "netcdf4" and dtype.kind == "f":
         markers += (_NETCDF_DEFAULT_FILL,)
     gridline = _is_gridline(dataset, array[x_dim], abs(x_step))
+    unit = 1.0
+    if crs is not None and crs.is_projected and _in_kilometres(array, (y_dim, x_dim)):
+        unit = 1000 / crs.axis_info[0].unit_conversion_factor  # CF lets the axes' unit differ from the CRS's
+    placing = west * unit, north * unit, abs(x_step) * unit, abs(y_step) * unit
     return LabelledRaster(
-        grid=Grid(west, north, abs(x_step), abs(y_step), (rows, columns), crs, gridline),
+        grid=Grid(*placing, (rows, columns), crs, gridline),
         dtype=dtype,
         path=url,
         nodata=nodata,
@@ -176,6 +181,10 @@ def _describe(dataset: xr.Dataset, variable: str, url: str | None, engine: str) 
         markers=markers,
         array=array if url is None else None,
     )
+
+
+def _in_kilometres(array: xr.DataArray, dims: tuple[str, str]) -> bool:
+    return all(str(array[dim].attrs.get("units")).lower() in _KILOMETRES for dim in dims)
 
 
 def _nodata_markers(array: xr.DataArray, dtype: np.dtype) -> tuple[float, ...]:
@@ -264,6 +273,9 @@ def _declared_crs(
     if "grid_mapping_name" in mapping:
         import pyproj
 
+        if _in_kilometres(array, dims):  # CF gives these in the axes' unit, and pyproj takes them for metres
+            offsets = mapping.keys() & {"false_easting", "false_northing"}
+            mapping = mapping | {key: 1000 * float(mapping[key]) for key in offsets}
         try:
             return pyproj.CRS.from_cf(mapping)
         except (pyproj.exceptions.CRSError, KeyError) as error:

@@ -13,7 +13,15 @@ import numpy as np
 from distpu._errors import InputError
 from distpu._io import cf
 from distpu._io.grid import Grid
-from distpu._io.locations import Location, absolute, filesystem, is_remote, read_bytes, write_atomically
+from distpu._io.locations import (
+    Location,
+    absolute,
+    filesystem,
+    is_remote,
+    read_bytes,
+    remove_tree,
+    write_atomically,
+)
 from distpu._io.patch_table import COMPRESSOR, GROUP
 
 if TYPE_CHECKING:
@@ -53,9 +61,9 @@ def create_banded_store(
     }
     # First, so that an earlier store stops looking finished before it loses its chunks.
     _write_root(url, documents)
-    for name in cf.LONG_NAMES:
+    for name in {*cf.LONG_NAMES, *(band.name for band in bands), "y", "x", "spatial_ref"}:
         if system.exists(f"{path}/{name}/.zarray"):
-            system.rm(f"{path}/{name}", recursive=True)
+            remove_tree(system, f"{path}/{name}")
 
     def add(name: str, dims: list[str], array_attrs: dict[str, Any], **layout: Any) -> Any:
         array = zarr.create_array(
@@ -64,7 +72,8 @@ def create_banded_store(
             compressors=COMPRESSOR if dims else None,  # type: ignore[arg-type]
             attributes={**array_attrs, "_ARRAY_DIMENSIONS": dims},
             config={"write_empty_chunks": True},
-            overwrite=system.exists(f"{path}/{name}/.zarray"),
+            order="C",  # as write_chunk lays cells out, whatever zarr's configuration says
+            filters=None,
             **layout,
         )
         for key in (f"{name}/.zarray", f"{name}/.zattrs"):

@@ -47,7 +47,8 @@ def embedded_client(threads: int, dashboard: bool) -> Iterator[tuple[Any, str]]:
     from distributed.utils import LoopRunner, sync
 
     # Otherwise Dask looks up the route to a public address, only to name its queues, and warns if offline.
-    global_manager._ip = global_manager._ip or "127.0.0.1"
+    if getattr(global_manager, "_ip", "") is None:  # private, so a later Dask may lack it
+        global_manager._ip = "127.0.0.1"
     with contextlib.ExitStack() as stack:
         stack.enter_context(quiet_dask("distributed", "distributed.client"))
         events = LoopRunner(asynchronous=False)

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from distpu._errors import InputError, require
-from distpu._io.locations import local_copy
+from distpu._errors import InputError
+from distpu._io.locations import filesystem_of_url, local_copy
 
 _COMPRESSIONS = {
     b"\x1f\x8b": "gzip",
@@ -64,7 +64,7 @@ class File:
                 # The server ignores byte ranges, and most formats cannot be read without seeking.
                 stream = stack.enter_context(Path(local_copy(self.path)).open("rb"))
             else:
-                filesystem, path = _filesystem(self.path)
+                filesystem, path = filesystem_of_url(self.path)
                 stream = stack.enter_context(filesystem.open(path, "rb"))
             if self.member is not None:
                 archive = stack.enter_context(zipfile.ZipFile(stream))
@@ -151,7 +151,7 @@ def local_file(path: Path) -> File:
 
 
 def _find_remote(url: str) -> list[File]:
-    filesystem, path = _filesystem(url)
+    filesystem, path = filesystem_of_url(url)
     is_web = url.startswith(("http://", "https://"))
     try:
         try:
@@ -194,19 +194,6 @@ def _serves_ranges(filesystem: Any, url: str, size: int) -> bool:
             return len(stream.read(1)) == 1
     except ValueError:
         return False
-
-
-def _filesystem(url: str) -> tuple[Any, str]:
-    import fsspec
-
-    if url.startswith("s3://"):
-        require("s3fs", "s3", f"Reading {url}")
-    try:
-        filesystem, path = fsspec.core.url_to_fs(url)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"{url} cannot be opened ({error}). Check the address, or copy it here.") from error
-    filesystem.invalidate_cache()  # A cached listing would hide a changed file.
-    return filesystem, path
 
 
 def digest(description: object) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from distpu._errors import InputError, require
+from distpu._io.crs import parse_crs
 from distpu._io.points.cleaning import hash_line_ids, make_block
 from distpu._io.points.columns import ROLES, Column, find_column
 from distpu._io.points.contract import POINTS_PER_PIECE, Block, Piece, PointSource, ReadOptions
@@ -81,7 +82,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
             raise EOFError(f"its header states {count:,} points, which need {end:,} bytes, not {file.size:,}")
         seen = _probe_classes(reader) if options.classes is None else {GROUND}
     try:
-        crs = header.parse_crs()
+        crs = parse_crs(header.parse_crs(), f"In {file.label},")
     except RuntimeError:
         crs = None
         notes.append(f"The CRS in the header of {file.label} cannot be read; give it with --crs.")

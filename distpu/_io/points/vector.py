@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from distpu._errors import InputError, require
 from distpu._io.crs import parse_crs
-from distpu._io.locations import local_copy
+from distpu._io.locations import local_copy, local_layer
 from distpu._io.points.cleaning import make_block
 from distpu._io.points.columns import choose_columns
 from distpu._io.points.contract import POINTS_PER_PIECE, Block, Piece, PointSource, ReadOptions, spans
@@ -46,8 +46,9 @@ class VectorPiece(Piece):
 
 
 def _gdal_path(file: File) -> str:
-    path = local_copy(file.path)
-    return path if file.member is None else f"/vsizip/{{{path}}}/{file.member}"
+    if file.member is None:
+        return local_layer(file.path)
+    return f"/vsizip/{{{local_copy(file.path)}}}/{file.member}"
 
 
 def _features(
