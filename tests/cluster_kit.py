@@ -86,7 +86,8 @@ def listening(*pids):
     found = set()
     for parent in map(psutil.Process, pids):
         for process in [parent, *(parent.children(recursive=True) if parent.pid != os.getpid() else [])]:
-            found |= {link.laddr for link in process.net_connections("tcp") if link.status == "LISTEN"}
+            links = process.net_connections if psutil.version_info >= (6,) else process.connections
+            found |= {link.laddr for link in links("tcp") if link.status == "LISTEN"}
     return found
 
 
