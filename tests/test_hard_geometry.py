@@ -202,6 +202,14 @@ def test_a_wide_hole_does_not_widen_the_margin_elsewhere():
     assert np.isnan(raster.z.sel(x=slice(2.05, None))).all()
 
 
+def test_a_stray_point_does_not_mislead_the_pilot():
+    points = scatter(800)
+    surface = distpu.fit(np.r_[points, [[300, 300]]], np.r_[hills(points), 0])
+    assert rmse(surface(QUERY) - hills(QUERY)) < 1e-4
+    with pytest.warns(distpu.InputWarning, match="too close to tell apart"):
+        distpu.fit(np.r_[points, [[1e9, 1e9]]], np.r_[hills(points), 0])
+
+
 def test_a_stray_point_is_named_and_makes_no_giant_grid():
     points = np.r_[500 * scatter(900), [[20_000, 300]]]
     with pytest.warns(distpu.InputWarning, match="20,?000"):

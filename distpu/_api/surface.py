@@ -201,7 +201,22 @@ def fit(
     )
     model.recipe(axes, uncertainty is not None)
     with runner_for(Compute(client, None, workers).resolved(), Reporter(), None, [], embed=False) as runner:
-        return Surface(solve(runner, arrays, frame, model), frame.target)
+        solved = solve(runner, arrays, frame, model)
+    _warn_of_crowding(arrays["points"], solved.report["repeated"])
+    return Surface(solved, frame.target)
+
+
+def _warn_of_crowding(points: np.ndarray, merged: int) -> None:
+    """Positions count as one when they agree to about a hundred-millionth of the extent."""
+    if merged > len(points) / 100:
+        distinct = merged - (len(points) - len(np.unique(points, axis=0)))
+        if distinct > len(points) / 100:
+            warnings.warn(
+                f"{distinct:,} points were merged with a neighbour, too close to tell apart in an extent "
+                f"of {np.ptp(points, axis=0).max():.3g}. Remove any stray points far from the rest.",
+                InputWarning,
+                stacklevel=3,
+            )
 
 
 def _patch_choices(axes: int, frame: Frame, centres: Any, semi_axes: Any, shape: Any) -> tuple[Any, Any, Any]:

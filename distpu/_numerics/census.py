@@ -9,6 +9,7 @@ from distpu._numerics.chart import Chart
 from distpu._numerics.cover import Cover, Neighbourhood
 
 _BINS_PER_OCTAVE = 8
+_FEW = 8
 _SAMPLES = 3  # along each side of a cell, when looking for its furthest place from the data
 
 
@@ -28,7 +29,11 @@ class Census(NamedTuple):
         return float(chart.cell_side(_weighted_median(self.classes[:, 0], self._areas(chart))))
 
     def _areas(self, chart: Chart) -> np.ndarray:
-        return self.classes[:, 2] * chart.cell_side(self.classes[:, 0]) ** chart.axes
+        """The few largest cells count as no larger than the next, or a stray's would outweigh the survey."""
+        depths, counts = self.classes[:, 0], self.classes[:, 2]
+        few = min(_FEW, counts.sum() // 10)
+        coarsest = depths[np.searchsorted(np.cumsum(counts), few, side="right")]  # the rows go by depth
+        return counts * chart.cell_side(np.maximum(depths, coarsest)) ** chart.axes
 
 
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> int:

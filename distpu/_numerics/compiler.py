@@ -11,9 +11,9 @@ from typing import Any
 import numba
 
 
-def source_digest() -> str:
-    """Identify the numerics' source: Numba's own cache misses an edit to a callee in another file."""
-    digest = hashlib.sha256()
+def _source_digest() -> str:
+    """Identify what is compiled: Numba's own cache misses an edit to a callee in another file."""
+    digest = hashlib.sha256(f"{__file__} {sys.version} {numba.__version__}".encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
@@ -28,7 +28,7 @@ def _cache_folder() -> Path | None:
     ]
     roots = [Path(parent, "distpu") for parent in parents if parent and not parent.startswith("~")]
     for root in [*roots, Path(tempfile.gettempdir(), f"distpu-{user}")]:
-        folder = root / source_digest()
+        folder = root / _source_digest()
         try:
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             # The cache is executed, so nobody else may own it.
