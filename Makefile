@@ -29,5 +29,8 @@ clean:
 
 .venv/all: .venv/base
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
-	$(BIN)/python -m pip install --quiet --editable ".[all]" --group dev
+	$(BIN)/python -m pip install --quiet --editable ".[all]"
+	@# s3fs and moto agree on few versions of botocore, and pip would search the rest for many minutes.
+	$(BIN)/python -m pip freeze --exclude-editable | grep '^botocore==' > .venv/pins
+	$(BIN)/python -m pip install --quiet --group dev --constraint .venv/pins
 	touch $@
