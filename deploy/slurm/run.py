@@ -6,6 +6,7 @@ python deploy/slurm/run.py --jobs 8 --cores 16 --memory 32GB -- grid survey.laz 
 import argparse
 import runpy
 import sys
+import tempfile
 from pathlib import Path
 
 from dask_jobqueue import SLURMCluster
@@ -30,6 +31,8 @@ def parse() -> argparse.Namespace:
 def main() -> None:
     options = parse()
     with (
+        # The nodes read this run's key from here. dask-jobqueue would leave it behind.
+        tempfile.TemporaryDirectory(prefix=".dask-jobqueue.", dir=Path.cwd()) as keys,
         SLURMCluster(
             job_name="distpu",
             cores=options.cores,
@@ -41,7 +44,7 @@ def main() -> None:
             interface=options.interface,
             log_directory="distpu-logs",
             security=True,
-            shared_temp_directory=str(Path.cwd()),  # the nodes read this run's key from here
+            shared_temp_directory=keys,
             scheduler_options={"dashboard_address": LOOPBACK},
             worker_extra_args=["--no-dashboard", "--dashboard-address", LOOPBACK],
         ) as cluster,
