@@ -36,7 +36,8 @@ def cells(folder: Path) -> None:
 
 
 def workers(folder: Path) -> None:
-    table, seconds = write_terrain(2 * 10**6, folder / "points.parquet"), []
+    table, seconds = write_terrain(3 * 10**6, folder / "points.parquet"), []
+    small = write_terrain(100_000, folder / "small.parquet")
     loopback = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -47,6 +48,7 @@ def workers(folder: Path) -> None:
             LocalCluster(n_workers=count, threads_per_worker=1, **loopback) as cluster,
             Client(cluster) as client,
         ):
+            distpu.grid(small, folder / f"warm-{count}.zarr", client=client)  # the workers load their code
             started = time.perf_counter()
             distpu.grid(table, folder / f"{count}.zarr", spacing=2, client=client)
             seconds.append(time.perf_counter() - started)

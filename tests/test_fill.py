@@ -24,7 +24,7 @@ def test_only_voids_change(tmp_path, name, dtype, nodata, error):
     made = open_raster(tmp_path / name)
     assert (made.dtype, made.nodata, made.grid.bounds) == (dtype, nodata, SITE)
     assert made.grid.crs.to_epsg() == 32633
-    assert made.read_raw()[~voids()].tobytes() == stored[~voids()].tobytes()
+    assert made.read_masked()[0][~voids()].tobytes() == stored[~voids()].tobytes()
     np.testing.assert_allclose(made.read()[voids()], truth[voids()], atol=error)
     np.testing.assert_array_equal(result.z, made.read())
     assert (report(result)["void_cells"], report(result)["collar_cells"]) == (81, collar.sum())

@@ -43,7 +43,7 @@ def test_south_up_packed_geotiff_with_nodata_999(tmp_path):
         file.scales, file.offsets = [0.5], [10]
     raster = pickle.loads(pickle.dumps(open_raster(path)))
     assert (raster.grid, raster.dtype, raster.nodata) == (GRID, "int16", 999)
-    np.testing.assert_array_equal(raster.read_raw(), stored)
+    np.testing.assert_array_equal(raster.read_masked()[0], stored)
     np.testing.assert_array_equal(raster.read(slice(0, 2), slice(1, 3)), [[np.nan, 11], [13.5, 14]])
 
 

@@ -75,7 +75,7 @@ def test_filled_copy_keeps_valid_cells_bit_for_bit(tmp_path, name, dtype, nodata
     copy = open_raster(tmp_path / name)
     wanted = stored.copy()
     wanted[2, 1:4] = expected
-    assert copy.read_raw().tobytes() == wanted.tobytes() and np.isnan(copy.read()).sum() == 1
+    assert copy.read_masked()[0].tobytes() == wanted.tobytes() and np.isnan(copy.read()).sum() == 1
     for field in ("grid", "dtype", "nodata", "scale", "offset"):
         assert getattr(copy, field) == getattr(raster, field)
     with open_output(tmp_path / name) as opened:

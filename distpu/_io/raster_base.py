@@ -42,11 +42,9 @@ class Raster(ABC):
             values = values * self.scale + self.offset
         return values
 
-    def read_raw(self, rows: slice = EVERYTHING, cols: slice = EVERYTHING) -> np.ndarray:
-        """Values exactly as stored."""
-        return self.read_masked(rows, cols)[0]
-
-    def read_masked(self, rows: slice, cols: slice) -> tuple[np.ndarray, np.ndarray]:
+    def read_masked(
+        self, rows: slice = EVERYTHING, cols: slice = EVERYTHING
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Values exactly as stored, and which of them are nodata."""
         height, width = self.grid.shape
         top, bottom, row_step = rows.indices(height)
