@@ -28,7 +28,7 @@ def growth(folder: Path) -> None:
 
 
 def points(folder: Path) -> None:
-    run(folder, 5 * 10**7, 2)
+    run(folder, 5 * 10**7, 4)
 
 
 def cells(folder: Path) -> None:

@@ -69,7 +69,7 @@ def _keep(search: Search, lane: int, vertex: int, score: float) -> None:
 
 
 @inlined
-def recall(search: Search, lane: int, vertex: int) -> None:
+def _recall(search: Search, lane: int, vertex: int) -> None:
     """Make a vertex the trial point."""
     for k in range(search.trial.shape[1]):
         search.trial[lane, k] = search.vertices[lane, vertex, k]
@@ -102,7 +102,7 @@ def tell(search: Search, lane: int, score: float, tolerance: float) -> None:
         _sink(search, lane, vertex)
         if vertex < worst:
             search.vertex[lane] = vertex + 1
-            recall(search, lane, vertex + 1)
+            _recall(search, lane, vertex + 1)
             return
     else:
         if phase == _REFLECTING and not scores[lane, 0] <= score < scores[lane, worst - 1]:
@@ -116,7 +116,7 @@ def tell(search: Search, lane: int, score: float, tolerance: float) -> None:
             _propose(search, lane, stretch, phase)
             return
         if phase == _EXPANDING and not score < scores[lane, spare]:
-            recall(search, lane, spare)
+            _recall(search, lane, spare)
             score = scores[lane, spare]
         elif (phase == _OUTSIDE and not score <= scores[lane, spare]) or (
             phase == _INSIDE and not score < scores[lane, worst]
@@ -127,10 +127,17 @@ def tell(search: Search, lane: int, score: float, tolerance: float) -> None:
                     search.vertices[lane, vertex, k] = best + 0.5 * (search.vertices[lane, vertex, k] - best)
             search.phase[lane] = _SHRINKING
             search.vertex[lane] = 1
-            recall(search, lane, search.vertex[lane])
+            _recall(search, lane, search.vertex[lane])
             return
         _keep(search, lane, worst, score)
         _sink(search, lane, worst)
     _propose(search, lane, 1.0, np.int64(_REFLECTING))
     if scores[lane, worst] - scores[lane, 0] <= tolerance:
         search.phase[lane] = CONVERGED
+
+
+@inner
+def conclude(search: Search, lane: int) -> None:
+    """Stop the search, and leave its best point as the trial."""
+    search.phase[lane] = CONVERGED
+    _recall(search, lane, np.int64(0))

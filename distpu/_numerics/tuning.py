@@ -10,7 +10,7 @@ from distpu._numerics import simplex
 from distpu._numerics import system as systems
 from distpu._numerics.compiler import compiled, inner
 from distpu._numerics.cover import Support
-from distpu._numerics.kernels import KERNELS
+from distpu._numerics.kernels import IMQ, KERNELS
 from distpu._numerics.lanes import WIDTH
 from distpu._numerics.objective import (
     JITTER,
@@ -78,6 +78,7 @@ class _Hand(NamedTuple):
     candidates: np.ndarray  # (lane, axis, point): offsets from the centre
     chosen: np.ndarray  # (lane, point): the rows of the points in the system
     muted: np.ndarray
+    budget: np.ndarray  # evaluations left
     signals: np.ndarray  # (lane, 3): the last steps of `_weigh_uncertainties`
     base: np.ndarray  # values are scaled to (value - base) / span
     span: np.ndarray
@@ -94,6 +95,7 @@ def fit(recipe: Recipe, sites: Sites, axes: int) -> Result:
         np.zeros((WIDTH, axes, size)),
         np.zeros((WIDTH, size), np.int32),
         np.zeros((WIDTH, size), bool),
+        np.zeros(WIDTH, np.int64),
         np.zeros((WIDTH, 3)),
         *np.zeros((3, WIDTH)),
     )
@@ -158,6 +160,7 @@ def _take_up(
     rules: _Rules, sites: Sites, patch: int, lane: int, hand: _Hand, group: Group, search: Search
 ) -> None:
     hand.patch[lane], group.inside[lane] = patch, sites.inside[patch]
+    hand.budget[lane] = rules.evaluations
     rows = sites.support.rows[patch, : sites.support.counts[patch]]
     localise(sites.centres, patch, len(group.metric), sites.points, rows, hand.candidates[lane])
     base, span = sites.values[rows[0]], 0.0
@@ -270,6 +273,8 @@ def _pick_start(
     score(objective, group, system, count)
     for lane in range(WIDTH):
         if group.levels[MERIT, lane] < hand.spare[lane]:
+            if objective.kernel == IMQ:  # the field may prove smooth after all, and that is a long way back
+                hand.budget[lane] *= 6
             for k in range(len(rules.free)):
                 start = max(rules.second_start[k], search.lower[lane, k])
                 search.trial[lane, k] = min(start, search.upper[lane, k])
@@ -354,20 +359,21 @@ def _fit(
             for lane in range(WIDTH):
                 simplex.begin(search, lane, rules.steps)
             converged = False
-            for evaluation in range(rules.evaluations + 1):
-                if converged or evaluation == rules.evaluations:
-                    for lane in range(WIDTH):
-                        simplex.recall(search, lane, np.int64(0))
+            while True:
                 _adopt_trial(rules, search, group)
                 if not objective.rotated:
                     count = _choose(sites, hand, group, system)
-                if converged or evaluation == rules.evaluations:
+                if converged:
                     break
                 score(objective, group, system, count)
                 converged = True
                 for lane in range(WIDTH):
                     simplex.tell(search, lane, group.levels[SCORE, lane], rules.tolerance)
-                    converged &= search.phase[lane] == simplex.CONVERGED
+                    hand.budget[lane] -= 1
+                    if hand.budget[lane] <= 0 or search.phase[lane] == simplex.CONVERGED:
+                        simplex.conclude(search, lane)
+                    else:
+                        converged = False
 
         settle(objective, group, system, count)
         for lane in range(min(WIDTH, len(order) - first)):
