@@ -35,31 +35,34 @@ def cells(folder: Path) -> None:
     run(folder, 10**6, terrain_side(10**6) / 32_000)
 
 
-def workers(folder: Path) -> None:
+def compare(label: str, one: float, two: float) -> None:
+    print(f"{label}: one {one:.1f} s, two {two:.1f} s, {one / two:.2f} times as fast.", flush=True)
+
+
+def threads(folder: Path) -> None:
+    table = write_terrain(3 * 10**6, folder / "points.parquet")
+    command = [*meter.DISTPU, "grid", table, "-o", "out.zarr", "--spacing", 2, "--overwrite", "--workers"]
+    compare("--workers", *(meter.measure(folder, [*command, count]).wall for count in (1, 2)))
+    shutil.rmtree(folder / "out.zarr")
+
+
+def processes(folder: Path) -> None:
+    """The scheduler and the client share the workers' cores."""
     table, seconds = write_terrain(3 * 10**6, folder / "points.parquet"), []
     small = write_terrain(100_000, folder / "small.parquet")
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+    addresses = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     for count in (1, 2):
-        with (
-            LocalCluster(n_workers=count, threads_per_worker=1, **loopback) as cluster,
-            Client(cluster) as client,
-        ):
+        cluster = LocalCluster(n_workers=count, threads_per_worker=1, host="127.0.0.1", **addresses)
+        with cluster, Client(cluster) as client:
             distpu.grid(small, folder / f"warm-{count}.zarr", client=client)  # the workers load their code
             started = time.perf_counter()
             distpu.grid(table, folder / f"{count}.zarr", spacing=2, client=client)
             seconds.append(time.perf_counter() - started)
-    print(
-        f"One worker process {seconds[0]:.1f} s, two {seconds[1]:.1f} s: "
-        f"{seconds[0] / seconds[1]:.2f} times as fast."
-    )
+    compare("Single-threaded worker processes", *seconds)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, points, cells, workers)}
+    parts = {part.__name__: part for part in (growth, points, cells, threads, processes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--only", nargs="+", choices=parts, default=parts, help="`points` needs 20 GB of disk"
