@@ -16,7 +16,16 @@ from distpu._io.store.workspace import Record, SummaryT, Workspace
 from distpu._runtime.cluster import Compute, engine_for
 from distpu._runtime.engines import PATIENCE, TICK, Cluster, Ending, Threads
 from distpu._runtime.preflight import Needs
-from distpu._runtime.progress import DONE, FAILED, RUNNING, WAITING, Reporter, Stage
+from distpu._runtime.progress import (
+    DONE,
+    FAILED,
+    RUNNING,
+    WAITING,
+    JobCancelledError,
+    Reporter,
+    Stage,
+    Status,
+)
 from distpu._runtime.tasks import Step, Task
 
 _IN_FLIGHT = 8192  # Dask tasks that the scheduler knows of at once
@@ -82,6 +91,23 @@ class Runner:
         second.wait_for(first, sequel.needs)
         self._run([first, second], drawn=True)
         return first.records(), second.records()
+
+    def try_quietly(self, step: Step[Any], tasks: Sequence[Task]) -> None:
+        """Run tasks that the job can do without. They keep no record, and show no progress.
+
+        They are given up if one fails, if the job is cancelled, or if the cluster has no worker left.
+        """
+
+        def give_up_if_needed(status: Status) -> None:
+            if self.reporter.cancelled.is_set() or not status.workers:
+                quiet.reporter.cancelled.set()
+
+        quiet = copy.copy(self)
+        quiet.workspace = Workspace(None)
+        quiet.reporter = Reporter(on_change=give_up_if_needed)
+        quiet.reporter.update(workers=self.reporter.status.workers)
+        with contextlib.suppress(Exception, JobCancelledError):
+            quiet.map(Stage(step.__name__), step, tasks)
 
     def _run(self, tallies: list[_Tally], drawn: bool) -> None:
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()

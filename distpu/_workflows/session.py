@@ -20,6 +20,7 @@ from distpu._runtime.progress import JobCancelledError, Reporter
 from distpu._runtime.runner import Runner, runner_for
 from distpu._runtime.tasks import ClusterError
 from distpu._stages.blend_context import CHUNK_RECORDS
+from distpu._stages.clear import delete_records
 from distpu._stages.fit import BATCH_RECORDS
 from distpu._wording import without_secrets
 from distpu._workflows.earlier_formats import is_fitted
@@ -83,10 +84,15 @@ class Session:
             self._compute, self.reporter, self.records, needs, embed=not self.is_dry_run
         ) as runner:
             try:
-                return self._workflow(runner, self._request)
+                raster = self._workflow(runner, self._request)
             finally:
                 self.before_records_go()
                 self.reporter.cache.clear()
+            self._finish(runner)
+        return raster
+
+    def _finish(self, runner: Runner) -> None:
+        """What follows the workflow, while the workers are still at hand."""
 
     def _explain(self, error: BaseException) -> BaseException:
         return error
@@ -119,14 +125,25 @@ class ResumableSession(Session):
 
     def _run(self) -> None:
         destination = self._destination
-        if not destination.was_published():
+        if destination.was_published():
+            destination.remove_old_tiles()
+        elif destination.format_found < WORK_FORMAT and destination.is_moving():
+            self._publish()  # an earlier release had made the whole raster
+        else:
             libraries = (LIBRARIES[destination.format],) if destination.format in LIBRARIES else ()
-            if destination.format_found == WORK_FORMAT or not destination.is_moving():  # else it is whole
-                self._run_workflow(Needs({}, destination.folder, destination.token, libraries))
-            self.reporter.checkpoint()
-            destination.publish()
-        destination.remove_old_tiles()
+            self._run_workflow(Needs({}, destination.folder, destination.token, libraries))
         destination.discard()
+
+    def _finish(self, runner: Runner) -> None:
+        self._publish()
+        folder = self._destination.set_records_aside()
+        if folder is not None:
+            delete_records(runner, folder)
+
+    def _publish(self) -> None:
+        self.reporter.checkpoint()
+        self._destination.publish()
+        self._destination.remove_old_tiles()
 
     def _explain(self, error: BaseException) -> BaseException:
         folder = self._destination.folder

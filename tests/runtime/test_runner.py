@@ -68,3 +68,13 @@ def test_a_small_job_imports_no_scheduler_and_nothing_that_it_does_not_use(tmp_p
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
     )
     assert run.stdout.splitlines()[-1] == "set()"
+
+
+def test_tasks_that_the_job_can_do_without_are_given_up_when_no_worker_is_left(monkeypatch):
+    gate = threading.Event()
+    with runner_for(Compute(workers=1), Reporter()) as runner:
+        runner.map(Stage("square"), call, [Task("first", (pow, 2, 2))])
+        monkeypatch.setattr(runner.engine, "poll", lambda futures: (0, []))
+        runner.try_quietly(call, [Task("held", (gate.wait, 60))])
+        assert runner._pending and runner.reporter.status.stage == "square"
+        gate.set()

@@ -26,6 +26,7 @@ from distpu._io.outputs.export import open_output
 from distpu._io.store.destination import Destination
 from distpu._io.store.lock import Lock
 from distpu._io.store.workspace import Workspace
+from distpu._stages import clear
 
 pytestmark = pytest.mark.slow
 
@@ -160,7 +161,7 @@ def test_a_crash_between_the_two_moves_does_not_cost_the_old_result(source, out,
 
 @pytest.mark.parametrize("since", ["nothing", "deleted", "replaced"])
 def test_a_crash_after_the_move_is_cleared_up(source, out, monkeypatch, since):
-    crash_in(monkeypatch, Destination, "discard", bool, source, out)
+    crash_in(monkeypatch, Destination, "set_records_aside", bool, source, out)
     assert_is_reference(out)
     if since != "nothing":
         shutil.rmtree(out)
@@ -173,6 +174,30 @@ def test_a_crash_after_the_move_is_cleared_up(source, out, monkeypatch, since):
     else:
         assert_is_reference(distpu.grid(source, out, spacing=SPACING))
         assert set(out.parent.iterdir()) == {source, out}
+
+
+@pytest.mark.parametrize("workers_can_delete", [True, False])
+def test_the_workers_delete_the_records_and_the_driver_whatever_they_leave(
+    source, out, monkeypatch, workers_can_delete
+):
+    delete_files, seen = clear.delete_files, []
+
+    def watched(workspace, folder, names):
+        seen.append((folder, out.exists()))
+        if not workers_can_delete:
+            raise ConnectionError("The worker has gone.")
+        return delete_files(workspace, folder, names)
+
+    monkeypatch.setattr(clear, "FILES_PER_TASK", 4)
+    monkeypatch.setattr(clear, "delete_files", watched)
+    left, discard = [], Destination.discard
+    monkeypatch.setattr(
+        Destination, "discard", lambda self: left.extend(Path(self.folder).glob("*/fit-*")) or discard(self)
+    )
+    assert_is_reference(distpu.grid(source, out, spacing=SPACING, workers=2))
+    assert seen and all(folder.endswith(".old") and is_published for folder, is_published in seen)
+    assert bool(left) != workers_can_delete
+    assert set(out.parent.iterdir()) == {source, out}
 
 
 def test_a_half_deleted_job_is_not_resumed(lab, source, out):

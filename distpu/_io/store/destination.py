@@ -308,6 +308,22 @@ class Destination:
                 for parent in self._new_parents:  # still empty only if nothing was published
                     parent.rmdir()
 
+    def set_records_aside(self) -> str | None:
+        """End a published job, and give the folder in which its records now wait to be deleted.
+
+        The folder has a new name, so that a task which deletes late cannot harm a later run of the same job.
+        Gives None where it cannot be renamed, as in an object store.
+        """
+        if is_remote(self.url):
+            return None
+        aside = f"{self.folder}/{self.token.decode()[:16]}.old"
+        self._remove(f"{self._work}/job.json")
+        try:
+            Path(self.records).rename(aside)
+        except OSError:  # on Windows, while a file in it is open
+            return None
+        return aside
+
     def discard(self) -> None:
         """Remove the working files, and release the output."""
         self._clear()
