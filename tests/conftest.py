@@ -2,6 +2,7 @@ import signal
 
 import numpy as np
 import pytest
+from cluster_kit import gated_lab
 
 import distpu
 
@@ -18,3 +19,10 @@ def interruptible():
     """A script's background job ignores Ctrl-C, and so would every process that a test means to interrupt."""
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    """Schedulers, workers and commands that a test can hold at any stage."""
+    with gated_lab(tmp_path, monkeypatch) as lab:
+        yield lab

@@ -15,7 +15,6 @@ from cluster_kit import (
     SPACING,
     Process,
     assert_is_reference,
-    gated_lab,
     survey,
     until,
     write_survey,
@@ -51,12 +50,6 @@ def press():
 threading.Thread(target=press, daemon=True).start()
 runpy.run_path(sys.argv.pop(1), run_name="__main__")
 """
-
-
-@pytest.fixture
-def lab(tmp_path, monkeypatch):
-    with gated_lab(tmp_path, monkeypatch) as lab:
-        yield lab
 
 
 @pytest.fixture

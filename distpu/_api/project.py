@@ -48,7 +48,8 @@ def read_project(
         ) from error
     declared = {name: option for _, name, option in options_of("grid") if option.has_flag}
     _check_keys(keywords, {"source", "out", *declared}, url)
-    _check_switches(keywords, [name for name, option in declared.items() if option.default is False], url)
+    switches = [name for name, option in declared.items() if isinstance(option.default, bool)]
+    _check_switches(keywords, switches, url)
 
     tables = keywords.pop("source", None)
     if not (isinstance(tables, list) and tables and all(isinstance(table, dict) for table in tables)):

@@ -108,6 +108,13 @@ def test_empty_ground_and_an_undeclared_marker_are_reported_and_never_taken_as_0
         assert np.isnan(distpu.volume(holed, within=shapely.box(1, 1, 5, 5)).loc[1, "net"])
 
 
+def test_huge_values_are_empty_however_many_kinds_there_are():
+    marked = dem(lambda x, y: np.where(x < 50, (1 + x + y) * 1e33, 2.0))
+    with pytest.warns(distpu.InputWarning, match=r"cells beyond ±1e\+30"):
+        row = distpu.volume(marked).iloc[0]
+    assert row["empty"] == row["area"] and row["net"] == pytest.approx(2 * row["area"])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -165,6 +165,7 @@ def test_fit_validate_and_a_dry_run_take_a_project_file(project, tmp_path):
         ("priority = 1", 'priority = "high"', "source 1 .*priority is 'high'"),
         ('path = "old.csv"', "", "no path in source 2"),
         ("spacing = 10", 'level = "no"', "true or false"),
+        ("spacing = 10", 'refine = "false"', "true or false"),
         ("spacing = 10", "spacing = ", "not TOML"),
         ('offset = "auto"', 'offset = "automatic"', "1998: .*automatic"),
         ('"old.csv"', '"older.csv"', "1998: .*older.csv"),

@@ -21,7 +21,6 @@ from cluster_kit import (
     SPACING,
     Lab,
     assert_is_reference,
-    gated_lab,
     held_job,
     linux_only,
     listening,
@@ -58,12 +57,6 @@ def cluster(tmp_path_factory):
         with Client(lab.address, set_as_default=False, timeout=PATIENCE) as lab.client:
             until(lambda: len(lab.client.nthreads()) == 2, *workers)
             yield lab
-
-
-@pytest.fixture
-def lab(tmp_path, monkeypatch):
-    with gated_lab(tmp_path, monkeypatch) as lab:
-        yield lab
 
 
 def tasks_run(cluster):

@@ -14,7 +14,6 @@ from cluster_kit import (
     MOMENTS,
     SPACING,
     assert_is_reference,
-    gated_lab,
     held_job,
     linux_only,
     needs_signals,
@@ -27,12 +26,6 @@ import distpu
 from distpu._io.outputs.export import open_output
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def lab(tmp_path, monkeypatch):
-    with gated_lab(tmp_path, monkeypatch) as lab:
-        yield lab
 
 
 def finished_records(out):

@@ -13,7 +13,6 @@ from cluster_kit import (
     SPACING,
     assert_is_reference,
     cancelled_job,
-    gated_lab,
     held_job,
     reference,
     survey,
@@ -33,12 +32,6 @@ pytestmark = pytest.mark.slow
 
 class Crash(BaseException):
     """Nothing handles it, as nothing handles a kill."""
-
-
-@pytest.fixture
-def lab(tmp_path, monkeypatch):
-    with gated_lab(tmp_path, monkeypatch) as lab:
-        yield lab
 
 
 @pytest.fixture

@@ -32,6 +32,7 @@ class Raster(ABC):
     east_first: bool = False
     also_missing: float | None = None  # a stored value that the user says marks voids
     markers: tuple[float, ...] = ()  # stored values that were found to mark them
+    missing_from: float | None = None  # stored values of this size or more mark them too
 
     @property
     def z_axis(self) -> ZAxis:
@@ -77,6 +78,8 @@ class Raster(ABC):
             missing = missing | (stored == self.also_missing)
         for marker in self.markers:
             missing = missing | (stored == marker)
+        if self.missing_from is not None:
+            missing = missing | (np.abs(stored) >= self.missing_from)
         order = np.s_[
             :: -row_step if self.south_up else row_step, :: -col_step if self.east_first else col_step
         ]

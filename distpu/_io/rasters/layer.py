@@ -95,12 +95,12 @@ def open_layer(source: Any, label: str, nodata: float | None) -> Layer:
 
 def _without_markers(raster: Raster, label: str) -> Raster:
     """Values such as -10000 that stand far from all others mean missing, even if the file does not say."""
-    tallies, huge = [], set()
+    tallies, huge_cells = [], 0
     for place in raster.grid.windows(WINDOW):
         stored, is_missing = raster.read_masked(*raster.grid.window(*place, WINDOW))
         values = stored[~is_missing]
         if values.dtype.kind == "f" and (is_huge := np.abs(values) >= HUGE).any():
-            huge.update(np.unique(values[is_huge])[:10].tolist())
+            huge_cells += int(is_huge.sum())
             values = values[~is_huge]
         tallies.append(tally_markers(values))
     markers = far_markers(tallies)
@@ -109,4 +109,9 @@ def _without_markers(raster: Raster, label: str) -> Raster:
             f"{label} has {counted(count, 'cell')} at exactly {figure(marker, 10)}, far from all others. "
             "They are taken as empty, though the file does not say so."
         )
-    return replace(raster, markers=(*markers, *huge))
+    if huge_cells:
+        warn(
+            f"{label} has {counted(huge_cells, 'cell')} beyond ±{HUGE:g}. They are taken as empty, though "
+            "the file does not say so."
+        )
+    return replace(raster, markers=tuple(markers), missing_from=HUGE if huge_cells else None)
