@@ -34,8 +34,9 @@ def test_a_result_can_be_saved_again(tmp_path, out):
     )
     raster.to_netcdf(tmp_path / "again.nc")
     raster.to_zarr(tmp_path / "again.zarr")
-    for name in ("again.nc", "again.zarr"):
-        with xr.open_dataset(tmp_path / name) as again:
+    # On Windows, xarray cannot guess the engine of a folder.
+    for name, engine in (("again.nc", "netcdf4"), ("again.zarr", "zarr")):
+        with xr.open_dataset(tmp_path / name, engine=engine) as again:
             np.testing.assert_array_equal(again.z, raster.z)
         assert distpu.info(tmp_path / name)["crs"] == UTM
 
