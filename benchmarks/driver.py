@@ -42,7 +42,7 @@ def drive(scheduler: str, table: Path, out: Path) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, nargs="+", default=[400_000, 4_000_000, 20_000_000])
+    parser.add_argument("--points", type=int, nargs="+", default=[400_000, 4_000_000, 12_000_000])
     counts = parser.parse_args().points
     new_process = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as scratch, cluster_of(2) as client:
