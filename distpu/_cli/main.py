@@ -43,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     # It is looked for first, so that a fault in the other arguments is JSON too.
     wants_json = "--progress=json" in words or ("--progress", "json") in itertools.pairwise(words)
-    _OUTPUT.set(output := JsonLines() if wants_json else Text())
+    output = JsonLines() if wants_json else Text()
+    _OUTPUT.set(output)
     try:
         with warnings.catch_warnings(), spelling(as_flags=True):
             warnings.showwarning = lambda message, *_, **__: output.warning(str(message))
@@ -147,7 +148,8 @@ def _fill(source: str, out: str | None = None, **options: Any) -> None:
 def _fit(source: list[str], out: str | None = None, overwrite: bool = False, **options: Any) -> None:
     from distpu._io.store.surface_file import check_may_write
 
-    check_may_write(out := _needs_output(out, "surface.distpu"), overwrite)
+    out = _needs_output(out, "surface.distpu")
+    check_may_write(out, overwrite)
     with _watching():
         surface = distpu.fit(source[0] if len(source) == 1 else source, **options)
     surface.save(out, overwrite=overwrite)

@@ -101,7 +101,8 @@ class _JsonProgress:
         reached = (
             1.0 if status.state == "done" else start + (end - start) * status.done / max(status.total, 1)
         )
-        if (now := (status.stage, status.done, status.total)) != self._last or reached > self._fraction:
+        now = (status.stage, status.done, status.total)
+        if now != self._last or reached > self._fraction:
             self._last, self._fraction = now, max(self._fraction, reached)
             figures = {"done": status.done, "total": status.total, "unit": status._unit or "tasks"}
             self._output.send("progress", stage=status.stage, **figures, fraction=round(self._fraction, 3))

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import shutil
 import sys
+from collections import defaultdict
 from typing import TYPE_CHECKING, TextIO
 
-from distpu._wording import printable
+from distpu._wording import counted, printable
 
 if TYPE_CHECKING:
     from distpu._runtime.progress import Status
 
-_QUIET_SECONDS = 30  # between lines, when they cannot be redrawn
+_QUIET_SECONDS = 30  # the longest that a log goes without a line
+_BAR_WIDTH = 24
 
 
 def duration(seconds: float) -> str:
@@ -21,38 +23,39 @@ def duration(seconds: float) -> str:
 
 
 class ProgressBar:
-    """Call it with each status. On a terminal it redraws one line; elsewhere it adds a line now and then."""
+    """Shows a job's notes, warnings and progress. Call it with each status.
+
+    On a terminal it redraws one line. Anywhere else, such as in a file, it keeps a log.
+    """
 
     def __init__(self, stream: TextIO | None = None) -> None:
         self._stream = stream or sys.stderr
-        self._live = self._stream.isatty()
-        self._notes = self._warnings = 0
-        self._last = ("", 0.0)
+        self._log = None if self._stream.isatty() else _StageLog()
+        self._notes_shown = 0
+        self._warnings_shown = 0
         self._drawn = 1  # the length of the line that is shown
 
     def __call__(self, status: Status) -> None:
-        for line in [
-            *status.notes[self._notes :],
-            *(f"Warning: {text}" for text in status.warnings[self._warnings :]),
-        ]:
+        lines = list(status.notes[self._notes_shown :])
+        lines += [f"Warning: {text}" for text in status.warnings[self._warnings_shown :]]
+        self._notes_shown = len(status.notes)
+        self._warnings_shown = len(status.warnings)
+        if self._log:
+            lines += self._log.lines_for(status)
+        for line in lines:
             self.clear()
             print(printable(line), file=self._stream)
-        self._notes, self._warnings = len(status.notes), len(status.warnings)
+
         if status.state != "running":
             self.clear()
-        elif self._live:
-            filled = 24 * status.done // max(status.total, 1)
-            line = f"{status.stage:5} [{'#' * filled:.<24}] {self._figures(status)}"
-            self._redraw(line)
-        elif status._unit and (
-            status.stage != self._last[0] or status.seconds > self._last[1] + _QUIET_SECONDS
-        ):
-            self._last = status.stage, status.seconds
-            print(f"{status.stage}: {self._figures(status)}", file=self._stream)
+        elif not self._log:
+            filled = _BAR_WIDTH * status.done // max(status.total, 1)
+            self._redraw(f"{status.stage:5} [{'#' * filled:.<{_BAR_WIDTH}}] {_figures(status)}")
         self._stream.flush()
 
     def clear(self) -> None:
-        if self._live:
+        """Remove the line that is being redrawn, if there is one."""
+        if not self._log:
             self._redraw("")
             self._stream.write("\r")
 
@@ -62,9 +65,55 @@ class ProgressBar:
         self._stream.write(f"\r{line:{self._drawn}}")
         self._drawn = max(len(line), 1)
 
-    @staticmethod
-    def _figures(status: Status) -> str:
-        text = f"{status.done:,} of {status.total:,} {status._unit or 'tasks'}"
-        if status._unit and status.seconds_left:
-            text += f", {status.rate:,.0f} a second, {duration(status.seconds_left)} left"
+
+class _StageLog:
+    """The lines of a log: one when each stage ends, and one now and then while a long stage runs."""
+
+    def __init__(self) -> None:
+        self._previous: Status | None = None
+        self._seconds: defaultdict[str, float] = defaultdict(float)  # spent in each stage
+        self._ended: set[str] = set()
+        self._last_line_at = 0.0
+
+    def lines_for(self, status: Status) -> list[str]:
+        # The time since the last status counts for the stage that was then running.
+        previous, self._previous = self._previous, status
+        if previous is None:
+            self._seconds[status._stages[0] if status._stages else status.stage] = status.seconds
+        else:
+            self._seconds[previous.stage] += status.seconds - previous.seconds
+
+        ended = [stage for stage in status._stages if stage not in self._ended and _has_ended(stage, status)]
+        self._ended.update(ended)
+        lines = [f"{stage}: {self._summary(stage, status)}" for stage in ended]
+
+        is_new_stage = previous is None or previous.stage != status.stage
+        is_overdue = status.seconds > self._last_line_at + _QUIET_SECONDS
+        if status.state == "running" and (is_overdue or (is_new_stage and status._unit)):
+            lines.append(f"{status.stage}: {_figures(status)}")
+        if lines:
+            self._last_line_at = status.seconds
+        return lines
+
+    def _summary(self, stage: str, status: Status) -> str:
+        text = f"done in {duration(self._seconds[stage])}"
+        if stage == "fit":
+            text += f", {counted(status.patches, 'patch')}"
         return text
+
+
+def _has_ended(stage: str, status: Status) -> bool:
+    """Whether a stage that has begun is over."""
+    if status.state == "done":
+        return True
+    if stage == "plan":  # it runs again between some other stages, until the fit begins
+        return "fit" in status._stages
+    return stage != status.stage
+
+
+def _figures(status: Status) -> str:
+    """How far the present stage has got."""
+    text = f"{status.done:,} of {status.total:,} {status._unit or 'tasks'}"
+    if status._unit and status.seconds_left:
+        text += f", {status.rate:,.0f} a second, {duration(status.seconds_left)} left"
+    return text

@@ -1,4 +1,7 @@
-"""A dry run: find the grid that a job would fill, and estimate its cost."""
+"""A dry run: find the grid that a job would fill, and estimate its cost.
+
+The result is an empty Dataset, whose attributes are the estimates. No patch is fitted.
+"""
 
 from __future__ import annotations
 
@@ -27,30 +30,41 @@ from distpu._workflows.surface import FittedSurface
 if TYPE_CHECKING:
     import xarray as xr
 
-_POINTS_PER_TASK = 12_000  # over the stages before the fit
+_POINTS_PER_TASK = 12_000  # all the stages before the fit together need one task for about so many points
+_POINTS_PER_REDUCED_CELL = 2  # about how many points a cell still has after reduction
+_EXTRA_PATCHES = 1.1  # the patches over those that evenly spread points would get
 
 
 def estimate_points(source: Input, runner: Runner, request: Request) -> xr.Dataset:
+    """Estimate the job of gridding these points. They are read, but stored only if that is needed."""
     options = request.options
     wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid)
-    # A default spacing follows the gaps between the points, which only their index can tell.
+    # A default spacing follows the gaps between the points, and measuring those needs an index of them.
     keeps_own_grid = source.raster_grid and same_crs(*request.crs_pair)
     measures_gaps = not (options.grid.spacing or options.grid.like or keeps_own_grid)
-    keep = measures_gaps or options.read.level or source.needs_each_point
-    with scratch_runner(runner.reporter) if keep else contextlib.nullcontext(runner) as reader:
-        prepared = prepare(reader, source, options, keep=keep)
+    must_store_points = measures_gaps or options.read.level or source.needs_each_point
+
+    with contextlib.ExitStack() as stack:
+        reader = runner
+        if must_store_points:
+            reader = stack.enter_context(scratch_runner(runner.reporter))
+        prepared = prepare(reader, source, options, keep=must_store_points)
         wanted = replace(wanted, options=prepared.options.grid)
         grid = wanted.provisional_grid(prepared.survey)
         if measures_gaps and not wanted.options.like:
             grid = _default_grid(reader, prepared, wanted, grid)
-    fitted = count = prepared.survey.count
+
+    points = prepared.survey.count
+    fitted_points = points
     if mode_of(options, wanted) != "none":
-        fitted = min(count, max(2 * math.prod(grid.shape), DENSE_FROM))
-    patches = round(1.1 * fitted / method_for(options.model, 2, False, fitted).cover.per_quad)
-    return _estimate(runner, request, grid, count, patches)
+        fitted_points = min(points, max(_POINTS_PER_REDUCED_CELL * math.prod(grid.shape), DENSE_FROM))
+    method = method_for(options.model, axes=2, has_uncertainty=False, count=fitted_points)
+    patches = round(_EXTRA_PATCHES * fitted_points / method.cover.per_quad)
+    return _estimate(runner, request, grid, points, patches)
 
 
 def _default_grid(runner: Runner, prepared: Prepared, wanted: GridRequest, provisional: Grid) -> Grid:
+    """Measure the typical gap between the points as a real job would, and give the grid that suits it."""
     survey, _ = add_lines(runner.workspace, prepared.survey, prepared.options.constraints, judge=runner)
     indexed = index(runner, survey, prepared.model, track_cell_size(prepared.options, survey, provisional))
     covering = cover(runner, survey, indexed, prepared.model)
@@ -58,17 +72,19 @@ def _default_grid(runner: Runner, prepared: Prepared, wanted: GridRequest, provi
 
 
 def estimate_surface(surface: FittedSurface, runner: Runner, request: Request) -> xr.Dataset:
-    gap = surface.typical_gap * surface.fitted.coords.unit
-    grid = GridRequest(request.options.grid, request.crs_pair).grid(surface.extent, gap)
-    return _estimate(runner, request, grid, 0, len(surface.fitted.patches.mean))
+    """Estimate the job of gridding a surface that is already fitted."""
+    typical_gap = surface.typical_gap * surface.fitted.coords.unit
+    grid = GridRequest(request.options.grid, request.crs_pair).grid(surface.extent, typical_gap)
+    return _estimate(runner, request, grid, points=0, patches=len(surface.fitted.patches.mean))
 
 
 def _estimate(runner: Runner, request: Request, grid: Grid, points: int, patches: int) -> xr.Dataset:
+    """Put a job's sizes, and the time, memory and disk space that follow from them, into a Dataset."""
     import xarray as xr
 
     batches = math.ceil(patches / batch_size(patches, request.options.run.patches_per_task))
-    threads = max(runner.engine.poll([])[0], 1)
-    per_cell = budget.disk_per_cell(request.output.destination, request.variables)
+    threads, _ = runner.engine.poll([])
+    disk_per_cell = budget.disk_per_cell(request.output.destination, request.variables)
     sizes = {
         "points": points,
         "patches": patches,
@@ -77,6 +93,5 @@ def _estimate(runner: Runner, request: Request, grid: Grid, points: int, patches
         "spacing": [grid.dx, grid.dy],
         "bounds": list(grid.bounds),
     }
-    return xr.Dataset(
-        attrs=sizes | budget.estimate(points, patches, math.prod(grid.shape), per_cell, threads)
-    )
+    costs = budget.estimate(points, patches, math.prod(grid.shape), disk_per_cell, max(threads, 1))
+    return xr.Dataset(attrs=sizes | costs)

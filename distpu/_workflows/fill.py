@@ -1,4 +1,8 @@
-"""A raster with voids to a copy without them."""
+"""The workflow of `fill`: from a raster with voids to a copy without them.
+
+Only a collar of valid cells around each void is read as points, and only the patches that touch a void are
+fitted. So the work follows the voids, and not the size of the raster. Valid cells are copied unchanged.
+"""
 
 from __future__ import annotations
 
@@ -40,20 +44,23 @@ if TYPE_CHECKING:
 
 
 def fill_voids(raster: Raster, runner: Runner, request: Request) -> xr.Dataset | None:
-    model = request.options.model
-    target = Target(raster.grid, WINDOW, math.inf, math.inf)
+    """Fill a raster's voids. Gives the raster, or None if it was written to the request's output."""
+    options = request.options
+    target = Target(raster.grid, WINDOW, max_distance=math.inf, near=math.inf)
 
+    # Find the voids, and read the collars around them as points.
     found = find_voids(runner, raster)
     counts: Report = {"void_cells": found.voids.void_cells, "collar_cells": found.voids.collar_cells}
     if not found.voids.void_cells:
         return _copy(raster, runner, request, target, counts)
     source = Input.of_pieces(found.pieces(), raster.frame, _name_of(raster))
-    rims = read(runner, source)
+    collars = read(runner, source)
     request.check_inputs()
-    notes.warn_of_markers(runner.reporter, rims)
+    notes.warn_of_markers(runner.reporter, collars)
 
+    # Lay patches over the voids. A raster that is in no file must travel to the workers with the tasks.
     survey, model, background = subtract_background(
-        runner, rims, model, request.options.constraints.background
+        runner, collars, options.model, options.constraints.background
     )
     voids = InMemory(found) if raster.path is None else found
     indexed = index(runner, survey, model)
@@ -64,33 +71,41 @@ def fill_voids(raster: Raster, runner: Runner, request: Request) -> xr.Dataset |
     selection = select(runner, planned, target, voids)
     request.check_room(target.grid, survey.count, selection.patches, selection.cells)
 
+    # Tell any dashboard what to draw. Then fit the patches, and blend them.
     constraints = Constraints(background=background)
     context = BlendContext(indexed.coords, planned.method, target, request.variables, constraints=constraints)
-    sources = map_sources(planned, selection)
-    announce(runner, context, sources)
+    drawn_records = map_sources(planned, selection)
+    announce(runner, context, drawn_records)
     fits = fit(runner, planned, selection, target)
-    chunks = blend(runner, context, fits, sources, voids=voids)
+    chunks = blend(runner, context, fits, drawn_records, voids=voids)
+
+    # Gather the report and the suspects, and write them with the raster.
     listed = findings(runner, survey, planned.index.merged, fits, background=background)
-    if request.options.run.suspects is not None:
-        listed = trace_suspects(runner, listed, source, rims, planned.index)
+    if options.run.suspects is not None:
+        listed = trace_suspects(runner, listed, source, collars, planned.index)
     listed = listed._replace(report=listed.report | counts)
     filled = write(runner, request.output, fits, chunks, listed, raster)
-    request.check_inputs()  # the raster was read once more for the result
+    request.check_inputs()  # writing has read the input's valid cells once more
     return filled
 
 
 def _name_of(raster: Raster) -> str:
+    """The name of the raster's file, for the list of suspects. It is empty for a raster in memory."""
     return last_part(without_secrets(raster.path or ""))
 
 
 def _copy(
     raster: Raster, runner: Runner, request: Request, target: Target, counts: Report
 ) -> xr.Dataset | None:
-    # Its voids may be marked by a value that the file does not declare.
-    cells = open_points(raster, ReadOptions(nodata=math.nan)).pieces
-    notes.warn_of_markers(runner.reporter, read(runner, Input.of_pieces(cells, Frame()), keep=False))
-    fits = Fits(WorkingCoordinates((0.0, 0.0), 1.0), preset("auto", 2), [])
-    context = BlendContext(fits.coords, fits.method, target, request.variables)
-    copy = write(runner, request.output, fits, Blend(context, {}), Findings(counts, np.empty((0, 4))), raster)
+    """Write a raster that has no void as it is."""
+    # It may have voids after all, marked by a value that the file does not declare. That deserves a warning.
+    pieces = open_points(raster, ReadOptions(nodata=math.nan)).pieces
+    cells = read(runner, Input.of_pieces(pieces, Frame()), keep=False)
+    notes.warn_of_markers(runner.reporter, cells)
+
+    no_fits = Fits(WorkingCoordinates((0.0, 0.0), 1.0), preset("auto", 2), [])
+    context = BlendContext(no_fits.coords, no_fits.method, target, request.variables)
+    no_suspects = np.empty((0, 4))
+    copy = write(runner, request.output, no_fits, Blend(context, {}), Findings(counts, no_suspects), raster)
     request.check_inputs()
     return copy

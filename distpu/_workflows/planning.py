@@ -1,4 +1,7 @@
-"""From a prepared survey to a plan of its patches. Rasters and surfaces share these stages."""
+"""From a prepared survey to a plan: where the patches lie, and the settings with which they are fitted.
+
+The workflows that make a raster and a saved surface share these stages.
+"""
 
 from __future__ import annotations
 
@@ -23,8 +26,13 @@ from distpu._workflows.prepare import Prepared
 def plan_patches(
     runner: Runner, prepared: Prepared, survey: Survey, cell_size: float | None = None
 ) -> tuple[Plan, Constraints]:
-    """`survey` is what reduction left of the prepared one. Dense tracks may be averaged to `cell_size`."""
-    given, crs = prepared.options.constraints, prepared.source.frame.crs
+    """Plan the patches, and gather what else the blend must honour, such as a shore or a background.
+
+    `survey` holds the points that are to be fitted: the prepared ones, or what reduction left of them.
+    With `cell_size`, the readings of dense tracks may be averaged to about one in each cell of that size.
+    """
+    given = prepared.options.constraints
+    frame = prepared.source.frame
 
     survey, lines = add_lines(runner.workspace, survey, given, judge=runner)
     survey, model, background = subtract_background(runner, survey, prepared.model, given.background)
@@ -33,26 +41,36 @@ def plan_patches(
     covering = cover(runner, survey, indexed, model)
     covering = screen(runner, covering, model)
     planned = plan(runner, survey, covering, model)
-    planned = planned if background else span_gaps(runner, planned, survey)
+    # With a background the patches fit differences from it. Those need no bridge, and are not contours.
+    if not background:
+        planned = span_gaps(runner, planned, survey)
     note_plan(runner.reporter, planned)
-    planned = planned if background else refine(runner, planned, survey, model, prepared.source.frame)
-    background = with_fade(background, covering.typical_gap, indexed.coords.unit, prepared.options.grid, crs)
+    if not background:
+        planned = refine(runner, planned, survey, model, frame)
+    background = with_fade(
+        background, covering.typical_gap, indexed.coords.unit, prepared.options.grid, frame.crs
+    )
     return planned, Constraints(
-        indexed.tiles[0].walls,
-        prepared.water,
-        given.shore_z,
-        background,
-        lines.sketch(),
-        survey.tin,
-        planned.bridge,
-        planned.correction,
+        walls=indexed.tiles[0].walls,
+        water=prepared.water,
+        shore_z=given.shore_z,
+        background=background,
+        sketch=lines.sketch(),
+        tin=survey.tin,
+        bridge=planned.bridge,
+        correction=planned.correction,
     )
 
 
 def with_max_distance(target: Target, constraints: Constraints, given: float | None) -> Target:
-    """The patches must reach as far as the difference from a background does, and else all over a lake."""
+    """Change how far from the points the patches are evaluated, if a background or a shore calls for it.
+
+    With a background, they reach to where the difference from it has faded out. Within a shore they fill all
+    the water, unless the user has `given` a greatest distance.
+    """
     if constraints.background:
-        return target._replace(max_distance=constraints.background.faded, near=constraints.background.faded)
+        faded = constraints.background.faded
+        return target._replace(max_distance=faded, near=faded)
     if constraints.water and given is None:
         return target._replace(max_distance=math.inf, near=math.inf)
     return target

@@ -1,4 +1,8 @@
-"""Points to a raster."""
+"""The main workflow: from survey points to a raster.
+
+The points are read and cleaned, and those of crowded cells are averaged. Patches are laid over what is left.
+Each patch is fitted once, and the patches are then blended into the raster, one chunk at a time.
+"""
 
 from __future__ import annotations
 
@@ -29,57 +33,74 @@ from distpu._workflows.request import Request
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_POINTS_A_CELL = 4  # that reduction leaves, for a first guess at the room that a job needs
+# Reduction leaves at most about this many points in a cell. It gives a first guess at the disk space needed.
+_MOST_POINTS_PER_CELL = 4
 
 
 def grid_points(source: Input, runner: Runner, request: Request) -> xr.Dataset | None:
+    """Grid the points of an input. Gives the raster, or None if it was written to the request's output."""
+    # Read the points, and reduce those that are denser than the raster can show.
     prepared = prepare(runner, source, request.options, may_sum=True)
-    survey, options, joined = prepared.survey, prepared.options, prepared.joined
+    survey = prepared.survey
+    options = prepared.options
     wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid)
-    provisional = _check_job(request, wanted, survey)
-    reduction = reduce(runner, survey, options, wanted, provisional, prepared.bins)
-    planned, constraints = plan_patches(
-        runner, prepared, reduction.survey, track_cell_size(options, survey, provisional)
-    )
+    provisional_grid = _check_job(request, wanted, survey)
+    reduction = reduce(runner, survey, options, wanted, provisional_grid, prepared.bins)
+
+    # Lay out the patches, settle the grid, and keep the patches that reach one of its cells.
+    cell_size = track_cell_size(options, survey, provisional_grid)
+    planned, constraints = plan_patches(runner, prepared, reduction.survey, cell_size)
     suggest_levelling(runner, planned, survey, source, options.read)
     target = _choose_target(runner, wanted, survey, planned, constraints)
     occupied = list_cells(runner, reduction, options, wanted, target.grid)
-    occupied = with_raster_cells(runner, occupied, joined.exact_blocks if joined else [], target.grid)
+    occupied = with_raster_cells(runner, occupied, prepared.exact_blocks, target.grid)
     selection = select(runner, planned, target, patches_per_task=options.run.patches_per_task)
     request.check_room(target.grid, reduction.survey.count, selection.patches, selection.cells)
+
+    # Tell any dashboard what to draw. Then fit the patches, and blend them.
     context = request.open_blend(planned.index.coords, planned.method, target, constraints)
-    sources = map_sources(planned, selection, [each["name"] for each in joined.reports] if joined else [])
-    announce(runner, context, sources)
+    drawn_records = map_sources(planned, selection, prepared.source_names)
+    announce(runner, context, drawn_records)
     fits = fit(runner, planned, selection, target)
     chunks = blend(
         runner,
         context,
         fits,
-        sources,
+        drawn_records,
         PointTiles.of(planned),
         occupied=occupied,
-        footprints=joined.footprints if joined else None,
+        footprints=prepared.footprints,
         destination=request.output.destination,
     )
+
+    # Gather the report and the suspects, and write them with the raster.
     merged = planned.index.merged.with_averaged(reduction.survey.averaged)
-    found = findings(runner, survey, merged, fits, prepared.levelling, constraints.background, joined)
+    found = findings(
+        runner, survey, merged, fits, prepared.levelling, constraints.background, prepared.joined
+    )
     if options.run.suspects is not None:
-        cells = None if reduction.survey is survey else wanted.binning(provisional, survey.extent)
-        found = trace_suspects(runner, found, source, survey, planned.index, cells)
+        was_reduced = reduction.survey is not survey
+        binning = wanted.binning(provisional_grid, survey.extent) if was_reduced else None
+        found = trace_suspects(runner, found, source, survey, planned.index, binning)
     return write(runner, request.output, fits, chunks, found)
 
 
 def _check_job(request: Request, wanted: GridRequest, survey: Survey) -> Grid:
-    """Refuse a changed input, a wrong unit or a lack of room before the long work. Gives a first grid."""
+    """Refuse a changed input, a wrong unit or a lack of disk space, before the long work begins.
+
+    Gives a provisional grid. A default spacing is only a guess in it, since the gaps are not yet measured.
+    """
     request.check_inputs()
-    provisional = wanted.provisional_grid(survey)
-    request.check_room(provisional, min(survey.count, _MOST_POINTS_A_CELL * math.prod(provisional.shape)))
-    return provisional
+    provisional_grid = wanted.provisional_grid(survey)
+    most_points = _MOST_POINTS_PER_CELL * math.prod(provisional_grid.shape)
+    request.check_room(provisional_grid, min(survey.count, most_points))
+    return provisional_grid
 
 
 def _choose_target(
     runner: Runner, wanted: GridRequest, survey: Survey, planned: Plan, constraints: Constraints
 ) -> Target:
+    """Settle the final grid and how far from the points its cells are filled, and tell the user."""
     coords = planned.index.coords
     target = wanted.target(survey.extent, coords, planned.reach, survey)
     target = with_max_distance(target, constraints, wanted.options.max_distance)

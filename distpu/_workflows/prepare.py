@@ -1,4 +1,9 @@
-"""From an opened input to the survey that is modelled, for `grid`, `fit`, `validate` and a dry run alike."""
+"""From an opened input to the survey that is modelled.
+
+`grid`, `fit`, `validate` and a dry run all start here, so they all see the same points. This reads the input,
+drops strays (points far from all the others), turns drawn lines into points, levels the survey lines, and
+joins several sources into one survey.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from distpu._io.points.inputs import Input
+from distpu._io.store.footprints import Footprints
 from distpu._io.store.shapes import Water
+from distpu._io.store.workspace import Ref
 from distpu._options import ModelOptions, Options
 from distpu._runtime.cluster import Compute
 from distpu._runtime.progress import Reporter
@@ -35,25 +42,49 @@ class Prepared:
     """The points that the surface is to fit, and what was settled on the way."""
 
     source: Input
-    options: Options  # with the grid of the best source, if the result takes that
+    options: Options  # the user's. If the result takes the grid of one of the sources, they name that grid
     survey: Survey
-    model: ModelOptions  # the user's, with any limit that the shore sets
-    water: Water | None
-    levelling: Levelling | None
-    bins: Bins | None  # by which the crowded cells of its large tables have been summed
-    joined: Joined | None = None
+    model: ModelOptions  # the user's, with any limit on z that the shore sets
+    water: Water | None  # the polygons within the shore
+    levelling: Levelling | None  # what was done to the survey lines
+    bins: Bins | None  # the cells into which the points of large tables were summed while they were read
+    joined: Joined | None = None  # how several sources were joined; None for a single one
+
+    @property
+    def source_names(self) -> list[str]:
+        """The names of the joined sources, in the user's order."""
+        if self.joined is None:
+            return []
+        return [report["name"] for report in self.joined.reports]
+
+    @property
+    def footprints(self) -> Footprints | None:
+        """The ground that each of the joined sources covers."""
+        if self.joined is None:
+            return None
+        return self.joined.footprints
+
+    @property
+    def exact_blocks(self) -> list[Ref]:
+        """The tables of those raster sources that lie on the result's grid. Their cells keep their values."""
+        if self.joined is None:
+            return []
+        return self.joined.exact_blocks
 
 
 def prepare(
     runner: Runner, source: Input, options: Options, *, may_sum: bool = False, keep: bool = True
 ) -> Prepared:
-    """If it `may_sum`, crowded cells are summed early on. Unless `keep`, the points are only measured."""
+    """Read an input, and make its points ready for the patches.
+
+    With `may_sum`, the points of crowded cells may be summed as they are read. That saves storing them, but
+    suits only a job that makes a raster. Without `keep`, the points are counted and measured, but not stored.
+    """
     wanted = GridRequest(options.grid, source.crs_pair, source.raster_grid)
-    bins = (
-        bins_beforehand(options, wanted)
-        if may_sum and not (options.read.level or source.needs_each_point)
-        else None
-    )
+    needs_each_point = options.read.level or source.needs_each_point
+    bins = None
+    if may_sum and not needs_each_point:
+        bins = bins_beforehand(options, wanted)
 
     water = store_shore(runner.workspace, options.constraints, source.crs_pair.geographic)
     survey = read(runner, source, keep=keep, bins=bins, water=water)
@@ -73,6 +104,7 @@ def prepare(
 def _prepare_sources(
     runner: Runner, source: Input, options: Options, survey: Survey, water: Water | None, may_sum: bool
 ) -> Prepared:
+    """Level each source by itself, and then join the sources by their priorities."""
     options = with_grid_of_a_source(options, source, survey)
     wanted = GridRequest(options.grid, source.crs_pair)
     on_grid = sources_on_the_grid(source.sources, wanted)
@@ -80,19 +112,22 @@ def _prepare_sources(
 
     survey, levelling = level_each_source(runner, survey, source)
     survey, joined = join_sources(runner, survey, source, options.model, on_grid, bins)
-    return Prepared(
-        source, options, survey, _model_for(runner, options, survey), water, levelling, bins, joined
-    )
+    model = _model_for(runner, options, survey)
+    return Prepared(source, options, survey, model, water, levelling, bins, joined)
 
 
 def _model_for(runner: Runner, options: Options, survey: Survey) -> ModelOptions:
+    """The user's options for the surface, with what a shore or a TIN demands of it."""
     model = limit_to_shore_level(runner.reporter, options.model, survey, options.constraints)
     return exact_for_a_tin(model, survey)
 
 
 @contextlib.contextmanager
 def scratch_runner(reporter: Reporter, workers: int | None = None) -> Iterator[Runner]:
-    """For a job that writes nothing. It runs on this machine, since it shares no folder with a cluster."""
+    """A runner for a job that has no output, with its records in a temporary folder.
+
+    It runs on this machine, because a cluster could not reach that folder.
+    """
     with (
         tempfile.TemporaryDirectory(prefix="distpu-", ignore_cleanup_errors=True) as folder,
         runner_for(Compute(workers=workers), reporter, folder) as runner,

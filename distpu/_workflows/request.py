@@ -1,4 +1,4 @@
-"""What a job starts from."""
+"""The request that a workflow carries out: the user's checked options, and where the result goes."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from distpu._stages.write import Output
 
 
 class InputChangedError(InputError):
-    """What was read cannot be trusted, so the job's working files are worth nothing."""
+    """An input file changed during the job. What was read cannot be trusted, so the working files go."""
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,14 @@ class Request:
     """One job, checked and ready to run."""
 
     options: Options
-    crs_pair: CrsPair
-    variables: tuple[str, ...]
-    units: Units
+    crs_pair: CrsPair  # the input's coordinate system, and the result's
+    variables: tuple[str, ...]  # the names of those that the raster holds
+    units: Units  # of the result
     output: Output
-    versions: dict[str, object]  # of each input file, when the job was made
+    versions: dict[str, object]  # for each input file, what marked its version when the job was made
 
     def check_inputs(self) -> None:
+        """Raise InputChangedError if an input file has changed since the job was made."""
         for url, version in self.versions.items():
             if version is not None and version_of(url) not in (None, version):
                 raise InputChangedError(
@@ -43,8 +44,12 @@ class Request:
     def open_blend(
         self, coords: WorkingCoordinates, method: Method, target: Target, constraints: Constraints
     ) -> BlendContext:
-        """For the raster that the user asks for."""
-        destination, grid = self.output.destination, self.options.grid
+        """Gather what every task of the blend needs, and create the store for the chunks if there is one.
+
+        Digits far below a cell's error are dropped from a file, unless the user has asked for exact values.
+        """
+        destination = self.output.destination
+        grid = self.options.grid
         must_stay_exact = grid.dtype == "float64" or self.options.model.smoothing == 0
         storage = Storage(grid.dtype, is_rounded=destination is not None and not must_stay_exact)
         context = BlendContext(
@@ -60,4 +65,5 @@ class Request:
         return with_store(context, destination)
 
     def check_room(self, grid: Grid, points: int = 0, patches: int = 0, cells: int = 0) -> None:
+        """Refuse the job if the output's disk cannot hold so many points, patches and filled cells."""
         check_room(self.output.destination, self.variables, grid, points, patches, cells)

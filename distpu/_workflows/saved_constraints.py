@@ -1,4 +1,9 @@
-"""What a surface keeps of its shapes and background, and its values with them."""
+"""What a saved surface keeps beside its patches, and how the surface is evaluated with that.
+
+Besides the patches, a surface may have walls (breaklines and barriers), a shore, a background raster, the
+faces of a TIN, a bridge across wide gaps, and a learned correction between contours. During a job these
+constraints are records in the working folder. Here they are plain arrays, which fit into one file.
+"""
 
 from __future__ import annotations
 
@@ -24,15 +29,16 @@ from distpu._stages.background import Background, limits_of
 from distpu._stages.blend_context import Constraints
 
 _MEMORY = Workspace(None)
+_GRADIENT_STEP = 1e-3  # of a median patch's semi-axis: the step of a finite difference
 
 
 @dataclass(frozen=True, eq=False)
 class SavedConstraints:
-    """As it is saved: numbers for a header, and any of the arrays in `CONSTRAINT_ARRAYS`."""
+    """A surface's constraints in the form in which they are saved. The keys are part of the file format."""
 
     crs: Any = None
-    about: dict[str, Any] = field(default_factory=dict)
-    arrays: Arrays = field(default_factory=dict)
+    about: dict[str, Any] = field(default_factory=dict)  # small facts, which go into the file's header
+    arrays: Arrays = field(default_factory=dict)  # any of those named in `CONSTRAINT_ARRAYS`
 
     @classmethod
     def of(
@@ -43,26 +49,26 @@ class SavedConstraints:
         extent: tuple[float, ...],
         crs: Any,
     ) -> SavedConstraints:
+        """Gather a job's constraints from its records. Of a background, the part around `extent` is kept."""
         about: dict[str, Any] = {}
         arrays = {}
         if constraints.walls:
-            arrays["segments"] = np.concatenate(
-                [workspace.load(ref)["segments"] for ref in constraints.walls.refs]
-            )
+            segments = [workspace.load(ref)["segments"] for ref in constraints.walls.refs]
+            arrays["segments"] = np.concatenate(segments)
             about["sketch"] = constraints.sketch
         if shore:
-            arrays["shore"], about["shore_z"] = np.frombuffer(shore.wkb, np.uint8), float(constraints.shore_z)
+            arrays["shore"] = np.frombuffer(shore.wkb, np.uint8)
+            about["shore_z"] = float(constraints.shore_z)
         if constraints.background:
             raster = unwrap(constraints.background.raster).in_memory(extent).raster
-            arrays["background"], about["grid"], about["backdrop"] = (
-                raster.values,
-                raster.grid.to_json(),
-                constraints.background[1:],
-            )
+            arrays["background"] = raster.values
+            about["grid"] = raster.grid.to_json()
+            about["backdrop"] = constraints.background[1:]  # all its fields but the raster
         if constraints.tin:
             faces = [workspace.load(ref)["faces"] for ref, _, _ in constraints.tin.records]
             beyond = [workspace.load(ref, names=["points"])["points"] for ref in constraints.tin.beyond]
-            arrays["faces"], arrays["beyond"] = np.concatenate(faces), np.vstack([np.empty((0, 2)), *beyond])
+            arrays["faces"] = np.concatenate(faces)
+            arrays["beyond"] = np.vstack([np.empty((0, 2)), *beyond])
             about["radius"] = constraints.tin.radius
         if constraints.bridge:
             arrays |= workspace.load(constraints.bridge.ref)
@@ -76,28 +82,28 @@ class SavedConstraints:
 
     @property
     def fingerprint(self) -> str:
+        """A digest that tells these constraints from any others. It is empty if there are none."""
+        if not self.arrays:
+            return ""
         parts = [json.dumps(self.about).encode(), *(array.tobytes() for array in self.arrays.values())]
-        return hashlib.sha256(b"".join(parts)).hexdigest() if self.arrays else ""
+        return hashlib.sha256(b"".join(parts)).hexdigest()
 
     def stored_in(self, workspace: Workspace) -> Constraints:
+        """Turn the arrays back into records, as a job has them. This is the reverse of `of`."""
         constraints = Constraints(shore_z=self.about.get("shore_z", 0.0), sketch=self.about.get("sketch", ()))
         if "segments" in self.arrays:
             constraints = constraints._replace(walls=StoredWalls.keep(workspace, self.arrays["segments"]))
         if "shore" in self.arrays:
             shore = Shape("shore", self.arrays["shore"].tobytes())
-            constraints = constraints._replace(
-                water=Water.keep(workspace, shore, bool(self.crs and self.crs.is_geographic))
-            )
-        if (values := self.arrays.get("background")) is not None:
-            raster = RasterSampler.of_values(values, Grid.from_json(self.about["grid"]), self.crs)
-            constraints = constraints._replace(
-                background=Background(InMemory(raster), *self.about["backdrop"])
-            )
+            is_geographic = bool(self.crs and self.crs.is_geographic)
+            constraints = constraints._replace(water=Water.keep(workspace, shore, is_geographic))
+        if "background" in self.arrays:
+            grid = Grid.from_json(self.about["grid"])
+            raster = RasterSampler.of_values(self.arrays["background"], grid, self.crs)
+            background = Background(InMemory(raster), *self.about["backdrop"])
+            constraints = constraints._replace(background=background)
         if "faces" in self.arrays:
-            radius, beyond = self.about["radius"], self.arrays["beyond"]
-            records = keep_faces(workspace, "faces", self.arrays["faces"], geographic=radius is not None)
-            refs = [workspace.keep("beyond", {}, {"points": beyond}).ref] if len(beyond) else []
-            constraints = constraints._replace(tin=Tin(records, radius, refs))
+            constraints = constraints._replace(tin=self._store_tin(workspace))
         if "bridge" in self.about:
             arrays = {name: self.arrays[name] for name in BRIDGE_ARRAYS}
             bridge = StoredBridge.of(workspace.keep("bridge", {}, arrays).ref, self.about["bridge"])
@@ -106,8 +112,16 @@ class SavedConstraints:
             constraints = constraints._replace(correction=self._store_correction(workspace))
         return constraints
 
+    def _store_tin(self, workspace: Workspace) -> Tin:
+        radius = self.about["radius"]  # of the sphere; None unless the coordinates are degrees
+        records = keep_faces(workspace, "faces", self.arrays["faces"], geographic=radius is not None)
+        beyond = self.arrays["beyond"]  # the points that lie outside the faces
+        refs = [workspace.keep("beyond", {}, {"points": beyond}).ref] if len(beyond) else []
+        return Tin(records, radius, refs)
+
     def _store_correction(self, workspace: Workspace) -> Correction:
-        about, refs = self.about["correction"], {}
+        about = self.about["correction"]
+        refs = {}
         for row, column in about["tiles"]:
             name = f"{CORRECTION_PREFIX}{row}_{column}"
             refs[row, column] = workspace.keep(name, {}, {"nodes": self.arrays[name]}).ref
@@ -120,48 +134,77 @@ class SavedConstraints:
     def evaluate(
         self, fitted: Fitted, points: np.ndarray, std: bool, gradient: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Value, standard deviation and gradient, all in the user's units."""
-        (walls, water, _, background, _, tin, bridge, correction), coords = self._constraints, fitted.coords
-        places = coords.embed(points)
-        values, deviations, slopes = evaluate(
-            fitted,
-            places,
-            std,
-            gradient,
-            walls and walls.finder(_MEMORY, coords),
-            load_bridge(_MEMORY, bridge),
-            correction and partial(correction.add_to, _MEMORY, coords, fitted.method, has_std=std),
-        )
-        if gradient:
-            slopes = coords.restore_gradient(points, slopes)
+        """The surface's value, standard deviation and gradient at each point, all in the user's units.
+
+        `std` and `gradient` say whether those two are wanted. The patches are evaluated first. The background
+        is then added back, a TIN's faces overrule both, and whatever lies outside a shore is made empty.
+        """
+        constraints = self._constraints
+        values, deviations, slopes = self._evaluate_patches(fitted, points, std, gradient)
+
+        background = constraints.background
         if background:
             from scipy.spatial import KDTree
 
-            weight = background.weight(KDTree(fitted.points).query(places)[0])
-            values, deviations = background.restore(points, weight, values, deviations)
-            for axis in range(2 * gradient):  # by central differences
-                step = (
-                    np.eye(2)[axis]
-                    * 1e-3
-                    * np.median(fitted.patches.semi_axes)
-                    * (180 / np.pi if coords.spherical else coords.unit)
-                )
-                ahead, behind = (
-                    self.evaluate(fitted, points + each, False, False)[0] for each in (step, -step)
-                )
-                run = np.linalg.norm(coords.embed(points + step) - coords.embed(points - step), axis=1)
-                slopes[:, axis] = (ahead - behind) / (run * coords.unit)
+            distances, _ = KDTree(fitted.points).query(fitted.coords.embed(points))
+            values, deviations = background.restore(points, background.weight(distances), values, deviations)
+            if gradient:
+                slopes[:, :2] = self._gradient_by_differences(fitted, points)
+
+        tin = constraints.tin
         if tin:
             on_faces, face_slopes = tin.at(_MEMORY, points)
-            is_set = np.isfinite(on_faces) | (
-                not (tin.beyond or background or water)
-            )  # else empty beyond them
-            values[is_set] = np.clip(on_faces[is_set], *limits_of(fitted.method, background))
-            deviations[is_set] = 0 * on_faces[is_set]
+            is_overruled = np.isfinite(on_faces)
+            if not (tin.beyond or background or constraints.water):
+                is_overruled[:] = True  # nothing is known outside the faces, so the surface is empty there
+            values[is_overruled] = np.clip(on_faces[is_overruled], *limits_of(fitted.method, background))
+            deviations[is_overruled] = np.where(np.isfinite(on_faces[is_overruled]), 0.0, np.nan)
             if gradient:
-                slopes[is_set] = face_slopes[is_set]
-        if water:
-            ashore = ~water.holds(_MEMORY, points)
-            for array in (values, deviations, slopes)[: 2 + gradient]:
-                array[ashore] = np.nan
+                slopes[is_overruled] = face_slopes[is_overruled]
+
+        if constraints.water:
+            is_ashore = ~constraints.water.holds(_MEMORY, points)
+            values[is_ashore] = np.nan
+            deviations[is_ashore] = np.nan
+            if gradient:
+                slopes[is_ashore] = np.nan
         return values, deviations, slopes
+
+    def _evaluate_patches(
+        self, fitted: Fitted, points: np.ndarray, std: bool, gradient: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Blend the patches at these points, with the walls, the bridge and the learned correction."""
+        constraints = self._constraints
+        coords = fitted.coords
+        find_walls = None
+        if constraints.walls:
+            find_walls = constraints.walls.finder(_MEMORY, coords)
+        add_correction = None
+        if constraints.correction:
+            add_correction = partial(
+                constraints.correction.add_to, _MEMORY, coords, fitted.method, has_std=std
+            )
+        bridge = load_bridge(_MEMORY, constraints.bridge)
+
+        values, deviations, slopes = evaluate(
+            fitted, coords.embed(points), std, gradient, find_walls, bridge, add_correction
+        )
+        if gradient:
+            slopes = coords.restore_gradient(points, slopes)
+        return values, deviations, slopes
+
+    def _gradient_by_differences(self, fitted: Fitted, points: np.ndarray) -> np.ndarray:
+        """The gradient by central differences, (z(p + h) - z(p - h)) / 2h along each axis.
+
+        A background has no formula for its own. The run 2h is measured on the ground, also in degrees.
+        """
+        coords = fitted.coords
+        to_user_units = 180 / np.pi if coords.spherical else coords.unit
+        step_length = _GRADIENT_STEP * np.median(fitted.patches.semi_axes) * to_user_units
+        slopes = np.empty((len(points), 2))
+        for axis, step in enumerate(step_length * np.eye(2)):
+            ahead, _, _ = self.evaluate(fitted, points + step, std=False, gradient=False)
+            behind, _, _ = self.evaluate(fitted, points - step, std=False, gradient=False)
+            run = np.linalg.norm(coords.embed(points + step) - coords.embed(points - step), axis=1)
+            slopes[:, axis] = (ahead - behind) / (run * coords.unit)
+        return slopes

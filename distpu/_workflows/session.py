@@ -1,4 +1,9 @@
-"""One run of a workflow: its working folder and its cluster, and how it ends."""
+"""One run of a workflow, from its start to its end.
+
+A session provides what the workflow needs: a folder for the tasks' records, and threads or a cluster to run
+them on. It then reports how the run ended. A session that writes a raster also holds the lock on the output,
+resumes an unfinished job, and moves the finished raster into place.
+"""
 
 from __future__ import annotations
 
@@ -35,33 +40,39 @@ _RESUME = "What was finished is kept: run the same command again to resume."
 
 
 class Session:
-    """A run that writes nothing. On this machine its records go to a temporary folder."""
+    """A run that writes no output.
+
+    On this machine its records go to a temporary folder. On a cluster they stay in memory.
+    """
 
     output: str | None = None
 
     def __init__(self, workflow: Workflow, request: Request, reporter: Reporter | None = None) -> None:
-        self._workflow, self._request, self._compute = workflow, request, Compute.of(request.options.run)
-        self.reporter, self.is_dry_run = reporter or Reporter(), request.options.run.dry_run
-        self.records: str | None = None
+        self._workflow = workflow
+        self._request = request
+        self._compute = Compute.of(request.options.run)
+        self.reporter = reporter or Reporter()
+        self.is_dry_run = request.options.run.dry_run
+        self.records: str | None = None  # the folder that holds the records, if there is one
+        # A dashboard puts a function here, with which it reads the records for the last time.
         self.before_records_go: Callable[[], None] = lambda: None
 
     def run(self) -> xr.Dataset | None:
-        """Give the raster, unless it is at `output`.
+        """Run the workflow. Gives the raster, or None if it was written to `output`.
 
-        The state changes last, so that whoever sees the job end finds the output released.
+        The job's state changes last, so that whoever sees the job end finds its output already released.
         """
         try:
             with keeping_secrets():
                 raster = self._run()
         except BaseException as error:
-            cancelled, failure = isinstance(error, JobCancelledError), self._explain(error)
-            ending = (
-                {"state": "cancelled"}
-                if cancelled
-                else {"state": "failed", "error": without_secrets(str(failure))}
-            )
+            failure = self._explain(error)
+            if isinstance(error, JobCancelledError):
+                ending = {"state": "cancelled"}
+            else:
+                ending = {"state": "failed", "error": without_secrets(str(failure))}
             try:
-                self._leave(error, ending)
+                self._clear_up_after(error, ending)
             finally:
                 self.reporter.update(**ending)
             if failure is error:
@@ -78,6 +89,7 @@ class Session:
             return self._run_workflow(Needs())
 
     def _run_workflow(self, needs: Needs) -> xr.Dataset | None:
+        """Start the threads or reach the cluster, and run the workflow. Workers are checked for `needs`."""
         if self._compute.is_external:
             needs = replace(needs, inputs={url: size_of(url) for url in self._request.output.inputs})
         with runner_for(
@@ -92,24 +104,31 @@ class Session:
         return raster
 
     def _finish(self, runner: Runner) -> None:
-        """What follows the workflow, while the workers are still at hand."""
+        """Do what must follow the workflow, while the workers can still be used."""
 
     def _explain(self, error: BaseException) -> BaseException:
+        """The error to show to the user in place of this one."""
         return error
 
-    def _leave(self, error: BaseException, ending: dict[str, Any]) -> None:
-        """Clear up after a failure."""
+    def _clear_up_after(self, error: BaseException, ending: dict[str, Any]) -> None:
+        """Clear up after a failure. `ending` has the last changes to the job's status."""
 
 
 class ResumableSession(Session):
-    """A run that writes a raster. Making one claims the output; `run` must follow, and releases it."""
+    """A run that writes a raster, and keeps its records beside it so that it can be resumed.
+
+    Making the session locks the output. `run` must then be called, and releases the lock. `finish_earlier` is
+    the workflow that finishes this job from the patches that an earlier release fitted, if that can be done.
+    """
 
     def __init__(
         self, workflow: Workflow, request: Request, destination: Destination, finish_earlier: Workflow | None
     ) -> None:
         super().__init__(workflow, request, Reporter(destination.folder))
-        self._destination, self.output = destination, destination.url
-        if destination.claim(request.output.identity):
+        self._destination = destination
+        self.output = destination.url
+        is_resumed = destination.claim(request.output.identity)
+        if is_resumed:
             self.reporter.note(f"Resuming the unfinished job in {destination.folder}.")
         self.records = destination.records
         if destination.format_found < WORK_FORMAT and not destination.is_moving():
@@ -121,11 +140,11 @@ class ResumableSession(Session):
             else:
                 destination.begin(request.output.identity)
                 self.reporter.note("An earlier release began it, so its stages are done again.")
-        self.reporter.save()  # over the last run's
+        self.reporter.save()  # replaces the status that the last run left
 
     def _run(self) -> None:
         destination = self._destination
-        if destination.was_published():
+        if destination.was_published():  # the last run was killed while it cleared up
             destination.remove_old_tiles()
         elif destination.format_found < WORK_FORMAT and destination.is_moving():
             self._publish()  # an earlier release had made the whole raster
@@ -141,34 +160,57 @@ class ResumableSession(Session):
             delete_records(runner, folder)
 
     def _publish(self) -> None:
+        """Move the raster into place, unless the job has been cancelled meanwhile."""
         self.reporter.checkpoint()
         self._destination.publish()
         self._destination.remove_old_tiles()
 
     def _explain(self, error: BaseException) -> BaseException:
+        """Say of a storage error what it means for the job, and whether the job can be resumed."""
         folder = self._destination.folder
-        # A remote store gives the path as the error's only argument.
-        path = str(error.filename or error.args[:1]) if isinstance(error, FileNotFoundError) else ""
-        if isinstance(error, DamagedRecordError) or self._destination.job in path:
+        if isinstance(error, DamagedRecordError) or self._destination.job in _missing_path(error):
             return OSError(f"A working file is lost or damaged ({error}). Delete {folder} to start afresh.")
         if not isinstance(error, OSError):
             return error
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             return OSError(error.errno, f"The disk at {folder} is full. Free some space. {_RESUME}")
-        kind, text = ConnectionError if isinstance(error, ConnectionError) else OSError, str(error)
-        return kind(f"{text}{'' if text.endswith(('.', '?')) else '.'} {_RESUME}")
+        text = str(error)
+        if not text.endswith((".", "?")):
+            text += "."
+        kind = ConnectionError if isinstance(error, ConnectionError) else OSError
+        return kind(f"{text} {_RESUME}")
 
-    def _leave(self, error: BaseException, ending: dict[str, Any]) -> None:
+    def _clear_up_after(self, error: BaseException, ending: dict[str, Any]) -> None:
+        """Save the last status, delete the working files if they are of no use, and release the output."""
         destination = self._destination
         try:
-            with contextlib.suppress(Exception):  # the store may be what failed, and the first error says so
+            # The storage itself may be what failed. The first error has said so, and must not be hidden.
+            with contextlib.suppress(Exception):
                 destination.check_lock()
                 self.reporter.save(**ending)
-                # Bad input would fail again, and its working files would stand in the corrected job's way.
-                resumable = "" if isinstance(error, ClusterError) else (BATCH_RECORDS, CHUNK_RECORDS)
-                if isinstance(error, InputChangedError) or (
-                    isinstance(error, InputError) and not destination.has_records(resumable)
-                ):
+                if not self._is_worth_resuming(error):
                     destination.discard()
         finally:
             destination.release()
+
+    def _is_worth_resuming(self, error: BaseException) -> bool:
+        """Whether the working files should be kept after this error.
+
+        Bad input would only fail again, and its working files would stand in the way of the corrected job.
+        So they are kept only if they hold the costly part: fitted patches or blended chunks.
+        """
+        if isinstance(error, InputChangedError):
+            return False
+        if isinstance(error, ClusterError):  # the input is sound, so every record is of use
+            return self._destination.has_records(prefix="")
+        if isinstance(error, InputError):
+            return self._destination.has_records(prefix=(BATCH_RECORDS, CHUNK_RECORDS))
+        return True
+
+
+def _missing_path(error: BaseException) -> str:
+    """The path of the file that was not found. It is empty for any other kind of error."""
+    if not isinstance(error, FileNotFoundError):
+        return ""
+    # A remote store gives the path as the error's only argument.
+    return str(error.filename or error.args[:1])

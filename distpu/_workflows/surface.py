@@ -1,4 +1,8 @@
-"""Points to a surface in memory, and such a surface to a raster."""
+"""The two workflows of a surface: fitting one to points, and evaluating one on a grid.
+
+A surface is all the fitted patches of a survey, gathered in this process's memory. It can be evaluated at any
+place, saved, and gridded at any spacing without fitting again.
+"""
 
 from __future__ import annotations
 
@@ -41,25 +45,32 @@ class FittedSurface:
     """A fitted surface, and what a raster of it needs to know about the data."""
 
     fitted: Fitted
-    extent: tuple[float, ...]  # the lower corner, then the upper
-    typical_gap: float  # in working units, as are the next two; see `Reach`
+    extent: tuple[float, ...]  # the lower corner of the points' bounding box, then the upper one
+    # These three decide which cells are filled by default, as in `Reach`. They are in working units.
+    typical_gap: float
     near: float
-    holes: np.ndarray
-    suspects: np.ndarray
+    holes: np.ndarray  # the gaps that the data surrounds, as rows of a place and its distance from the data
+    suspects: np.ndarray  # a row for each suspect point: its position, its value and its residual
     report: Report
     constraints: SavedConstraints
-    frame: Frame
-    details: Details  # of the suspects
+    frame: Frame  # the coordinate system, and what z measures
+    details: Details  # where each suspect came from in the input
 
 
 def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str]) -> FittedSurface:
-    """`listings` say where the suspects and the corrections go, if they are wanted."""
-    survey, workspace, frame = prepared.survey, runner.workspace, prepared.source.frame
+    """Fit every patch of a prepared survey, and gather the patches into a surface.
+
+    `listings` has the paths for the lists of suspects and of corrections, if the user asked for those.
+    """
+    survey = prepared.survey
+    workspace = runner.workspace
+    frame = prepared.source.frame
 
     planned, constraints = plan_patches(runner, prepared, survey)
     suggest_levelling(runner, planned, survey, prepared.source, prepared.options.read)
     selection = select(runner, planned)
     fits = fit(runner, planned, selection)
+
     found = findings(
         runner,
         survey,
@@ -72,36 +83,46 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
     found = trace_suspects(runner, found, prepared.source, survey, planned.index)
     note_suspects(runner.reporter, found)
     write_listings(listings, found)
+
     fitted = _join_batches(workspace, fits)
     _warn_of_closed_places(runner.reporter, fitted, prepared)
-    saved = SavedConstraints.of(
-        workspace, constraints, prepared.options.constraints.shore, survey.extent, frame.crs
-    )
-    gap, near, holes = (
-        planned.reach.typical_gap,
-        planned.reach.near,
-        workspace.load(planned.reach.holes)["holes"],
-    )
+    shore = prepared.options.constraints.shore
     return FittedSurface(
-        fitted, survey.extent, gap, near, holes, found.suspects, found.report, saved, frame, found.details
+        fitted=fitted,
+        extent=survey.extent,
+        typical_gap=planned.reach.typical_gap,
+        near=planned.reach.near,
+        holes=workspace.load(planned.reach.holes)["holes"],
+        suspects=found.suspects,
+        report=found.report,
+        constraints=SavedConstraints.of(workspace, constraints, shore, survey.extent, frame.crs),
+        frame=frame,
+        details=found.details,
     )
 
 
 def _join_batches(workspace: Workspace, fits: Fits) -> Fitted:
+    """Load all the batches of fitted patches, and make one table of them."""
     batches = [load_batch(workspace, ref) for ref in fits.refs]
-    marks = load_marks(workspace, fits.refs, fits.coords.axes + fits.coords.spherical)
+    # On the sphere, a position has one more working coordinate than the survey has axes.
+    coordinates = fits.coords.axes + int(fits.coords.spherical)
+    marks = load_marks(workspace, fits.refs, coordinates)
     return surfaces.join(fits.coords, fits.method, batches, marks)
 
 
 def _warn_of_closed_places(reporter: Reporter, fitted: Fitted, prepared: Prepared) -> None:
-    survey, given = prepared.survey, prepared.options.constraints
+    """Warn if barriers enclose a part of the survey's area that has no point, since it gets no value."""
+    survey = prepared.survey
+    given = prepared.options.constraints
     if not given.barriers or given.background:
         return
-    blind = fitted.coords.restore(fitted.patches.centres[np.isnan(fitted.patches.mean)])
-    blind = blind[((blind > survey.lower) & (blind < survey.upper)).all(axis=1)]
-    if len(blind):
+    sees_no_point = np.isnan(fitted.patches.mean)
+    centres = fitted.coords.restore(fitted.patches.centres[sees_no_point])
+    is_in_survey = ((centres > survey.lower) & (centres < survey.upper)).all(axis=1)
+    if is_in_survey.any():
+        x, y = centres[is_in_survey][0, :2]
         reporter.warn(
-            f"Around ({figure(blind[0, 0], 10)}, {figure(blind[0, 1], 10)}), {spell('barriers')} close the "
+            f"Around ({figure(x, 10)}, {figure(y, 10)}), {spell('barriers')} close the "
             "surface off from every point, so it is empty."
         )
 
@@ -109,21 +130,29 @@ def _warn_of_closed_places(reporter: Reporter, fitted: Fitted, prepared: Prepare
 def grid_surface(
     surface: FittedSurface, conversion: Conversion, runner: Runner, request: Request
 ) -> xr.Dataset | None:
-    """`conversion` takes the surface's heights to the raster's."""
-    coords, options, workspace = surface.fitted.coords, request.options.grid, runner.workspace
+    """Evaluate a surface on a grid. `conversion` takes its heights to the raster's unit, sense and datum.
+
+    The surface is first stored as the records that a fit would have left. So the blend is the usual one.
+    """
+    coords = surface.fitted.coords
+    options = request.options.grid
+    workspace = runner.workspace
 
     reach = _store_reach(workspace, surface)
     constraints = surface.constraints.stored_in(workspace)
-    constraints = constraints._replace(
-        shore_z=_at_the_middle(runner.reporter, surface, conversion, constraints.shore_z)
-    )
+    shore_z = _convert_level(runner.reporter, surface, conversion, constraints.shore_z)
+    constraints = constraints._replace(shore_z=shore_z)
     target = GridRequest(options, request.crs_pair).target(surface.extent, coords, reach)
     target = with_max_distance(target, constraints, options.max_distance)
     note_grid(runner.reporter, target, coords, constraints)
     request.check_room(target.grid, patches=len(surface.fitted.patches.mean))
+
     fits = _store_patches(workspace, surface.fitted, target)
-    context = replace(request.open_blend(coords, fits.method, target, constraints), conversion=conversion)
-    tiles = PointTiles(fits.refs, surface.fitted.points[:1], np.array([math.inf]), reach.holes)
+    context = request.open_blend(coords, fits.method, target, constraints)
+    context = replace(context, conversion=conversion)
+    # All the points are in one record. A ball of infinite radius around any of them stands for its tile.
+    any_point = surface.fitted.points[:1]
+    tiles = PointTiles(fits.refs, any_point, np.array([math.inf]), reach.holes)
     chunks = blend(
         runner, context, fits, {"points": fits.refs}, tiles, destination=request.output.destination
     )
@@ -131,11 +160,14 @@ def grid_surface(
 
 
 def _store_reach(workspace: Workspace, surface: FittedSurface) -> Reach:
+    """Store what decides which cells are filled, where the tasks of the blend can read it."""
     holes = workspace.keep("holes", {}, {"holes": surface.holes}).ref
-    return Reach(surface.typical_gap, surface.near, surface.holes[:, -1].max(initial=surface.near), holes)
+    greatest_distance = surface.holes[:, -1].max(initial=surface.near)
+    return Reach(surface.typical_gap, surface.near, greatest_distance, holes)
 
 
 def _store_patches(workspace: Workspace, fitted: Fitted, target: Target) -> Fits:
+    """Store all the patches as a single batch."""
     coords, method, patches, points, marks = fitted
     summary = {
         "chunks": chunks_reached(coords, patches, marks, target),
@@ -146,21 +178,32 @@ def _store_patches(workspace: Workspace, fitted: Fitted, target: Target) -> Fits
     return Fits(coords, method, [workspace.keep("surface", summary, arrays)])
 
 
-def _at_the_middle(reporter: Reporter, surface: FittedSurface, conversion: Conversion, level: float) -> float:
-    """A level in the raster's terms, at the middle of the surface. Says by how much a datum shifts it."""
-    middle, levels = np.reshape(surface.extent, (2, 2)).mean(axis=0, keepdims=True), np.array([float(level)])
+def _convert_level(reporter: Reporter, surface: FittedSurface, conversion: Conversion, level: float) -> float:
+    """Convert a level to the raster's heights, and tell the user how far a change of datum shifts it.
+
+    That shift varies from place to place, so it is taken at the middle of the surface.
+    """
+    middle = np.reshape(surface.extent, (2, 2)).mean(axis=0, keepdims=True)
+    levels = np.array([float(level)])
     converted = conversion.heights(middle, levels)
-    if shifts := conversion.shift_range(levels, converted):
+    shifts = conversion.shift_range(levels, converted)
+    if shifts:
         reporter.note(conversion.describe_shift("At the surface's middle, z", shifts))
     return float(converted[0])
 
 
 def _converted_findings(surface: FittedSurface, conversion: Conversion) -> Findings:
+    """The surface's report and suspects, with their heights and errors converted to the raster's."""
+    value_column, residual_column = 2, 3
     suspects = surface.suspects.copy()
-    suspects[:, 2] = conversion.heights(suspects[:, :2], suspects[:, 2])
-    suspects[:, 3] *= conversion.z_factor
-    report, error = surface.report.copy(), surface.report.get("expected_rmse")
-    report["expected_rmse"] = error and error * conversion.deviation_factor()
+    suspects[:, value_column] = conversion.heights(suspects[:, :2], suspects[:, value_column])
+    suspects[:, residual_column] *= conversion.z_factor
+
+    report = surface.report.copy()
+    expected_rmse = report.get("expected_rmse")
+    if expected_rmse:
+        expected_rmse *= conversion.deviation_factor()
+    report["expected_rmse"] = expected_rmse
     if "error_model" in report:
         report["error_model"] = ErrorModel.of(report).scaled(conversion.z_factor)._asdict()
     return Findings(report, suspects, details=surface.details)

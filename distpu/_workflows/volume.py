@@ -1,4 +1,14 @@
-"""Summing the difference between a raster and a base, one window at a time."""
+"""The workflow of `volume`: summing the difference between a raster and a base.
+
+The base is a level, another raster, or both. Each cell adds its area times its difference. The cells are read
+one window at a time, so that a raster of any size fits in memory.
+
+The cells are summed in *bands* of their difference. With steps, band k holds the differences from k to k + 1
+steps. The volume above any step is then a sum over whole bands, and one pass gives the whole curve. Without
+steps there are two bands: -1 for the negative differences, and 0 for the others.
+
+The sums from which a volume's standard deviation follows are explained in `_numerics/volume_error.py`.
+"""
 
 from __future__ import annotations
 
@@ -31,256 +41,393 @@ COLUMNS = (
     "empty",
 )
 _MOST_LEVELS = 10_000
-_PREVIEW_CELLS = 1200  # along its longer side
+_PREVIEW_CELLS = 1200  # along the preview's longer side
+# Two cell sizes whose ratio falls this little short of a whole number are taken to have that ratio.
+_RATIO_SLACK = 0.2
+_OUTLINE_SAMPLES = 65  # places along each side of a base, by which its extent is found in another CRS
+_WIDEST_IN_DEGREES = 90  # a wider base may wrap around the globe, so its samples do not bound it
+
+# A band's sums are its area, its area times difference, and then each layer's sums for the error.
+_AREA, _AREA_TIMES_DIFFERENCE, _FIRST_ERROR_SUM = range(3)
+
+Window = tuple[slice, slice]  # rows and columns
 
 
 class Comparison(NamedTuple):
+    """What is measured: the raster, less the base, less the level."""
+
     raster: Layer
     base: Layer | None
-    level: float  # that is subtracted too, in z's own unit and sense
-    step: float | None
-    rise: float  # the height gained by one unit of z, in the unit of length; negative for depths
+    level: float  # in z's own unit and sense
+    step: float | None  # between the levels of a curve
+    rise: float  # the height gained by one unit of z, in the unit of x and y; negative for depths
 
 
 class Preview:
-    """Every so many cells of the difference, upright and in z's unit, and of its standard deviation."""
+    """A thinned copy of the difference and of its standard deviation, for a picture.
+
+    Both are in z's unit. The difference is positive where the ground lies above the base, for depths too.
+    """
 
     def __init__(self, grid: Grid, rows: slice, columns: slice) -> None:
-        self._corner = rows.start, columns.start
-        sides = max(rows.stop - rows.start, 1), max(columns.stop - columns.start, 1)
-        self._stride = stride = math.ceil(max(sides) / _PREVIEW_CELLS)
-        shape = math.ceil(sides[0] / stride), math.ceil(sides[1] / stride)
-        west, north = grid.west + columns.start * grid.dx, grid.north - rows.start * grid.dy
+        """An empty preview of these rows and columns of the grid."""
+        self._first_row = rows.start
+        self._first_column = columns.start
+        height = max(rows.stop - rows.start, 1)
+        width = max(columns.stop - columns.start, 1)
+        stride = math.ceil(max(height, width) / _PREVIEW_CELLS)
+        self._stride = stride
+
+        shape = math.ceil(height / stride), math.ceil(width / stride)
+        west = grid.west + columns.start * grid.dx
+        north = grid.north - rows.start * grid.dy
         self.grid = Grid(west, north, stride * grid.dx, stride * grid.dy, shape, grid.crs)
-        self.difference, self.std = np.full(shape, np.nan), np.zeros(shape)
+        self.difference = np.full(shape, np.nan)
+        self.std = np.zeros(shape)
 
     def show(self, rows: slice, columns: slice, difference: np.ndarray, std: np.ndarray) -> None:
-        down, across = (span.start - first for span, first in zip((rows, columns), self._corner, strict=True))
-        picked = np.s_[-down % self._stride :: self._stride, -across % self._stride :: self._stride]
-        top, left = -(-down // self._stride), -(-across // self._stride)
-        difference, std = difference[picked], std[picked]
-        place, is_known = np.s_[top : top + len(std), left : left + std.shape[1]], np.isfinite(difference)
-        self.difference[place][is_known], self.std[place][is_known] = difference[is_known], std[is_known]
+        """Copy in those cells of a window that the preview has."""
+        stride = self._stride
+        rows_down = rows.start - self._first_row
+        columns_across = columns.start - self._first_column
+        # The preview's first row and column within the window, and where those lie in the window.
+        top = math.ceil(rows_down / stride)
+        left = math.ceil(columns_across / stride)
+        picked = np.s_[top * stride - rows_down :: stride, left * stride - columns_across :: stride]
+        difference = difference[picked]
+        std = std[picked]
+
+        place = np.s_[top : top + std.shape[0], left : left + std.shape[1]]
+        is_known = np.isfinite(difference)
+        self.difference[place][is_known] = difference[is_known]
+        self.std[place][is_known] = std[is_known]
 
 
 @dataclass
 class Tally:
-    """Of one polygon. Band k holds the cells whose difference is from k to k + 1 steps; or with no step, the
-    negative differences in band -1 and the others in band 0.
+    """The sums over one polygon."""
 
-    A band's array has its area, its sum of area times difference, and then each layer's sums for the error.
-    """
+    bands: dict[int, np.ndarray] = field(default_factory=dict)  # the sums of each band that has a cell
+    empty: float = 0.0  # the area in which the raster or the base has no value
 
-    bands: dict[int, np.ndarray] = field(default_factory=dict)
-    empty: float = 0.0
+
+class _UsedCells(NamedTuple):
+    """Those cells of a window that have a difference and lie in the polygon, at least in part."""
+
+    mask: np.ndarray  # of the window's shape. The other arrays have one value for each cell in it
+    bands: np.ndarray  # counted from the lowest band in the window
+    band_count: int
+    areas: np.ndarray  # of the part within the polygon
+    whole_areas: np.ndarray
 
 
 def finest_grid(comparison: Comparison) -> Grid:
-    """The raster's, with its cells divided if the base has much finer ones."""
-    grid, base = comparison.raster.z.grid, comparison.base
+    """The grid on which to compare: the raster's, with its cells divided if the base has much finer ones."""
+    grid = comparison.raster.z.grid
+    base = comparison.base
     if base is None:
         return grid
-    parts = int(
-        math.sqrt(_middle_cell(grid) / (_middle_cell(base.z.grid) * _length_factor(base, grid) ** 2)) + 0.2
-    )
+    parts = int(math.sqrt(_middle_cell_area(grid) / _cell_area_of(base, grid)) + _RATIO_SLACK)
     if parts < 2:
         return grid
-    return replace(
-        grid, dx=grid.dx / parts, dy=grid.dy / parts, shape=(grid.shape[0] * parts, grid.shape[1] * parts)
-    )
+    height, width = grid.shape
+    return replace(grid, dx=grid.dx / parts, dy=grid.dy / parts, shape=(height * parts, width * parts))
 
 
-def _middle_cell(grid: Grid) -> float:
-    rows, columns = (slice(side // 2, side // 2 + 1) for side in grid.shape)
-    return float(cell_areas(grid, rows, columns)[0, 0])
+def _middle_cell_area(grid: Grid) -> float:
+    """The area on the ground of the grid's middle cell."""
+    row = grid.shape[0] // 2
+    column = grid.shape[1] // 2
+    return float(cell_areas(grid, slice(row, row + 1), slice(column, column + 1))[0, 0])
+
+
+def _cell_area_of(layer: Layer, grid: Grid) -> float:
+    """The area of one of the layer's own cells, in the unit of `grid`."""
+    return _middle_cell_area(layer.z.grid) * _length_factor(layer, grid) ** 2
 
 
 def _length_factor(layer: Layer, grid: Grid) -> float:
-    """From the layer's unit of distance to the grid's."""
-    own, wanted = horizontal_metres(layer.z.grid.crs), horizontal_metres(grid.crs)
-    return own / wanted if own and wanted else layer.conversion.xy_factor
+    """The factor from the layer's unit of distance to the grid's."""
+    own = horizontal_metres(layer.z.grid.crs)
+    wanted = horizontal_metres(grid.crs)
+    if own and wanted:
+        return own / wanted
+    return layer.conversion.xy_factor
 
 
 def columns_and_rows(grid: Grid, points: np.ndarray) -> np.ndarray:
-    """As columns and rows from the grid's corner. Longitudes move by whole turns, all alike, to meet it."""
+    """Convert x and y to fractional columns and rows, counted from the grid's north-west corner.
+
+    Longitudes are first moved by whole turns, all by the same number, to where the grid is.
+    """
     x, y = points.T
     if grid.geographic and len(x):
-        x = x - 360 * np.rint(((x.min() + x.max()) - (grid.bounds[0] + grid.bounds[2])) / 720)
+        west, _, east, _ = grid.bounds
+        turns = np.rint(((x.min() + x.max()) / 2 - (west + east) / 2) / 360)
+        x = x - 360 * turns
     return np.column_stack([(x - grid.west) / grid.dx, (grid.north - y) / grid.dy])
 
 
-def span_of(comparison: Comparison, grid: Grid, bounds: Any) -> tuple[slice, slice]:
-    """The rows and columns within these bounds, which are in cells, that the base may cover too."""
-    lower, upper = np.maximum(bounds[:2], 0), np.minimum(bounds[2:], grid.shape[::-1])
+def span_of(comparison: Comparison, grid: Grid, bounds: Any) -> Window:
+    """The rows and columns that must be read: those within `bounds` that the base may cover too.
+
+    `bounds` are the least column and row, then the greatest.
+    """
+    height, width = grid.shape
+    lower = np.maximum(bounds[:2], 0)
+    upper = np.minimum(bounds[2:], (width, height))
     if comparison.base is not None:
-        west, south, east, north = comparison.base.z.grid.bounds
-        places = np.stack(np.meshgrid(np.linspace(west, east, 65), np.linspace(south, north, 65)), axis=-1)
-        cells = columns_and_rows(grid, comparison.base.conversion.positions(places.reshape(-1, 2)))
-        if np.isfinite(cells).all() and not (comparison.base.z.grid.geographic and east - west > 90):
-            slack = 1 + 0.01 * np.ptp(cells, axis=0)
-            lower, upper = (
-                np.maximum(lower, cells.min(axis=0) - slack),
-                np.minimum(upper, cells.max(axis=0) + slack),
-            )
-    (left, top), (right, bottom) = np.floor(lower).astype(int).tolist(), np.ceil(upper).astype(int).tolist()
+        base_lower, base_upper = _bounds_in_cells(comparison.base, grid)
+        lower = np.maximum(lower, base_lower)
+        upper = np.minimum(upper, base_upper)
+    left, top = np.floor(lower).astype(int).tolist()
+    right, bottom = np.ceil(upper).astype(int).tolist()
     return slice(top, max(bottom, top)), slice(left, max(right, left))
 
 
-def _windows(rows: slice, columns: slice) -> Iterator[tuple[slice, slice]]:
-    """They end on multiples of their side, as a file's tiles do."""
-    cuts = (
-        [span.start, *range((span.start // WINDOW + 1) * WINDOW, span.stop, WINDOW), span.stop]
-        for span in (rows, columns)
-    )
-    down, across = ([slice(*ends) for ends in itertools.pairwise(each) if ends[0] < ends[1]] for each in cuts)
-    return itertools.product(down, across)
+def _bounds_in_cells(layer: Layer, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest column and row of `grid` that a layer may cover. Infinite if unknown."""
+    west, south, east, north = layer.z.grid.bounds
+    x, y = np.meshgrid(np.linspace(west, east, _OUTLINE_SAMPLES), np.linspace(south, north, _OUTLINE_SAMPLES))
+    cells = columns_and_rows(grid, layer.conversion.positions(np.column_stack([x.ravel(), y.ravel()])))
+    may_wrap = layer.z.grid.geographic and east - west > _WIDEST_IN_DEGREES
+    if may_wrap or not np.isfinite(cells).all():
+        return np.full(2, -np.inf), np.full(2, np.inf)
+    # The layer's edge may bulge between the samples.
+    margin = 1 + 0.01 * np.ptp(cells, axis=0)
+    return cells.min(axis=0) - margin, cells.max(axis=0) + margin
+
+
+def _windows(rows: slice, columns: slice) -> Iterator[Window]:
+    """Cut these rows and columns into windows that are small enough to hold in memory."""
+    return itertools.product(_cut(rows), _cut(columns))
+
+
+def _cut(span: slice) -> list[slice]:
+    """Cut a span at the multiples of `WINDOW`, where the tiles of a file end too."""
+    first_cut = (span.start // WINDOW + 1) * WINDOW
+    edges = [span.start, *range(first_cut, span.stop, WINDOW), span.stop]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges) if start < stop]
 
 
 def tally_polygon(comparison: Comparison, grid: Grid, polygon: Any, preview: Preview | None) -> Tally:
-    """The polygon is in cells of the grid. With None, it is the whole grid."""
-    tally, visited, ground = Tally(), 0.0, 0.0
-    bounds = np.array((0, 0, *grid.shape[::-1]) if polygon is None else polygon.bounds)
+    """Sum the cells within a polygon, whose coordinates are columns and rows. None stands for the whole grid.
+
+    A cell on the polygon's edge counts by the share of it that lies inside.
+    """
+    height, width = grid.shape
+    if polygon is None:
+        bounds = np.array((0, 0, width, height))
+        polygon_cells = width * height
+    else:
+        bounds = np.array(polygon.bounds)
+        polygon_cells = polygon.area
+
+    tally = Tally()
+    visited_cells = 0.0
+    visited_area = 0.0
     for rows, columns in _windows(*span_of(comparison, grid, bounds)):
         shares = None if polygon is None else covered_shares(polygon, rows, columns)
         if shares is not None and not shares.any():
             continue
-        whole = cell_areas(grid, rows, columns)
-        areas = whole if shares is None else whole * shares
-        visited, ground = visited + (whole.size if shares is None else shares.sum()), ground + areas.sum()
-        _tally_window(comparison, grid, (rows, columns), whole, areas, tally, preview)
-    # What lies beyond either raster is taken to have cells like the rest.
-    beyond = (math.prod(grid.shape) if polygon is None else polygon.area) - visited
-    if beyond > 1e-6 * (visited + 1):
-        tally.empty += beyond * (ground / visited if visited else _middle_cell(grid))
+        whole_areas = cell_areas(grid, rows, columns)
+        if shares is None:
+            areas = whole_areas
+            visited_cells += whole_areas.size
+        else:
+            areas = whole_areas * shares
+            visited_cells += shares.sum()
+        visited_area += areas.sum()
+        _tally_window(comparison, grid, (rows, columns), whole_areas, areas, tally, preview)
+
+    # The part of the polygon beyond either raster is empty too. Its cells are taken to be like the others.
+    cells_beyond = polygon_cells - visited_cells
+    is_more_than_rounding = cells_beyond > 1e-6 * (visited_cells + 1)
+    if is_more_than_rounding:
+        cell_area = visited_area / visited_cells if visited_cells else _middle_cell_area(grid)
+        tally.empty += cells_beyond * cell_area
     return tally
 
 
 def _tally_window(
     comparison: Comparison,
     grid: Grid,
-    window: tuple[slice, slice],
-    whole: np.ndarray,
+    window: Window,
+    whole_areas: np.ndarray,
     areas: np.ndarray,
     tally: Tally,
     preview: Preview | None,
 ) -> None:
+    """Add one window to the tally. `areas` are the parts of its cells that lie within the polygon."""
     layers = _layers_of(comparison)
     values = [layer.on(grid, *window) for layer in layers]
-    difference = values[0].z - comparison.level - (values[1].z if comparison.base else 0)
+    difference = values[0].z - comparison.level
+    if comparison.base:
+        difference = difference - values[1].z
     is_known = np.isfinite(difference)
     tally.empty += float(areas[~is_known].sum())
     is_used = is_known & (areas > 0)
+
     if preview is not None:
-        variance = sum((each.std**2 for each in values if each.std is not None), np.zeros(areas.shape))
-        upright = np.where(is_used, difference * np.sign(comparison.rise), np.nan)
-        preview.show(*window, upright, np.sqrt(variance))
+        variance = np.zeros(areas.shape)
+        for layer_values in values:
+            if layer_values.std is not None:
+                variance = variance + layer_values.std**2
+        height_above_base = np.where(is_used, difference * np.sign(comparison.rise), np.nan)
+        preview.show(*window, height_above_base, np.sqrt(variance))
     if not is_used.any():
         return
 
-    difference, areas, whole = difference[is_used], areas[is_used], whole[is_used]
-    bands = np.floor(difference / comparison.step) if comparison.step else -1.0 * (difference < 0)
-    lowest, highest = min([bands.min(), *tally.bands]), max([bands.max(), *tally.bands])
+    difference = difference[is_used]
+    bands = _bands_of(difference, comparison.step, tally)
+    lowest_band = int(bands.min())
+    bands = (bands - lowest_band).astype(np.int64)
+    used = _UsedCells(is_used, bands, int(bands.max()) + 1, areas[is_used], whole_areas[is_used])
+
+    sums = [np.column_stack([np.bincount(bands, used.areas), np.bincount(bands, used.areas * difference)])]
+    for layer, layer_values in zip(layers, values, strict=True):
+        sums.append(_error_sums(layer, layer_values, grid, used))
+    for band, band_sums in enumerate(np.hstack(sums), lowest_band):
+        if band_sums[_AREA]:
+            tally.bands[band] = tally.bands.get(band, 0) + band_sums
+
+
+def _bands_of(difference: np.ndarray, step: float | None, tally: Tally) -> np.ndarray:
+    """The band of each difference. Refuses steps that would give the tally too many bands."""
+    if not step:
+        return np.where(difference < 0, -1.0, 0.0)
+    bands = np.floor(difference / step)
+    lowest = min([bands.min(), *tally.bands])
+    highest = max([bands.max(), *tally.bands])
     if highest - lowest > _MOST_LEVELS:
         raise InputError(
-            f"{spell('steps')} is {figure(comparison.step or 0)}, which makes over {_MOST_LEVELS:,} "
+            f"{spell('steps')} is {figure(step)}, which makes over {_MOST_LEVELS:,} "
             "levels. Give larger steps."
         )
-    first = int(bands.min())
-    bands = (bands - first).astype(np.int64)
-    count = int(bands.max()) + 1
-    sums = [np.column_stack([np.bincount(bands, areas), np.bincount(bands, areas * difference)])]
-    for layer, own in zip(layers, values, strict=True):
-        cell = whole * (_middle_cell(layer.z.grid) * _length_factor(layer, grid) ** 2 / _middle_cell(grid))
-        sums.append(_error_sums(layer, own, _length_factor(layer, grid), is_used, bands, count, areas, cell))
-    for band, row in enumerate(np.hstack(sums), first):
-        if row[0]:
-            tally.bands[band] = tally.bands.get(band, 0) + row
+    return bands
 
 
 def _layers_of(comparison: Comparison) -> list[Layer]:
-    return [comparison.raster] if comparison.base is None else [comparison.raster, comparison.base]
+    """The raster, and then the base if that is a raster too."""
+    if comparison.base is None:
+        return [comparison.raster]
+    return [comparison.raster, comparison.base]
 
 
-def _source_count(layer: Layer) -> int:
-    """How many groups its errors are summed in: one for each source, and one for the cells of none."""
+def _error_groups(layer: Layer) -> int:
+    """The number of groups in which a layer's errors are summed; 0 if it has no standard deviations.
+
+    A raster of several sources has a group for each, and one more for the cells that lie in no source.
+    """
     if "z_std" not in layer.companions:
         return 0
-    return 1 + len(layer.report["sources"]) if "source" in layer.companions else 1
+    if "source" not in layer.companions:
+        return 1
+    return 1 + len(layer.report["sources"])
 
 
-def _error_sums(
-    layer: Layer,
-    values: Values,
-    length_factor: float,
-    is_used: np.ndarray,
-    bands: np.ndarray,
-    count: int,
-    areas: np.ndarray,
-    cell: np.ndarray,
-) -> np.ndarray:
+def _error_sums(layer: Layer, values: Values, grid: Grid, used: _UsedCells) -> np.ndarray:
+    """One layer's sums for the error. There is a row for each band, with `TERMS` columns for each group."""
     if values.std is None:
-        return np.empty((count, 0))
-    groups = bands * (sources := _source_count(layer))
+        return np.empty((used.band_count, 0))
+    groups_per_band = _error_groups(layer)
+    groups = used.bands * groups_per_band
     if values.source is not None:
-        groups += np.clip(np.nan_to_num(values.source[is_used]), 0, sources - 1).astype(np.int64)
-    # Beyond the reach of the points only a background has cells, whose errors are alike over a long way.
-    far = layer.report.get("max_distance") or math.sqrt(
-        _middle_cell(layer.z.grid) * math.prod(layer.z.grid.shape)
+        source = np.nan_to_num(values.source[used.mask])
+        groups += np.clip(source, 0, groups_per_band - 1).astype(np.int64)
+
+    std = np.nan_to_num(values.std[used.mask])
+    distance = _distances_to_data(layer, values, used) * _length_factor(layer, grid)
+    own_cell_areas = used.whole_areas * (_cell_area_of(layer, grid) / _middle_cell_area(grid))
+    model = ErrorModel.of(layer.report)
+    sums = sum_cells(
+        model, groups, used.band_count * groups_per_band, used.areas, std, distance, own_cell_areas
     )
-    if values.distance is None:
-        usual = (
-            math.sqrt(1 / math.log(2)) * ErrorModel.of(layer.report).gap
-        )  # the RMS, among scattered points
-        distance = np.full(len(areas), far if math.isnan(usual) else usual)
-    else:
-        distance = np.nan_to_num(values.distance[is_used], nan=far)
-    std = np.nan_to_num(values.std[is_used])
-    return sum_cells(
-        ErrorModel.of(layer.report), groups, count * sources, areas, std, distance * length_factor, cell
-    ).reshape(count, -1)
+    return sums.reshape(used.band_count, -1)
+
+
+def _distances_to_data(layer: Layer, values: Values, used: _UsedCells) -> np.ndarray:
+    """How far each cell lies from the nearest survey point, in the layer's unit. It may be an estimate."""
+    # A cell that has no distance was filled from a background. Its error is alike over a long way.
+    far = layer.report.get("max_distance")
+    if not far:
+        far = math.sqrt(_middle_cell_area(layer.z.grid) * math.prod(layer.z.grid.shape))
+    if values.distance is not None:
+        return np.nan_to_num(values.distance[used.mask], nan=far)
+
+    # Among randomly scattered points, the RMS distance to the nearest is its median over √(ln 2).
+    usual = math.sqrt(1 / math.log(2)) * ErrorModel.of(layer.report).gap
+    return np.full(len(used.areas), far if math.isnan(usual) else usual)
 
 
 def rows_of(comparison: Comparison, grid: Grid, tally: Tally) -> dict[float, list[float]]:
-    """The figures of `COLUMNS` at each level, in z's own sense."""
-    step, width = comparison.step or 0.0, 2 + TERMS * sum(map(_source_count, _layers_of(comparison)))
-    bands = range(min(tally.bands), max(tally.bands) + 1) if tally.bands and step else range(-1, 1)
-    table = np.array([tally.bands.get(band, np.zeros(width)) for band in bands])
-    nothing = np.zeros((1, width))
-    lesser, greater = (
-        np.vstack([nothing, table.cumsum(axis=0)]),
-        np.vstack([table[::-1].cumsum(axis=0)[::-1], nothing]),
-    )
+    """Turn a tally into the figures of `COLUMNS`, for each level. The levels are in z's own sense."""
+    step = comparison.step or 0.0
+    is_curve = bool(tally.bands and step)
+    bands = range(min(tally.bands), max(tally.bands) + 1) if is_curve else range(-1, 1)
+    groups = sum(_error_groups(layer) for layer in _layers_of(comparison))
+    no_sums = np.zeros(_FIRST_ERROR_SUM + TERMS * groups)
+    by_band = np.array([tally.bands.get(band, no_sums) for band in bands])
 
-    rows, scale, whole = {}, abs(comparison.rise), _std_of(comparison, grid, lesser[-1])
-    for edge in range(len(table) + 1) if tally.bands and step else [1]:
+    # Edge k lies just under the k-th of these bands. For each edge, sum all the bands on either side of it.
+    lesser = np.vstack([no_sums, by_band.cumsum(axis=0)])
+    greater = np.vstack([by_band[::-1].cumsum(axis=0)[::-1], no_sums])
+    all_cells = lesser[-1]
+    net_std = _std_of(comparison, grid, all_cells)
+    edges = range(len(bands) + 1) if is_curve else [1]  # without steps, only the edge between the two bands
+
+    rows = {}
+    for edge in edges:
         offset = (bands.start + edge) * step
-        sides = [greater[edge], lesser[edge]][:: 1 if comparison.rise > 0 else -1]
-        above, below = (scale * abs(side[1] - offset * side[0]) for side in sides)
-        deviations = whole, *(_std_of(comparison, grid, side) for side in sides)
+        if comparison.rise > 0:
+            sums_above, sums_below = greater[edge], lesser[edge]
+        else:  # a greater depth lies lower
+            sums_above, sums_below = lesser[edge], greater[edge]
+        above = _volume_from(offset, sums_above, comparison.rise)
+        below = _volume_from(offset, sums_below, comparison.rise)
+        volumes = {
+            "above": above,
+            "below": below,
+            "net": above - below,
+            "net_std": net_std,
+            "above_std": _std_of(comparison, grid, sums_above),
+            "below_std": _std_of(comparison, grid, sums_below),
+        }
+        if not tally.bands:  # no cell has a value, so the volume is unknown, and not 0
+            volumes = dict.fromkeys(volumes, math.nan)
+        areas = {
+            "area": all_cells[_AREA],
+            "area_above": sums_above[_AREA],
+            "area_below": sums_below[_AREA],
+            "empty": tally.empty,
+        }
+        figures = volumes | areas
         level = float(f"{comparison.level + offset:.12g}")  # so that three steps of 0.1 are 0.3
-        rows[level] = [
-            lesser[-1, 0],
-            above,
-            below,
-            above - below,
-            *deviations,
-            sides[0][0],
-            sides[1][0],
-            tally.empty,
-        ]
-    if not tally.bands:
-        rows = {level: [0.0, *[math.nan] * 6, *row[7:]] for level, row in rows.items()}
+        rows[level] = [figures[name] for name in COLUMNS]
     return rows
 
 
+def _volume_from(offset: float, sums: np.ndarray, rise: float) -> float:
+    """The volume between some cells and the base moved by `offset`: |Σ area (difference - offset)|."""
+    return abs(rise) * abs(sums[_AREA_TIMES_DIFFERENCE] - offset * sums[_AREA])
+
+
 def _std_of(comparison: Comparison, grid: Grid, sums: np.ndarray) -> float:
-    """The two layers' errors are taken to be independent. NaN if neither has any."""
-    variances, first = [], 2
+    """The standard deviation of the volume of some cells. It is NaN if neither layer has any.
+
+    The errors of the raster and of the base are taken to be independent, so their variances add.
+    """
+    variances = []
+    first = _FIRST_ERROR_SUM
     for layer in _layers_of(comparison):
-        if end := _source_count(layer) * TERMS:
-            factor = layer.conversion.deviation_factor()
-            model = ErrorModel.of(layer.report).scaled(factor, _length_factor(layer, grid))
-            own = sums[first : first + end].reshape(-1, TERMS)
-            variances.append(variance_of(own, model, layer.report.get("sources", ()), factor))
-            first += end
-    return abs(comparison.rise) * math.sqrt(sum(variances)) if variances else math.nan
+        count = _error_groups(layer) * TERMS
+        if not count:
+            continue
+        z_factor = layer.conversion.deviation_factor()
+        model = ErrorModel.of(layer.report).scaled(z_factor, _length_factor(layer, grid))
+        by_group = sums[first : first + count].reshape(-1, TERMS)
+        variances.append(variance_of(by_group, model, layer.report.get("sources", ()), z_factor))
+        first += count
+    if not variances:
+        return math.nan
+    return abs(comparison.rise) * math.sqrt(sum(variances))
