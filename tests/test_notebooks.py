@@ -19,6 +19,7 @@ EXPECTED = {
     "2-the-paper": [r"16000 +3\.49e-04 +4\.55e-07 +\S+ +\d\.\d\de-0[6-9]"],
     "3-cluster": ["'cancelled'", "<distpu.Job: done>"],
     "4-voids-and-validation": [r"Largest change elsewhere: 0\.0\n", "linear"],
+    "5-several-sources": [r"tracks .* -1[12]\.\d", r"RMSE, joined: 1\d\.\d m", r"lidar: 0\.0\n"],
 }
 
 

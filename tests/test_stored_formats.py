@@ -139,3 +139,46 @@ def test_an_unfitted_job_of_format_2_is_done_again_and_says_so(tmp_path):
     job = distpu.submit(points, out, **options)
     np.testing.assert_array_equal(job.result().z, distpu.grid(points, **options).z)
     assert any("its stages are done again" in note for note in job.status().notes)
+
+
+# Format 3: a job that joins two sources, its mosaic, and a surface with each kind of new array.
+THIRD = STORES.with_name("format-3")
+JOINED_GRID = {"spacing": 25, "bounds": (0, 0, 300, 300), "crs": "EPSG:32633"}
+
+
+def sources_of_format_3():
+    points = np.loadtxt(THIRD / "points.txt")
+    new, old = (points[points[:, 3] == number, :3] for number in (0, 1))
+    return [distpu.Source(new, priority=1, name="new"), distpu.Source(old, offset="auto", name="old")]
+
+
+def assert_is_as_in_format_3(raster, tolerance):
+    z, z_std, source = np.loadtxt(THIRD / "expected.txt").T
+    np.testing.assert_allclose(raster.z.values.ravel(), z, rtol=tolerance)
+    np.testing.assert_allclose(raster.z_std.values.ravel(), z_std, rtol=1000 * tolerance)
+    np.testing.assert_array_equal(raster.source.values.ravel(), source)
+    offsets = [each["offset"] for each in json.loads(raster.attrs["distpu_report"])["sources"]]
+    assert offsets == pytest.approx([0, -2], abs=0.15)
+
+
+def test_a_mosaic_of_format_3_opens():
+    pytest.importorskip("rasterio")
+    assert_is_as_in_format_3(distpu.attach(THIRD / "joined.vrt").result(), 1e-10)
+
+
+@pytest.mark.parametrize("name", ["bridge", "contours", "tin"])
+def test_a_surface_of_format_3_keeps_its_values(name):
+    expected = np.loadtxt(THIRD / f"{name}-expected.txt")
+    z, z_std = distpu.load(THIRD / f"{name}.distpu").predict(expected[:, :2], return_std=True)
+    np.testing.assert_allclose(z, expected[:, 2], rtol=1e-7)
+    np.testing.assert_allclose(z_std, expected[:, 3], rtol=1e-4)
+
+
+@pytest.mark.parametrize("unfinished", [(), ("chunk-*",), ("chunk-*", "fit-*", "selected-*")])
+def test_an_unfinished_job_of_format_3_resumes_from_any_late_stage(tmp_path, unfinished):
+    folder = shutil.copytree(THIRD / "unfinished.zarr.partial", tmp_path / "unfinished.zarr.partial")
+    for pattern in unfinished:
+        next(folder.glob(f"*/{pattern}")).unlink()
+    job = distpu.submit(sources_of_format_3(), tmp_path / "unfinished.zarr", **JOINED_GRID)
+    assert_is_as_in_format_3(job.result(), 1e-4)
+    assert job.status().notes[0].startswith("Resuming")
