@@ -1,4 +1,14 @@
-"""The exact distance from each cell of a grid to the nearest point."""
+"""Find the distance from each cell of a raster to the nearest point, and the cells in each patch's ball.
+
+The blend needs both for each chunk. The distance decides which cells are filled.
+
+Distances are found for a *block* of WIDTH x WIDTH cells at a time, where WIDTH is the number of lanes in a
+vector. Let g be the distance from the block's middle cell to the nearest point, and r the block's radius. By
+the triangle inequality, the nearest point of every cell in the block lies within g + 2 r of the middle. One
+search lists those *candidates*, and each row of the block is then compared with all of them.
+
+`places` are the centres of the cells in working coordinates, row after row. Lengths are in working units.
+"""
 
 import math
 
@@ -6,23 +16,28 @@ import numpy as np
 
 from distpu._numerics.simd.compiler import compiled, inlined
 from distpu._numerics.simd.lanes import WIDTH, Lanes, if_less, load, splat, sqrt, store
-from distpu._numerics.spatial.tree import STACK, Tree, in_shell, nearest_within, separation
+from distpu._numerics.spatial.tree import ANY_DEPTH, STACK, Tree, in_shell, nearest_within, separation
 
-_FEW = 384  # with more candidates than this for a block, each cell searches the tree itself
+_MOST_CANDIDATES = 384  # if a block has this many or more, each of its cells searches the tree itself
+_ROUNDING_MARGIN = 1 + 1e-9  # widens a radius, so that rounding leaves out nothing that lies on it
+_TINY_RADIUS = 1e-150  # added to a radius, so that even its square is more than 0
+_DISTANCE_ROW = 3  # the row of the lanes' array that follows x, y and z
 
 
 @compiled
 def block_radii(places: np.ndarray, height: int, width: int) -> np.ndarray:
-    """Of each block of WIDTH x WIDTH cells, about its middle cell."""
+    """Give the distance from each block's middle cell to its furthest cell, as (block row, block column)."""
     radii = np.zeros((math.ceil(height / WIDTH), math.ceil(width / WIDTH)))
     for top in range(0, height, WIDTH):
         for left in range(0, width, WIDTH):
-            bottom, right = min(top + WIDTH, height), min(left + WIDTH, width)
-            middle, squared = (top + bottom) // 2 * width + (left + right) // 2, 0.0
+            bottom = min(top + WIDTH, height)
+            right = min(left + WIDTH, width)
+            middle = (top + bottom) // 2 * width + (left + right) // 2
+            squared = 0.0
             for row in range(top, bottom):
                 for cell in range(np.uint64(row * width + left), np.uint64(row * width + right)):
                     squared = max(squared, separation(places, cell, places, middle))
-            radii[top // WIDTH, left // WIDTH] = math.sqrt(squared) * (1 + 1e-9)
+            radii[top // WIDTH, left // WIDTH] = math.sqrt(squared) * _ROUNDING_MARGIN
     return radii
 
 
@@ -35,74 +50,95 @@ def shorten(
     distances: np.ndarray,
     enough: float,
 ) -> None:
-    """Lower each of `distances` (rows, columns) to that from its place to the tree's nearest point.
+    """Lower each of `distances` (rows, columns) to the distance from its cell to the tree's nearest point.
 
-    `bounds` keeps the greatest in each block. A block that lies within `enough` of a point only gets a bound.
+    It can be called for one tree after another. `radii` are from `block_radii`. `bounds` has their shape,
+    and is kept as an upper bound on the distances in each block. Where a whole block lies within `enough` of
+    a point, its cells get only an upper bound, which is less than `enough`. Other distances are exact.
     """
     height, width = distances.shape
-    stack, found, squared = np.empty(STACK, np.int32), np.empty(_FEW, np.int32), np.empty(_FEW)
-    line, near = np.zeros((4, WIDTH)), np.zeros((_FEW, 3))
+    stack = np.empty(STACK, np.int32)
+    found = np.empty(_MOST_CANDIDATES, np.int32)
+    squared = np.empty(_MOST_CANDIDATES)
+    lanes = np.zeros((_DISTANCE_ROW + 1, WIDTH))  # x, y, z and the distance, for one row of a block
+    candidates = np.zeros((_MOST_CANDIDATES, 3))
     for top in range(0, height, WIDTH):
         for left in range(0, width, WIDTH):
-            bottom, right = min(top + WIDTH, height), min(left + WIDTH, width)
+            bottom = min(top + WIDTH, height)
+            right = min(left + WIDTH, width)
             middle = (top + bottom) // 2 * width + (left + right) // 2
-            radius, furthest = radii[top // WIDTH, left // WIDTH], bounds[top // WIDTH, left // WIDTH]
-            gap = nearest_within(tree, places, middle, furthest + radius, stack)
-            if gap >= furthest + radius:
+            radius = radii[top // WIDTH, left // WIDTH]
+            bound = bounds[top // WIDTH, left // WIDTH]
+            gap = nearest_within(tree, places, middle, bound + radius, stack)
+            if gap >= bound + radius:  # no point of this tree can lower a distance in the block
                 continue
             if gap + radius < enough:
-                bounds[top // WIDTH, left // WIDTH] = min(gap + radius, furthest)
+                bounds[top // WIDTH, left // WIDTH] = min(gap + radius, bound)
                 for row in range(top, bottom):
                     for column in range(left, right):
                         distances[row, column] = min(distances[row, column], gap + radius)
                 continue
-            reach = min(gap * (1 + 1e-9) + 2 * radius, furthest + radius) + 1e-150
-            count = in_shell(tree, places, middle, 0.0, reach, np.int64(127), stack, found, squared)
+
+            reach = min(gap * _ROUNDING_MARGIN + 2 * radius, bound + radius) + _TINY_RADIUS
+            count = in_shell(tree, places, middle, 0.0, reach, np.int64(ANY_DEPTH), stack, found, squared)
+            has_too_many = count == _MOST_CANDIDATES
             for i in range(count):
                 for axis in range(places.shape[1]):
-                    near[i, axis] = tree.points[found[i], axis]
-            furthest = 0.0
+                    candidates[i, axis] = tree.points[found[i], axis]
+            greatest = 0.0
             for row in range(top, bottom):
                 first = row * width + left
                 for axis in range(places.shape[1]):
                     for lane in range(right - left):
-                        line[axis, lane] = places[np.uint64(first + lane), axis]
-                store(line, 3, _least_distance(line, near, count if count < _FEW else 0))
+                        lanes[axis, lane] = places[np.uint64(first + lane), axis]
+                store(lanes, _DISTANCE_ROW, _least_distance(lanes, candidates, 0 if has_too_many else count))
                 own = distances[row, left:right]
                 for lane in range(len(own)):
-                    if count == _FEW:
-                        line[3, lane] = nearest_within(tree, places, first + lane, own[lane], stack)
-                    own[lane] = min(own[lane], line[3, lane])
-                    furthest = max(furthest, own[lane])
-            bounds[top // WIDTH, left // WIDTH] = furthest
+                    if has_too_many:
+                        cell = first + lane
+                        lanes[_DISTANCE_ROW, lane] = nearest_within(tree, places, cell, own[lane], stack)
+                    own[lane] = min(own[lane], lanes[_DISTANCE_ROW, lane])
+                    greatest = max(greatest, own[lane])
+            bounds[top // WIDTH, left // WIDTH] = greatest
 
 
 @inlined
-def _least_distance(line: np.ndarray, near: np.ndarray, count: int) -> Lanes:
-    x, y, z, least = load(line, 0), load(line, 1), load(line, 2), splat(np.inf)
+def _least_distance(lanes: np.ndarray, candidates: np.ndarray, count: int) -> Lanes:
+    """Give the distance from the cell in each lane to the nearest of the first `count` candidates."""
+    x, y, z = load(lanes, 0), load(lanes, 1), load(lanes, 2)
+    least_squared = splat(np.inf)
     for i in range(count):
-        across, along, up = x - near[i, 0], y - near[i, 1], z - near[i, 2]
-        candidate = across * across + along * along + up * up
-        least = if_less(candidate, least, candidate, least)
-    return sqrt(least)
+        dx, dy, dz = x - candidates[i, 0], y - candidates[i, 1], z - candidates[i, 2]
+        squared = dx * dx + dy * dy + dz * dz
+        least_squared = if_less(squared, least_squared, squared, least_squared)
+    return sqrt(least_squared)
 
 
 @compiled
 def members_on_grid(
     places: np.ndarray, wanted: np.ndarray, centres: np.ndarray, radii: np.ndarray, windows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The wanted cells in each ball, as `tree.members` gives them. Windows are top, bottom, left, right."""
-    width, is_wanted = wanted.shape[1], wanted.ravel()
+    """List the wanted cells in each ball, in the form that `tree.members` gives.
+
+    `wanted` is a mask (rows, columns). `windows` gives the top, bottom, left and right of the cells that are
+    tested for each ball. The cells of ball b are found[offsets[b] : offsets[b + 1]], as rows of `places`.
+    """
+    width = wanted.shape[1]
+    is_wanted = wanted.ravel()
     room = 1
     for ball in range(len(radii)):
         room += (windows[ball, 1] - windows[ball, 0]) * (windows[ball, 3] - windows[ball, 2])
-    # Indexes are unsigned, so that none can wrap around.
-    found, offsets, count = np.empty(room, np.int32), np.zeros(len(radii) + 1, np.int64), np.uint64(0)
+    found = np.empty(room, np.int32)
+    offsets = np.zeros(len(radii) + 1, np.int64)
+    count = np.uint64(0)  # Numba need not check an unsigned index for counting from the end
     for ball in range(len(radii)):
-        squared, left, right = radii[ball] ** 2, windows[ball, 2], windows[ball, 3]
+        squared = radii[ball] ** 2
+        left, right = windows[ball, 2], windows[ball, 3]
         for row in range(windows[ball, 0], windows[ball, 1]):
             for cell in range(np.uint64(row * width + left), np.uint64(row * width + right)):
+                # To avoid a branch, every cell is written, and the count moves on only past a member.
                 found[count] = cell
-                count += np.uint64(is_wanted[cell] & (separation(places, cell, centres, ball) < squared))
+                is_member = is_wanted[cell] & (separation(places, cell, centres, ball) < squared)
+                count += np.uint64(is_member)
         offsets[ball + 1] = count
     return offsets, found[: offsets[-1]]

@@ -1,4 +1,12 @@
-"""The gaps in the data: how wide they are, and which of them the data encloses."""
+"""Measure the gaps in the data: how wide they are, and which of them the points enclose.
+
+The plan stage does this once it has the cover. The results set the default spacing, and decide which cells
+are filled and which patches take a larger support.
+
+The *gap* at a place is its distance from the nearest point. The *surveyed area* is made of the quads that
+hold a point or are enclosed by points. Half of that area lies within the *typical gap* of a point. All
+lengths are in working units.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,95 +16,140 @@ import numpy as np
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover, Neighbourhood
 
-WIDE = 3  # typical gaps: a place further from the points lies in a wide gap
+WIDE = 3  # a place that is more than this many typical gaps from the points lies in a wide gap
+
+# Gaps are counted in bins of their logarithm. Bin b holds those near 2 ** (b / _BINS_PER_OCTAVE).
 _BINS_PER_OCTAVE = 8
-_FEW = 8
-_SAMPLES = 3  # along each side of a quad, when looking for its furthest place from the data
+_BINS_PER_DEPTH = 4096  # more than there can be, so that depth * this + bin names a class
+_LEAST_GAP = 1 / 64  # in sides of the quad. A smaller gap counts as this, so that its logarithm is finite.
+_DEPTH, _BIN, _COUNT = range(3)  # the columns of `GapStatistics.classes`
+# So many of the largest quads, but at most one in so many, count as no larger than the next.
+_CAPPED_QUADS = 8
+_CAPPED_ONE_IN = 10
+_QUANTILE_NUDGE = 1e-4  # added to a share, so that rounding does not decide one that falls between classes
+
+# To tell whether a place is enclosed, so many points are gathered around it, with this spread.
+_ENCLOSING_POINTS = 16
+_ENCLOSING_SPREAD = 0.6
+_FIRST_LOOK = 1.01  # times the place's gap: the first search just takes in the nearest point
+_ENCLOSING_REACH = 3.5  # times the place's gap: a point further away does not count
+# The notch of an L opens wider than this angle. The space between two tracks does not.
+_WIDEST_OPENING = math.radians(115)
+_SAMPLES_PER_SIDE = 3  # of a quad, when looking for its furthest place from the data
 
 
 class GapStatistics(NamedTuple):
-    """Of the patches that lie within the data. Whole counts, so that tiles add up exactly."""
+    """A histogram of the patches in the surveyed area, by their quad's depth and by their gap.
 
-    classes: np.ndarray  # rows of depth, gap bin and number of patches
+    It holds whole counts, so that the histograms of tiles add up exactly.
+    """
+
+    classes: np.ndarray  # rows of depth, gap bin and number of patches, sorted by depth
 
     def area(self, coords: WorkingCoordinates) -> float:
+        """Give the size of the surveyed area."""
         return float(self._areas(coords).sum())
 
     def typical_gap(self, coords: WorkingCoordinates, share: float = 0.5) -> float:
-        """This share of the surveyed area lies within this distance of a point."""
-        return 2.0 ** (_weighted_quantile(self.classes[:, 1], self._areas(coords), share) / _BINS_PER_OCTAVE)
+        """Give the distance from the points within which this share of the surveyed area lies."""
+        gap_bin = _weighted_quantile(self.classes[:, _BIN], self._areas(coords), share)
+        return 2.0 ** (gap_bin / _BINS_PER_OCTAVE)
 
     def typical_side(self, coords: WorkingCoordinates) -> float:
-        return float(coords.quad_side(_weighted_quantile(self.classes[:, 0], self._areas(coords), 0.5)))
+        """Give the median side of the quads, weighted by their area."""
+        depth = _weighted_quantile(self.classes[:, _DEPTH], self._areas(coords), 0.5)
+        return float(coords.quad_side(depth))
 
     def _areas(self, coords: WorkingCoordinates) -> np.ndarray:
-        """The few largest quads count as no larger than the next, or a stray's would outweigh the survey."""
-        depths, counts = self.classes[:, 0], self.classes[:, 2]
-        few = min(_FEW, counts.sum() // 10)
-        coarsest = depths[np.searchsorted(np.cumsum(counts), few, side="right")]  # the rows go by depth
-        return counts * coords.quad_side(np.maximum(depths, coarsest)) ** coords.axes
+        """Give the area of all the quads of each class.
+
+        The few largest quads count as no larger than the next. Otherwise the quad of one stray point could
+        outweigh the whole survey.
+        """
+        depths = self.classes[:, _DEPTH]
+        counts = self.classes[:, _COUNT]
+        capped_count = min(_CAPPED_QUADS, counts.sum() // _CAPPED_ONE_IN)
+        least_depth = depths[np.searchsorted(np.cumsum(counts), capped_count, side="right")]
+        return counts * coords.quad_side(np.maximum(depths, least_depth)) ** coords.axes
 
 
 def _weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> int:
+    """Give the least of the integer values at which the cumulative weight passes this share of the total."""
     order = np.argsort(values, kind="stable")
-    return int(values[order][np.searchsorted(np.cumsum(weights[order]), (share + 1e-4) * weights.sum())])
+    threshold = (share + _QUANTILE_NUDGE) * weights.sum()
+    return int(values[order][np.searchsorted(np.cumsum(weights[order]), threshold)])
 
 
-def _tally(classes: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    _, first, inverse = np.unique(
-        classes[:, 0] * 4096 + classes[:, 1], return_index=True, return_inverse=True
-    )
-    return np.column_stack([classes[first], np.bincount(inverse, counts)]).astype(np.int64)
+def _tally(depths_and_bins: np.ndarray, counts: np.ndarray) -> GapStatistics:
+    """Add up the counts of the rows that have the same depth and gap bin."""
+    keys = depths_and_bins[:, _DEPTH] * _BINS_PER_DEPTH + depths_and_bins[:, _BIN]
+    _, first_rows, class_of_row = np.unique(keys, return_index=True, return_inverse=True)
+    totals = np.bincount(class_of_row, counts)
+    return GapStatistics(np.column_stack([depths_and_bins[first_rows], totals]).astype(np.int64))
 
 
 def count_gaps(cover: Cover) -> GapStatistics:
-    gaps = np.maximum(cover.gaps, cover.sides / 64)[cover.inside]
+    """Make the histogram of those patches of a cover that lie within the data."""
+    gaps = np.maximum(cover.gaps, cover.sides * _LEAST_GAP)[cover.inside]
     bins = np.rint(np.log2(gaps) * _BINS_PER_OCTAVE).astype(np.int64)
-    return GapStatistics(_tally(np.column_stack([cover.depth[cover.inside], bins]), np.ones(len(bins))))
+    return _tally(np.column_stack([cover.depth[cover.inside], bins]), np.ones(len(bins)))
 
 
 def combine(parts: list[list[list[int]]]) -> GapStatistics:
+    """Add up the histograms of several tiles. Each part is the `classes` of one, as nested lists."""
     classes = np.array([row for part in parts for row in part], np.int64)
-    return GapStatistics(_tally(classes[:, :2], classes[:, 2]))
+    return _tally(classes[:, :_COUNT], classes[:, _COUNT])
 
 
 def within_data(neighbourhood: Neighbourhood, cover: Cover) -> np.ndarray:
-    """Which patches have a point in their quad, or are enclosed by points."""
-    coords, codes = neighbourhood.coords, neighbourhood.cloud.codes
-    inside = np.searchsorted(codes, cover.codes + coords.code_span(cover.depth)) > np.searchsorted(
-        codes, cover.codes
-    )
+    """Tell which patches have a point in their quad or, with two axes, are enclosed by points."""
+    coords = neighbourhood.coords
+    codes = neighbourhood.cloud.codes
+    first_rows = np.searchsorted(codes, cover.codes)
+    end_rows = np.searchsorted(codes, cover.codes + coords.code_span(cover.depth))
+    is_inside = end_rows > first_rows
     if coords.axes == 2:
-        inside[~inside] = _enclosed(neighbourhood, cover.centres[~inside], cover.gaps[~inside])
-    return inside
+        is_empty = ~is_inside
+        is_inside[is_empty] = _is_enclosed(neighbourhood, cover.centres[is_empty], cover.gaps[is_empty])
+    return is_inside
 
 
-def _enclosed(neighbourhood: Neighbourhood, places: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Which places have points on all sides, none much further than the nearest."""
-    rows, counts, _ = neighbourhood.around(places, 1.01 * gaps, 16, spread=0.6)
-    chords = neighbourhood.cloud.points[rows] - places[:, None]
+def _is_enclosed(neighbourhood: Neighbourhood, places: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Tell which places have points on all sides, none of them much further away than the nearest.
+
+    The test is on the *opening*: the widest angle around the place in which no such point lies.
+    """
+    around = neighbourhood.around(places, _FIRST_LOOK * gaps, _ENCLOSING_POINTS, spread=_ENCLOSING_SPREAD)
+    chords = neighbourhood.cloud.points[around.rows] - places[:, None]
+    is_present = np.arange(around.rows.shape[1]) < around.counts[:, None]
+    is_close = np.linalg.norm(chords, axis=2) < _ENCLOSING_REACH * gaps[:, None]
+
     offsets = neighbourhood.coords.on_tangent_plane(places, chords)
-    counted = (np.arange(rows.shape[1]) < counts[:, None]) & (
-        np.linalg.norm(chords, axis=2) < 3.5 * gaps[:, None]
-    )
     bearings = np.arctan2(offsets[..., 1], offsets[..., 0])
-    bearings = np.sort(np.where(counted, bearings, bearings[:, :1]), axis=1)
-    opening = np.diff(bearings, axis=1, append=bearings[:, :1] + 2 * math.pi).max(axis=1, initial=0)
-    # The notch of an L opens wider than this; the space between two tracks does not.
-    return opening < math.radians(115)
+    # A point that does not count takes the bearing of the nearest, and so closes no opening.
+    bearings = np.sort(np.where(is_present & is_close, bearings, bearings[:, :1]), axis=1)
+    openings = np.diff(bearings, axis=1, append=bearings[:, :1] + 2 * math.pi).max(axis=1, initial=0)
+    return openings < _WIDEST_OPENING
 
 
 def holes(neighbourhood: Neighbourhood, cover: Cover, least: float) -> np.ndarray:
-    """For each quad with an enclosed place further than `least` from the data: the place, then a bound on
-    the distance from the data of any enclosed place in the quad.
+    """Find the quads in which an enclosed place may lie further than `least` from the points.
+
+    Each quad is sampled on a small lattice. The result has a row for each quad that is found: the working
+    coordinates of its enclosed sample with the widest gap, and then that gap plus half the diagonal between
+    samples. The sum bounds the gap of any enclosed place in the quad. Only data with two axes has holes.
     """
-    quads = cover.take((cover.gaps + cover.sides / math.sqrt(2) > least) & (neighbourhood.coords.axes == 2))
-    found = np.column_stack([quads.centres, np.full(len(quads.codes), least)])
-    for sample in np.ndindex(_SAMPLES, _SAMPLES) if len(found) else ():
-        places = neighbourhood.coords.place(quads.codes, quads.depth, (np.array(sample) + 0.5) / _SAMPLES)
+    coords = neighbourhood.coords
+    may_be_far = cover.gaps + cover.sides / math.sqrt(2) > least
+    quads = cover.take(may_be_far & (coords.axes == 2))
+    widest = np.column_stack([quads.centres, np.full(len(quads.codes), least)])
+    if not len(widest):
+        return widest
+    for sample in np.ndindex(_SAMPLES_PER_SIDE, _SAMPLES_PER_SIDE):
+        places = coords.place(quads.codes, quads.depth, (np.array(sample) + 0.5) / _SAMPLES_PER_SIDE)
         gaps = neighbourhood.gaps(places, quads.sides / 2)
-        bounds = gaps + quads.sides / math.sqrt(2) / _SAMPLES
-        wider = np.flatnonzero(bounds > found[:, -1])
-        wider = wider[_enclosed(neighbourhood, places[wider], gaps[wider])]
-        found[wider] = np.column_stack([places, bounds])[wider]
-    return found[found[:, -1] > least]
+        bounds = gaps + quads.sides / math.sqrt(2) / _SAMPLES_PER_SIDE
+        wider = np.flatnonzero(bounds > widest[:, -1])
+        wider = wider[_is_enclosed(neighbourhood, places[wider], gaps[wider])]
+        widest[wider] = np.column_stack([places, bounds])[wider]
+    return widest[widest[:, -1] > least]

@@ -1,4 +1,13 @@
-"""A KD-tree over points that are already in Morton order, and the searches that run on it."""
+"""Build a KD-tree over points that are already in Morton order, and search it.
+
+The cover, the supports, the blend and the walls find their neighbours with this tree. Its searches are
+compiled, so other compiled code can call them. They allocate nothing: the caller lends them a `stack` of
+STACK integers, and the arrays for the results.
+
+A *node* is a run of consecutive points with their bounding box. It is not a quad, though its two children
+are divided along the middle of one. Each point also has a depth, which refers to the quadtree. A search at a
+lesser depth does not see the point; `cloud.py` says what that is for.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,33 +16,43 @@ import numpy as np
 
 from distpu._numerics.simd.compiler import compiled, inlined, inner
 
-_LEAF = 32
-_RANKED = 96
-STACK = 256  # deeper than any tree
+STACK = 256  # the length of a search's stack, which is more than the height of any tree
+ANY_DEPTH = 127  # the greatest 8-bit depth. A search at this depth sees every point.
+_LEAF_POINTS = 32  # a node with more points is divided
+_MOST_SORTED_BY_RANK = 96  # a longer list goes to Shell's sort
+_SHELL_SORT_STRIDES = (57, 13, 4, 1)
+
+# The columns of `Tree.nodes`.
+FIRST_POINT = 0
+END_POINT = 1  # the row after the node's last point
+FIRST_CHILD = 2  # 0 in a leaf. The second child follows the first.
+_LEAST_DEPTH = 3  # of the node's points
 
 
 class Tree(NamedTuple):
-    points: np.ndarray
-    depth: np.ndarray  # a search to a lesser depth does not see the point
-    lower: np.ndarray  # each node's box
-    upper: np.ndarray
-    nodes: np.ndarray  # first point, end, first child (0 in a leaf), least depth
+    """A KD-tree. Node 0 is the root, and children come after their parent."""
+
+    points: np.ndarray  # (point, axis), in Morton order
+    depth: np.ndarray  # of each point. A search at a lesser depth does not see the point.
+    lower: np.ndarray  # (node, axis): the lower corner of each node's box
+    upper: np.ndarray  # (node, axis): the upper corner
+    nodes: np.ndarray  # (node, 4), with the columns that are named above
 
 
 def build(codes: np.ndarray, points: np.ndarray, depth: np.ndarray | None = None) -> Tree:
-    depth = np.zeros(len(codes), np.int8) if depth is None else depth
+    """Build the tree of points that are sorted by their `codes`. Without `depth`, all are always seen."""
+    if depth is None:
+        depth = np.zeros(len(codes), np.int8)
     nodes = _divide(codes)
-    lower, upper = (
-        np.full((len(nodes), points.shape[1]), np.inf),
-        np.full((len(nodes), points.shape[1]), -np.inf),
-    )
+    lower = np.full((len(nodes), points.shape[1]), np.inf)
+    upper = np.full((len(nodes), points.shape[1]), -np.inf)
     tree = Tree(points, depth, lower, upper, nodes)
-    _enclose(tree)
+    _find_boxes(tree)
     return with_depths(tree, depth)
 
 
 def with_depths(tree: Tree, depth: np.ndarray) -> Tree:
-    """The same boxes, with other depths from which the points are seen."""
+    """Give a tree that shares this one's points and boxes, but whose points are seen from other depths."""
     nodes = tree.nodes.copy()
     _find_least_depths(nodes, depth)
     return tree._replace(depth=depth, nodes=nodes)
@@ -41,48 +60,59 @@ def with_depths(tree: Tree, depth: np.ndarray) -> Tree:
 
 @compiled
 def _find_least_depths(nodes: np.ndarray, depth: np.ndarray) -> None:
+    """Write the least depth of each node's points into `nodes`, from the leaves up."""
     for node in range(len(nodes) - 1, -1, -1):
-        child, least = nodes[node, 2], 127
+        child = nodes[node, FIRST_CHILD]
+        least = ANY_DEPTH
         if child:
-            least = min(nodes[child, 3], nodes[child + 1, 3])
+            least = min(nodes[child, _LEAST_DEPTH], nodes[child + 1, _LEAST_DEPTH])
         else:
-            for i in range(np.uint64(nodes[node, 0]), np.uint64(nodes[node, 1])):
+            for i in range(np.uint64(nodes[node, FIRST_POINT]), np.uint64(nodes[node, END_POINT])):
                 least = min(least, depth[i])
-        nodes[node, 3] = least
+        nodes[node, _LEAST_DEPTH] = least
 
 
 @compiled
 def _divide(codes: np.ndarray) -> np.ndarray:
-    """Split each node where its codes first differ, which is the middle of a quad."""
+    """Make the nodes. Each is divided at the highest bit in which its codes differ, which halves a quad.
+
+    A node whose codes are all equal is divided at its middle row.
+    """
     nodes = np.empty((2 * len(codes) + 1, 4), np.int32)
-    nodes[0, 0], nodes[0, 1] = 0, len(codes)
-    node, count = 0, 1
+    nodes[0, FIRST_POINT] = 0
+    nodes[0, END_POINT] = len(codes)
+    node = 0
+    count = 1
     while node < count:
-        first, end = nodes[node, 0], nodes[node, 1]
-        nodes[node, 2], nodes[node, 3] = 0, 127
-        if end - first > _LEAF:
-            middle = (first + end) // 2
+        first, end = nodes[node, FIRST_POINT], nodes[node, END_POINT]
+        nodes[node, FIRST_CHILD] = 0
+        nodes[node, _LEAST_DEPTH] = ANY_DEPTH
+        if end - first > _LEAF_POINTS:
+            split = (first + end) // 2
             if codes[first] != codes[end - 1]:
-                low, middle = first, end - 1
-                while middle - low > 1:
-                    probe = (low + middle) // 2
-                    if codes[probe] ^ codes[first] < codes[probe] ^ codes[end - 1]:
-                        low = probe
+                # Bisect for the first code that shares more leading bits with the last than with the first.
+                low = first
+                split = end - 1
+                while split - low > 1:
+                    trial = (low + split) // 2
+                    if (codes[trial] ^ codes[first]) < (codes[trial] ^ codes[end - 1]):
+                        low = trial
                     else:
-                        middle = probe
-            nodes[node, 2] = count
-            nodes[count, 0], nodes[count, 1] = first, middle
-            nodes[count + 1, 0], nodes[count + 1, 1] = middle, end
+                        split = trial
+            nodes[node, FIRST_CHILD] = count
+            nodes[count, FIRST_POINT], nodes[count, END_POINT] = first, split
+            nodes[count + 1, FIRST_POINT], nodes[count + 1, END_POINT] = split, end
             count += 2
         node += 1
     return nodes[:count]
 
 
 @compiled
-def _enclose(tree: Tree) -> None:
+def _find_boxes(tree: Tree) -> None:
+    """Write the bounding box of each node into the tree, from the leaves up."""
     points, _, lower, upper, nodes = tree
     for node in range(len(nodes) - 1, -1, -1):
-        child = nodes[node, 2]
+        child = nodes[node, FIRST_CHILD]
         if child:
             for axis in range(points.shape[1]):
                 lower[node, axis] = min(lower[child, axis], lower[child + 1, axis])
@@ -90,14 +120,16 @@ def _enclose(tree: Tree) -> None:
             continue
         for axis in range(points.shape[1]):
             least, greatest = np.inf, -np.inf
-            for i in range(np.uint64(nodes[node, 0]), np.uint64(nodes[node, 1])):
-                least, greatest = min(least, points[i, axis]), max(greatest, points[i, axis])
-            lower[node, axis], upper[node, axis] = least, greatest
+            for i in range(np.uint64(nodes[node, FIRST_POINT]), np.uint64(nodes[node, END_POINT])):
+                least = min(least, points[i, axis])
+                greatest = max(greatest, points[i, axis])
+            lower[node, axis] = least
+            upper[node, axis] = greatest
 
 
 @inlined
 def separation(first: np.ndarray, i: int, second: np.ndarray, j: int) -> float:
-    """The squared distance between two rows."""
+    """Give the squared distance between the points first[i] and second[j]."""
     if first.shape[1] == 2:
         return (first[i, 0] - second[j, 0]) ** 2 + (first[i, 1] - second[j, 1]) ** 2
     squared = 0.0
@@ -107,16 +139,17 @@ def separation(first: np.ndarray, i: int, second: np.ndarray, j: int) -> float:
 
 
 @inlined
-def _box_gap(tree: Tree, node: int, centres: np.ndarray, row: int) -> float:
+def _squared_to_box(tree: Tree, node: int, centres: np.ndarray, row: int) -> float:
+    """Give the squared distance from centres[row] to a node's box. It is 0 inside the box."""
     if centres.shape[1] == 2:
         x, y = centres[row, 0], centres[row, 1]
-        across = max(max(tree.lower[node, 0] - x, x - tree.upper[node, 0]), 0.0)
-        along = max(max(tree.lower[node, 1] - y, y - tree.upper[node, 1]), 0.0)
-        return across * across + along * along
+        dx = max(max(tree.lower[node, 0] - x, x - tree.upper[node, 0]), 0.0)
+        dy = max(max(tree.lower[node, 1] - y, y - tree.upper[node, 1]), 0.0)
+        return dx * dx + dy * dy
     squared = 0.0
     for axis in range(centres.shape[1]):
-        place = centres[row, axis]
-        squared += max(tree.lower[node, axis] - place, place - tree.upper[node, axis], 0.0) ** 2
+        coordinate = centres[row, axis]
+        squared += max(tree.lower[node, axis] - coordinate, coordinate - tree.upper[node, axis], 0.0) ** 2
     return squared
 
 
@@ -132,95 +165,130 @@ def in_shell(
     found: np.ndarray,
     squared: np.ndarray,
 ) -> int:
-    """List in Morton order, while there is room, the points seen at `depth` with inside <= r < outside."""
-    inside, outside = inside * inside, outside * outside
+    """List the points seen at `depth` whose distance r from centres[row] has inside <= r < outside.
+
+    Their rows go into `found`, in Morton order, and their r² into `squared`. Returns their number. The
+    search stops when `found` is full.
+    """
+    r2_inside = inside * inside
+    r2_outside = outside * outside
     stack[0] = 0
-    top, count = 1, 0
-    while top:
-        top -= 1
-        node = stack[top]
-        if tree.nodes[node, 3] > depth or _box_gap(tree, node, centres, row) >= outside:
+    pending = 1
+    count = 0
+    while pending:
+        pending -= 1
+        node = stack[pending]
+        if tree.nodes[node, _LEAST_DEPTH] > depth or _squared_to_box(tree, node, centres, row) >= r2_outside:
             continue
-        child = tree.nodes[node, 2]
+        child = tree.nodes[node, FIRST_CHILD]
         if child:
-            stack[top], stack[top + 1] = child + 1, child
-            top += 2
+            stack[pending] = child + 1
+            stack[pending + 1] = child
+            pending += 2
             continue
-        first, end = tree.nodes[node, 0], tree.nodes[node, 1]
-        if centres.shape[1] == 2 and count + _LEAF < len(found):  # nearly all the work
-            x, y, flat, filled = centres[row, 0], centres[row, 1], tree.points, np.uint64(count)
-            for k in range(np.uint64(first), np.uint64(end)):  # unsigned, so that no index can wrap around
-                gap = (flat[k, 0] - x) ** 2 + (flat[k, 1] - y) ** 2
-                found[filled], squared[filled] = k, gap
-                filled += np.uint64((gap >= inside) & (gap < outside) & (tree.depth[k] <= depth))
+
+        # To avoid a branch, both loops write every point, and move the count on only past one in the shell.
+        first, end = tree.nodes[node, FIRST_POINT], tree.nodes[node, END_POINT]
+        if centres.shape[1] == 2 and count + _LEAF_POINTS < len(found):
+            # Nearly all the work is here: on a plane, with room for a whole leaf. The indexes are unsigned,
+            # so that Numba need not check them for counting from the end.
+            x, y = centres[row, 0], centres[row, 1]
+            points = tree.points
+            filled = np.uint64(count)
+            for k in range(np.uint64(first), np.uint64(end)):
+                r2 = (points[k, 0] - x) ** 2 + (points[k, 1] - y) ** 2
+                found[filled] = k
+                squared[filled] = r2
+                filled += np.uint64((r2 >= r2_inside) & (r2 < r2_outside) & (tree.depth[k] <= depth))
             count = int(np.int64(filled))
             continue
         for i in range(first, end):
             if count == len(found):
                 return count
-            gap = separation(tree.points, i, centres, row)
-            found[count], squared[count] = i, gap
-            count += (gap >= inside) & (gap < outside) & (tree.depth[i] <= depth)
+            r2 = separation(tree.points, i, centres, row)
+            found[count] = i
+            squared[count] = r2
+            count += (r2 >= r2_inside) & (r2 < r2_outside) & (tree.depth[i] <= depth)
     return count
 
 
 @inner
 def nearest_within(tree: Tree, centres: np.ndarray, row: int, limit: float, stack: np.ndarray) -> float:
-    """The distance to the nearest point, or `limit` if that is less."""
-    best = limit * limit
+    """Give the distance from centres[row] to the nearest point of any depth, or `limit` if that is less."""
+    least_squared = limit * limit
     stack[0] = 0
-    top = 1
-    while top:
-        top -= 1
-        node = stack[top]
-        if _box_gap(tree, node, centres, row) >= best:
+    pending = 1
+    while pending:
+        pending -= 1
+        node = stack[pending]
+        if _squared_to_box(tree, node, centres, row) >= least_squared:
             continue
-        child = tree.nodes[node, 2]
+        child = tree.nodes[node, FIRST_CHILD]
         if child:
-            nearer = _box_gap(tree, child + 1, centres, row) < _box_gap(tree, child, centres, row)
-            stack[top], stack[top + 1] = child + 1 - nearer, child + nearer
-            top += 2
+            # The nearer child goes on top of the stack, so that it is searched first.
+            to_first = _squared_to_box(tree, child, centres, row)
+            to_second = _squared_to_box(tree, child + 1, centres, row)
+            nearer = int(to_second < to_first)  # 0 for the first child, and 1 for the second
+            stack[pending] = child + 1 - nearer
+            stack[pending + 1] = child + nearer
+            pending += 2
             continue
-        for i in range(tree.nodes[node, 0], tree.nodes[node, 1]):
-            best = min(best, separation(tree.points, i, centres, row))
-    return math.sqrt(best) if best < limit * limit else limit
+        for i in range(tree.nodes[node, FIRST_POINT], tree.nodes[node, END_POINT]):
+            least_squared = min(least_squared, separation(tree.points, i, centres, row))
+    return math.sqrt(least_squared) if least_squared < limit * limit else limit
 
 
 @inner
 def sort_by_distance(found: np.ndarray, squared: np.ndarray, count: int) -> None:
-    """The lists are short, and this allocates nothing. What lies beyond `count` is lost."""
-    if count <= _RANKED and 2 * count <= len(found):
-        # Counting the nearer points has no branch to mispredict, and so is faster than any real sort.
+    """Sort the first `count` results of `in_shell` in place, from the nearest out.
+
+    The entries after those may be overwritten, since they serve as working space.
+    """
+    if count <= _MOST_SORTED_BY_RANK and 2 * count <= len(found):
+        # A point's rank is the number of points that come before it. Counting them has no branch to
+        # mispredict, and so is faster on a short list than a sort that takes fewer steps.
         for i in range(count):
-            gap, rank = squared[i], 0
+            r2 = squared[i]
+            rank = 0
             for j in range(count):
-                rank += (squared[j] < gap) | ((squared[j] == gap) & (j < i))
-            found[count + rank], squared[count + rank] = found[i], gap
+                rank += (squared[j] < r2) | ((squared[j] == r2) & (j < i))
+            found[count + rank] = found[i]
+            squared[count + rank] = r2
         for i in range(count):
-            found[i], squared[i] = found[count + i], squared[count + i]
+            found[i] = found[count + i]
+            squared[i] = squared[count + i]
         return
-    for stride in (57, 13, 4, 1):
+    for stride in _SHELL_SORT_STRIDES:
         for i in range(stride, count):
-            point, gap = found[i], squared[i]
+            point = found[i]
+            r2 = squared[i]
             j = i
-            while j >= stride and squared[j - stride] > gap:
-                found[j], squared[j] = found[j - stride], squared[j - stride]
+            while j >= stride and squared[j - stride] > r2:
+                found[j] = found[j - stride]
+                squared[j] = squared[j - stride]
                 j -= stride
-            found[j], squared[j] = point, gap
+            found[j] = point
+            squared[j] = r2
 
 
 @compiled
 def members(tree: Tree, centres: np.ndarray, radii: np.ndarray, room: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points in each ball, as offsets into one list, for as many balls as fit in `room` entries."""
+    """List the points in each ball, for as many of the first balls as fit in `room` entries.
+
+    Returns `offsets` and `found`. The points of ball b are found[offsets[b] : offsets[b + 1]]. The room is
+    raised so that at least one ball fits, and len(offsets) - 1 tells how many did.
+    """
     room = max(room, len(tree.points)) + 1
-    found, squared = np.empty(room, np.int32), np.empty(len(tree.points) + 1)
-    offsets, stack = np.zeros(len(radii) + 1, np.int64), np.empty(STACK, np.int32)
+    found = np.empty(room, np.int32)
+    squared = np.empty(len(tree.points) + 1)
+    offsets = np.zeros(len(radii) + 1, np.int64)
+    stack = np.empty(STACK, np.int32)
     for ball in range(len(radii)):
         start = offsets[ball]
         end = start + in_shell(
-            tree, centres, ball, 0.0, radii[ball], np.int64(127), stack, found[start:], squared
+            tree, centres, ball, 0.0, radii[ball], np.int64(ANY_DEPTH), stack, found[start:], squared
         )
-        if end == room:
+        if end == room:  # this ball's list may have been cut short
             return offsets[: ball + 1], found[:start]
         offsets[ball + 1] = end
     return offsets, found[: offsets[-1]]
