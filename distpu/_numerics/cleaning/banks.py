@@ -1,7 +1,14 @@
-"""Finding where soundings contradict a drawn shore.
+"""Find where the soundings contradict a drawn shore, and which stretches of the shore must give way.
 
-A sounding far from the outline never does, since any bank may lie between them. One close to it does if the
-bed around it runs on toward the outline without rising to the water's level.
+A job with a shore holds the surface at the water's level along the shore's *outline*. A drawn outline may be
+off by some distance, the *margin*. Where it runs through deep water, it would raise a false cliff. So such
+stretches are found before the shore becomes points.
+
+A sounding that is further than the margin from the outline never contradicts it, since any *bank* (the slope
+up to the shore) may lie between them. A closer one does if the bed around it runs on toward the outline
+without rising to the water's level.
+
+Places are rows of coordinates that all have one unit of length. Distances and margins are in that unit.
 """
 
 from __future__ import annotations
@@ -10,33 +17,41 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# The soundings that give the bed's trend at one: enough for their medians to ignore a few blunders.
-_NEIGHBOURS = 12
-_FEWEST_NEIGHBOURS = 4  # two more than a line needs, so that they show a scatter
-# A bank must be so many times as steep as the bed beside it, and as the lake's usual bank, to be doubted.
+# The bed's trend at a sounding comes from so many others: enough for their medians to ignore a few blunders.
+_TREND_NEIGHBOURS = 12
+_FEWEST_NEIGHBOURS = 4  # two more than a straight line needs, so that they show a scatter
+# A bank is doubted if it is this many times as steep as both the bed beside it and the lake's usual bank.
 # Real banks steepen toward the shore, so a smaller factor would doubt good outlines.
 _STEEPER = 2.0
-# Of the trend's depth. A sounding that differs by more lies on a real bank, or is a blunder.
-_AGREEING = 1 / 3
-# The soundings in the margin that may show a bank. A steep one is narrow, so few of them lie on it.
-_WITNESSES = 24
-_RISEN = 0.5  # of a sounding's depth. A witness that is less deep shows a bank, not just an uneven bed.
-# Times the median misfit of the trend, or three standard deviations. A shallower depth may be noise.
-_SIGNIFICANT = 4.5
-# The outline gives way along at most so many margins to each side, since a sounding says little of the rest.
-_WIDEST = 2.0
-# An outline that is wrong on both sides of a gap of so many margins is wrong within it too. That is often
-# where the boat passed outside it, and the gap would stand up as a false shoal.
-_BRIDGED = 4.0
+# A sounding must agree with the trend to this share of the trend's depth. One that differs by more lies on a
+# real bank, or is a blunder.
+_AGREEING_SHARE = 1 / 3
+# So many soundings nearby are searched for one that shows a bank. A steep bank is narrow, so few lie on it.
+_BANK_NEIGHBOURS = 24
+# A neighbour with less than this share of a sounding's depth shows a bank, and not just an uneven bed.
+_RISEN_SHARE = 0.5
+# The depth that is left at the outline must be this many times the trend's median misfit, which is three
+# standard deviations. A smaller depth may be noise.
+_SIGNIFICANT_MISFITS = 4.5
+# The outline gives way along at most this many margins to each side of a sounding, which says little of the
+# rest. A second sounding must confirm the first within the same distance.
+_WIDEST_MARGINS = 2.0
+# An outline that is wrong on both sides of a gap of this many margins is wrong within the gap too. That is
+# often where the boat passed outside it, and the gap would stand up as a false shoal.
+_CLOSED_GAP_MARGINS = 4.0
+_TINY = 1e-300  # keeps 0 out of a divisor
 
 
 class Soundings(NamedTuple):
-    """Those near an outline, thinned so that the neighbours of one do not all lie beside it on its track."""
+    """Soundings near an outline. Each array has one row for each sounding.
+
+    They are thinned, so that the neighbours of one do not all lie beside it on its own track.
+    """
 
     places: np.ndarray
     depths: np.ndarray  # from the water's level, of either sign
     distances: np.ndarray  # from the outline's nearest vertex
-    feet: np.ndarray  # the row of that vertex
+    feet: np.ndarray  # the row of that vertex in the outline
 
     def take(self, rows: np.ndarray) -> Soundings:
         return Soundings(*(column[rows] for column in self))
@@ -45,99 +60,133 @@ class Soundings(NamedTuple):
 def soundings_near(
     outline: np.ndarray, places: np.ndarray, depths: np.ndarray, reach: float, cell: float
 ) -> Soundings:
+    """Select the soundings within `reach` of the outline's vertices, and thin them to one for each cell."""
     distances, feet = _tree_of(outline).query(places, distance_upper_bound=reach)
-    return thinned(Soundings(places, depths, distances, feet).take(np.isfinite(distances)), cell)
+    is_within_reach = np.isfinite(distances)
+    return thinned(Soundings(places, depths, distances, feet).take(is_within_reach), cell)
 
 
 def thinned(soundings: Soundings, cell: float) -> Soundings:
-    """The one nearest the outline in each cell. Thinning parts and then their union gives the same."""
+    """Keep the sounding that is nearest to the outline in each cell of a lattice with the side `cell`.
+
+    Thinning the parts of a survey, and then their union, gives the same as thinning the whole.
+    """
     cells = np.floor(soundings.places / cell)
     order = np.lexsort((*soundings.places.T, soundings.depths, soundings.distances, *cells.T))
-    is_first = np.diff(cells[order], axis=0, prepend=np.nan).any(axis=1)
-    return soundings.take(order[is_first])
+    is_first_in_cell = np.diff(cells[order], axis=0, prepend=np.nan).any(axis=1)
+    return soundings.take(order[is_first_in_cell])
 
 
 def contradictions(outline: np.ndarray, soundings: Soundings, margin: float) -> tuple[Soundings, np.ndarray]:
-    """Those that contradict the outline, and the width of the bank that each would need.
+    """Give the soundings that contradict the outline, and the width of the bank that each would need.
 
-    `margin` is how far the outline may be from the true shore.
+    `margin` is how far the outline may be from the true shore. The width is the sounding's depth over the
+    slope that a bank there may be expected to have, but at most _WIDEST_MARGINS margins.
     """
-    close = np.flatnonzero(soundings.distances < margin)
-    if not len(close) or len(soundings.depths) <= _FEWEST_NEIGHBOURS:
-        return soundings.take(close[:0]), np.empty(0)
-    judged = soundings.take(close)
+    rows_in_margin = np.flatnonzero(soundings.distances < margin)
+    if not len(rows_in_margin) or len(soundings.depths) <= _FEWEST_NEIGHBOURS:
+        return soundings.take(rows_in_margin[:0]), np.empty(0)
+    judged = soundings.take(rows_in_margin)
     depths = np.abs(judged.depths)
-    expected, slopes, misfits = _trends(soundings, judged)
-    slopes = np.maximum(slopes, _usual_bank(outline, soundings, margin))
-    contradicts = depths > _STEEPER * slopes * judged.distances
-    contradicts &= np.abs(depths - expected) < _AGREEING * expected
-    contradicts &= depths - slopes * judged.distances > _SIGNIFICANT * misfits
-    contradicts &= ~_is_behind_a_bank(judged)
+    trend_depths, trend_slopes, misfits = _trends(soundings, judged)
+    slopes = np.maximum(trend_slopes, _usual_bank_slope(outline, soundings, margin))
+
+    needs_a_steep_bank = depths > _STEEPER * slopes * judged.distances
+    agrees_with_trend = np.abs(depths - trend_depths) < _AGREEING_SHARE * trend_depths
+    depths_at_outline = depths - slopes * judged.distances
+    is_beyond_noise = depths_at_outline > _SIGNIFICANT_MISFITS * misfits
+    contradicts = needs_a_steep_bank & agrees_with_trend & is_beyond_noise & ~_is_behind_a_bank(judged)
+
     # One sounding alone is likelier to lie at the foot of a steep bank, so it needs a second that agrees.
-    accusers = judged.places[contradicts]
-    contradicts[contradicts] = _tree_of(accusers).query(accusers, 2)[0][:, 1] < _WIDEST * margin
-    widths = depths / np.maximum(slopes, depths / (_WIDEST * margin) + 1e-300)
+    widest = _WIDEST_MARGINS * margin
+    places = judged.places[contradicts]
+    distances, _ = _tree_of(places).query(places, 2)  # the first is from the sounding itself
+    contradicts[contradicts] = distances[:, 1] < widest
+    widths = depths / np.maximum(slopes, depths / widest + _TINY)
     return judged.take(contradicts), widths[contradicts]
 
 
 def _trends(soundings: Soundings, judged: Soundings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Theil and Sen's line of depth against distance from the outline, through the neighbours of each.
+    """Fit a line of depth against distance from the outline, through the neighbours of each judged sounding.
 
-    Gives its depth at the sounding, its slope, and the neighbours' median misfit.
+    It is a weighted Theil-Sen line: its slope is the weighted median of the slopes between all pairs of the
+    neighbours. Returns the line's depth at the sounding, its slope, and the neighbours' median absolute
+    misfit. Depths count as positive on the sounding's own side of the water's level.
     """
-    count = min(_NEIGHBOURS, len(soundings.depths) - 1)
-    rows = _tree_of(soundings.places).query(judged.places, count + 1)[1][:, 1:]
+    count = min(_TREND_NEIGHBOURS, len(soundings.depths) - 1)
+    _, rows = _tree_of(soundings.places).query(judged.places, count + 1)
+    rows = rows[:, 1:]  # the nearest is the sounding itself
     depths = soundings.depths[rows] * np.sign(judged.depths)[:, None]
-    further = soundings.distances[rows] - judged.distances[:, None]
+    further_out = soundings.distances[rows] - judged.distances[:, None]
+
     first, second = np.triu_indices(count, 1)
-    rise, run = depths[:, first] - depths[:, second], further[:, first] - further[:, second]
+    rises = depths[:, first] - depths[:, second]
+    runs = further_out[:, first] - further_out[:, second]
+    pair_slopes = np.divide(rises, runs, out=np.zeros(runs.shape), where=runs != 0)
     # Each pair counts by its run, since two soundings at one distance say nothing of the slope.
-    slopes = _weighted_median(np.divide(rise, run, out=np.zeros(run.shape), where=run != 0), np.abs(run))
-    level = depths - slopes[:, None] * further
-    expected = np.median(level, axis=1)
-    return expected, slopes, np.median(np.abs(level - expected[:, None]), axis=1)
+    slopes = _weighted_median(pair_slopes, np.abs(runs))
+
+    intercepts = depths - slopes[:, None] * further_out
+    trend_depths = np.median(intercepts, axis=1)
+    misfits = np.median(np.abs(intercepts - trend_depths[:, None]), axis=1)
+    return trend_depths, slopes, misfits
 
 
-def _is_behind_a_bank(close: Soundings) -> np.ndarray:
-    """Whether a sounding nearby lies nearer the outline and is much shallower, so that the bed does rise."""
-    ranks = np.arange(min(_WITNESSES, len(close.depths))) + 1
-    rows, depths = _tree_of(close.places).query(close.places, ranks)[1], np.abs(close.depths)
-    is_nearer = close.distances[rows] < close.distances[:, None]
-    return (is_nearer & (depths[rows] < _RISEN * depths[:, None])).any(axis=1)
+def _is_behind_a_bank(judged: Soundings) -> np.ndarray:
+    """Tell which soundings have a much shallower neighbour nearer to the outline, so that the bed rises."""
+    ranks = np.arange(min(_BANK_NEIGHBOURS, len(judged.depths))) + 1
+    _, rows = _tree_of(judged.places).query(judged.places, ranks)
+    depths = np.abs(judged.depths)
+    is_nearer = judged.distances[rows] < judged.distances[:, None]
+    is_shallower = depths[rows] < _RISEN_SHARE * depths[:, None]
+    return (is_nearer & is_shallower).any(axis=1)
 
 
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give the least value in each row at which the cumulative weight reaches half of the row's total."""
     order = np.argsort(values, axis=1, kind="stable")
-    summed = np.cumsum(np.take_along_axis(weights, order, 1), axis=1)
-    sets = np.arange(len(values))
-    return values[sets, order[sets, np.argmax(summed >= summed[:, -1:] / 2, axis=1)]]
+    cumulative = np.cumsum(np.take_along_axis(weights, order, axis=1), axis=1)
+    middle = np.argmax(cumulative >= cumulative[:, -1:] / 2, axis=1)
+    rows = np.arange(len(values))
+    return values[rows, order[rows, middle]]
 
 
-def _usual_bank(outline: np.ndarray, soundings: Soundings, margin: float) -> float:
-    """The median slope from the outline to the soundings that are the nearest to some part of it.
+def _usual_bank_slope(outline: np.ndarray, soundings: Soundings, margin: float) -> float:
+    """Give the median slope from the outline down to the soundings that are the nearest to some part of it.
 
-    None is taken to be nearer than `margin`, or an outline that is wrong all round would set the standard.
+    None counts as nearer than `margin`. Otherwise an outline that is wrong all round would set the standard.
     """
-    facing = soundings.take(np.unique(_tree_of(soundings.places).query(outline)[1]))
+    _, nearest_rows = _tree_of(soundings.places).query(outline)
+    facing = soundings.take(np.unique(nearest_rows))
     return float(np.median(np.abs(facing.depths) / np.maximum(facing.distances, margin)))
 
 
 def giving_way(
     outline: np.ndarray, rings: np.ndarray, feet: np.ndarray, widths: np.ndarray, margin: float
 ) -> np.ndarray:
-    """Which vertices lie within `widths` of `feet`, or in a short gap between such stretches.
+    """Tell which vertices lie within `widths` of the vertices `feet`, or in a short gap between such.
 
-    Lengths are taken along each ring, so that the far side of a spit stays.
+    `rings` numbers the ring of each vertex, in rising order. Lengths are taken along each ring, so that the
+    far side of a spit stays.
     """
     gives_way = np.zeros(len(outline), bool)
     for ring in np.unique(rings[feet]):
         first, end = np.searchsorted(rings, [ring, ring + 1])
-        along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(outline[first:end], axis=0), axis=1))]
-        own = rings[feet] == ring
-        middles = along[feet[own] - first] + along[-1] * np.array([[-1], [0], [1]])  # a ring has no end
-        starts, stops = (np.sort((middles + side * widths[own]).ravel()) for side in (-1, 1))
-        is_gap = starts[1:] - stops[:-1] > _BRIDGED * margin
-        starts, stops = starts[np.r_[True, is_gap]], stops[np.r_[is_gap, True]]
+        steps = np.linalg.norm(np.diff(outline[first:end], axis=0), axis=1)
+        along = np.r_[0, np.cumsum(steps)]
+
+        # A ring has no end, so each stretch is repeated one circuit before and one circuit after.
+        is_on_ring = rings[feet] == ring
+        circuits = along[-1] * np.array([[-1], [0], [1]])
+        middles = along[feet[is_on_ring] - first] + circuits
+        starts = np.sort((middles - widths[is_on_ring]).ravel())
+        stops = np.sort((middles + widths[is_on_ring]).ravel())
+
+        # Stretches that overlap, or have only a short gap between them, become one.
+        is_long_gap = starts[1:] - stops[:-1] > _CLOSED_GAP_MARGINS * margin
+        starts = starts[np.r_[True, is_long_gap]]
+        stops = stops[np.r_[is_long_gap, True]]
+        # A vertex lies in a stretch if more of them have started than stopped before it.
         gives_way[first:end] = np.searchsorted(starts, along, "right") > np.searchsorted(stops, along)
     return gives_way
 

@@ -1,7 +1,13 @@
-"""Making one point of the many in a cell.
+"""Make one point of the many in a raster cell, so that a dense survey costs by the cell and not by the point.
 
-A cell's points are kept as its few lowest and highest, and the moments of the rest. Two such summaries add
-up to a third, so the cell's result is the same however its points were divided among the pieces of the input.
+This takes two steps. As each table is read, `condense` keeps the few lowest and highest points of each
+crowded cell, and replaces the rest by their *moments*: the weighted sums of 1, x, y, z and their products.
+Two such summaries add up to a third, so the result is the same however a cell's points were divided among
+the pieces of the input. The reduce stage then gathers the summaries of each block of cells. `average` makes
+one point of each crowded cell, and leaves the points that lie far from the rest for screening to judge.
+
+In the moments, x and y are in cells from the cell's north-west corner. z is measured from a base value near
+the cell's own, so that the sums keep their precision.
 """
 
 from __future__ import annotations
@@ -14,44 +20,75 @@ from distpu._numerics.cleaning.curvature import curvature_bias
 from distpu._numerics.simd.compiler import compiled
 from distpu._numerics.spatial.binning import Binning, block_of, by_value, number
 
-SEVERAL = 4  # points in a cell, from which they become one by default
-_ENDS = 3  # points kept whole at each end of a cell's range
-_WORTH_SUMMING = 2 * _ENDS + 4
-_APART = 2.0  # times the usual range of a cell: a point so far from its cell's middle stays a point
-_POOLED = 6  # the degrees of freedom that the cells around lend to a cell's variance
-# Columns of the moments: the count, then weighted sums of 1, x, y, z and their products.
-_N, _W, _X, _Y, _Z, _XX, _XY, _YY, _XZ, _YZ, _ZZ = range(11)
-_STEPS = 2.0**24  # results are rounded, so that the order of a sum leaves no trace
+SEVERAL = 4  # by default, a cell with at least this many points becomes one point
+_END_POINTS = 3  # so many points are kept whole at each end of a cell's range of values
+_WORTH_SUMMING = 2 * _END_POINTS + 4  # a table's cell with fewer points than this is not condensed
+
+# Whether a table is worth condensing is judged from the cells whose keys have none of these bits: those in
+# every fourth row and column. It is not if, in more than so many such cells, less than this share of the
+# points lie in cells that are worth summing.
+_SAMPLE_KEY_BITS = (3 << 32) | 3
+_FEWEST_SAMPLED_CELLS = 100
+_LEAST_SUMMED_SHARE = 0.3
+
+_FAR_RANGES = 2.0  # a point stays a point if it is more than this many usual ranges from its cell's middle
+_FEWEST_FOR_A_USUAL_RANGE = 3  # other crowded cells in the block
+_POOLED_FREEDOM = 6  # the degrees of freedom that the cells of its block lend to a cell's variance
+_PLANE_TERMS = 3
+# The plane in a cell has a ridge term, since the points of a track lie on one line. It is this share of the
+# positions' sum of squares, plus this amount.
+_RELATIVE_RIDGE = 1e-4
+_ABSOLUTE_RIDGE = 1e-9
+
+# Results are rounded to so many steps across a cell, or across its range of values. The order in which a sum
+# was taken then does not show in them.
+_MEAN_STEPS = 2.0**24
 _BIAS_STEPS = 2.0**12
+
+# These keep 0 out of a divisor.
+_TINY = 1e-300
+_TINY_VARIANCE = 1e-30
+
+# The columns of the moments: the number of points, the sum of their weights, and then the weighted sums.
+_MOMENTS = 11
+_COUNT, _WEIGHT, _X, _Y, _Z, _XX, _XY, _YY, _XZ, _YZ, _ZZ = range(_MOMENTS)
 
 
 class Summed(NamedTuple):
-    """Points that are known only by their moments: x and y in cells from the corner, and z from `base`."""
+    """Groups of points that are known only by their moments. A cell may have several such groups."""
 
     cell_keys: np.ndarray
-    base: np.ndarray
-    moments: np.ndarray
+    base: np.ndarray  # the value from which each group's z is measured
+    moments: np.ndarray  # (group, moment)
 
     def take(self, rows: np.ndarray) -> Summed:
         return Summed(*(column[rows] for column in self))
 
 
-NOTHING_SUMMED = Summed(np.empty(0, np.int64), np.empty(0), np.empty((0, _ZZ + 1)))
+NOTHING_SUMMED = Summed(np.empty(0, np.int64), np.empty(0), np.empty((0, _MOMENTS)))
 
 
 class Reduced(NamedTuple):
-    """New points, each in place of a row; then the rows that stay as they are, and the variance of those."""
+    """The new points that stand for crowded cells, and the points of the input that stay as they are."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # the row of the input that each new point replaces: its cell's lowest point
     points: np.ndarray
     values: np.ndarray
     variance: np.ndarray
-    kept: np.ndarray
+    kept: np.ndarray  # the rows of the input that stay
     kept_variance: np.ndarray
 
 
 class Cells:
-    """Points by cell, and in each from the least value up. Every summed cell has points here too."""
+    """Points that are sorted by cell, and within each cell from the least value up.
+
+    Every cell of `summed` must also have at least one of the points.
+
+    For each sorted point, `rows` gives its row in the input, and `offsets` its position from its cell's
+    corner; `values` and `variance` are sorted too. For each cell, `keys` names it, `starts` gives its first
+    sorted point, and `sizes` their number. `counts` includes the summed points. `least` and `greatest` are
+    the ends of the cell's range of values.
+    """
 
     def __init__(
         self,
@@ -61,159 +98,264 @@ class Cells:
         variance: np.ndarray | None,
         summed: Summed = NOTHING_SUMMED,
     ) -> None:
-        numbers, self.keys = number(np.concatenate([binning.keys(points), summed.cell_keys]))
-        own, self._summed_into = numbers[: len(values)], numbers[len(values) :]
-        self.sizes = np.bincount(own, minlength=len(self.keys))
-        self.starts = np.r_[0, np.cumsum(self.sizes)]
-        self.rows = by_value(own, self.starts, points, values)
-        self.values, self.binning, self._summed = values[self.rows], binning, summed
+        self.binning = binning
+        self._summed = summed
+        cell_numbers, self.keys = number(np.concatenate([binning.keys(points), summed.cell_keys]))
+        cell_of_point = cell_numbers[: len(values)]
+        self._cell_of_summed = cell_numbers[len(values) :]
         self._corners = binning.corners(self.keys)
+
+        self.sizes = np.bincount(cell_of_point, minlength=len(self.keys))
+        self.starts = np.r_[0, np.cumsum(self.sizes)]
+        summed_counts = np.bincount(self._cell_of_summed, summed.moments[:, _COUNT], len(self.keys))
+        self.counts = self.sizes + summed_counts.astype(np.int64)
+
+        self.rows = by_value(cell_of_point, self.starts, points, values)
+        self.values = values[self.rows]
+        self.variance = None if variance is None else variance[self.rows]
         self.offsets = binning.within(
             points.take(self.rows, axis=0), self._corners.repeat(self.sizes, axis=0)
         )
-        self.variance = None if variance is None else variance[self.rows]
-        more = np.bincount(self._summed_into, summed.moments[:, _N], len(self.keys))
-        self.counts = self.sizes + more.astype(np.int64)
-        self.least, self.greatest = self.values[self.starts[:-1]], self.values[self.starts[1:] - 1]
+        self.least = self.values[self.starts[:-1]]
+        self.greatest = self.values[self.starts[1:] - 1]
 
     def moments(self, chosen: np.ndarray) -> np.ndarray:
-        """Of the summed points and the chosen ones, with z from each cell's least."""
-        weights = chosen / (1.0 if self.variance is None else self.variance + 1e-30)
-        total = _sum(self.starts, self.offsets, self.values, weights)
-        more, shift = self._summed.moments.copy(), self._summed.base - self.least[self._summed_into]
-        more[:, _ZZ] += shift * (2 * more[:, _Z] + shift * more[:, _W])
-        more[:, [_Z, _XZ, _YZ]] += shift[:, None] * more[:, [_W, _X, _Y]]
-        np.add.at(total, self._summed_into, more)
+        """Give each cell's moments, of its summed points and of the sorted points that `chosen` marks.
+
+        z is measured from the cell's least value. The weights are 1 / variance, or 1 without variances.
+        """
+        weights = chosen.astype(float)
+        if self.variance is not None:
+            weights /= self.variance + _TINY_VARIANCE
+        total = _sum_moments(self.starts, self.offsets, self.values, weights)
+
+        # The summed groups have other bases, so their z becomes z + shift.
+        shift = self._summed.base - self.least[self._cell_of_summed]
+        shifted = self._summed.moments.copy()
+        shifted[:, _ZZ] += shift * (2 * shifted[:, _Z] + shift * shifted[:, _WEIGHT])
+        shifted[:, [_Z, _XZ, _YZ]] += shift[:, None] * shifted[:, [_WEIGHT, _X, _Y]]
+        np.add.at(total, self._cell_of_summed, shifted)
         return total
 
     def means(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean position and value."""
-        span = np.maximum(self.greatest - self.least, 1e-300)
-        shares = moments[:, _X : _Z + 1] / np.maximum(moments[:, _W, None], 1e-300)
-        shares[:, 2] /= span
-        shares = np.rint(shares * _STEPS) / _STEPS
-        return self._corners + shares[:, :2] * self.binning[2:4], self.least + shares[:, 2] * span
+        """Give each cell's weighted mean position, in the user's coordinates, and its weighted mean value."""
+        ranges = np.maximum(self.greatest - self.least, _TINY)
+        shares = moments[:, _X : _Z + 1] / np.maximum(moments[:, _WEIGHT, None], _TINY)
+        shares[:, 2] /= ranges
+        shares = np.rint(shares * _MEAN_STEPS) / _MEAN_STEPS
+        return self._positions(shares[:, :2]), self.least + shares[:, 2] * ranges
 
     def statistic(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's position and value. The median is right only where nothing was summed."""
-        if name in ("min", "max"):
-            ends = self.starts[:-1] if name == "min" else self.starts[1:] - 1
-            return self._corners + self.offsets[ends] * self.binning[2:4], self.values[ends]
+        """Give a position for each cell, and the "min", "max", "mean" or "median" of its values.
+
+        The position is that of the lowest or highest point, or else the mean. The median is right only where
+        nothing was summed.
+        """
+        first = self.starts[:-1]
+        last = self.starts[1:] - 1
+        if name == "min":
+            return self._positions(self.offsets[first]), self.values[first]
+        if name == "max":
+            return self._positions(self.offsets[last]), self.values[last]
         points, values = self.means(self.moments(np.ones(len(self.rows), bool)))
         if name == "median":
-            middle = self.starts[:-1] + self.starts[1:] - 1
-            values = (self.values[middle // 2] + self.values[(middle + 1) // 2]) / 2
+            values = (self.values[(first + last) // 2] + self.values[(first + last + 1) // 2]) / 2
         return points, values
 
     def ends(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The places of so many lowest and highest points of each cell, and their cells."""
-        cell, rank = np.nonzero(np.arange(_ENDS) < counts[:, None])
-        return np.r_[self.starts[cell] + rank, self.starts[cell + 1] - 1 - rank], np.tile(cell, 2)
+        """List the `counts` lowest and highest of each cell's sorted points, and give the cell of each."""
+        cell, rank = np.nonzero(np.arange(_END_POINTS) < counts[:, None])
+        lowest = self.starts[cell] + rank
+        highest = self.starts[cell + 1] - 1 - rank
+        return np.r_[lowest, highest], np.tile(cell, 2)
+
+    def _positions(self, offsets: np.ndarray) -> np.ndarray:
+        """Convert one offset from each cell's corner, in cells, to the user's coordinates."""
+        return self._corners + offsets * (self.binning.dx, self.binning.dy)
 
 
 @compiled
-def _sum(starts: np.ndarray, offsets: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    moments = np.zeros((len(starts) - 1, _ZZ + 1))
+def _sum_moments(
+    starts: np.ndarray, offsets: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Sum the moments (cell, moment) of sorted points. A point whose weight is 0 is not counted."""
+    moments = np.zeros((len(starts) - 1, _MOMENTS))
     for cell in range(len(moments)):
         for i in range(starts[cell], starts[cell + 1]):
-            w, x, y, z = weights[i], offsets[i, 0], offsets[i, 1], values[i] - values[starts[cell]]
-            moments[cell, _N] += w > 0
+            weight = weights[i]
+            x, y = offsets[i, 0], offsets[i, 1]
+            z = values[i] - values[starts[cell]]
+            moments[cell, _COUNT] += int(weight > 0)
             for k, term in enumerate((1.0, x, y, z, x * x, x * y, y * y, x * z, y * z, z * z)):
-                moments[cell, _W + k] += w * term
+                moments[cell, _WEIGHT + k] += weight * term
     return moments
 
 
 def condense(
     binning: Binning, keys: np.ndarray, points: np.ndarray, values: np.ndarray, variance: np.ndarray | None
 ) -> tuple[np.ndarray | None, Summed]:
-    """Sum the middle of each crowded cell, and give the rows that are left; None if all are."""
-    # Sorting a table that has no crowded cells is wasted, and one in 16 of its cells tells.
-    sizes = np.bincount(number(keys[(keys & (3 << 32 | 3)) == 0])[0])
-    if len(sizes) > 100 and sizes[sizes >= _WORTH_SUMMING].sum() < 0.3 * sizes.sum():
+    """Replace the points of each crowded cell of a table by their moments, except the lowest and highest.
+
+    `keys` gives each point's cell. Returns the rows that are left, and the moments. The rows are None if the
+    table has too few crowded cells to be worth sorting, and so stays whole.
+    """
+    if _is_mostly_sparse(keys):
         return None, NOTHING_SUMMED
     cells = Cells(binning, points, values, variance)
     is_crowded = cells.sizes >= _WORTH_SUMMING
     # Which cell holds a point on an edge depends on where the grid ends, and that may not be known yet.
-    chosen = is_crowded.repeat(cells.sizes) & ~binning.on_an_edge(cells.offsets)
-    inside = np.add.reduceat(chosen, cells.starts[:-1])
-    rank = np.cumsum(chosen) - (np.cumsum(inside) - inside).repeat(cells.sizes)
-    chosen &= (rank > _ENDS) & (rank <= inside.repeat(cells.sizes) - _ENDS)
-    summed = Summed(cells.keys, cells.least, cells.moments(chosen))
-    return cells.rows[~chosen], summed.take(summed.moments[:, _N] > 0)
+    may_be_summed = is_crowded.repeat(cells.sizes) & ~binning.on_an_edge(cells.offsets)
+
+    # Each such point gets its rank among those of its cell, from 1 for the lowest.
+    counts = np.add.reduceat(may_be_summed, cells.starts[:-1])
+    counts_in_earlier_cells = np.cumsum(counts) - counts
+    rank = np.cumsum(may_be_summed) - counts_in_earlier_cells.repeat(cells.sizes)
+    is_summed = may_be_summed & (rank > _END_POINTS) & (rank <= counts.repeat(cells.sizes) - _END_POINTS)
+    summed = Summed(cells.keys, cells.least, cells.moments(is_summed))
+    return cells.rows[~is_summed], summed.take(summed.moments[:, _COUNT] > 0)
+
+
+def _is_mostly_sparse(keys: np.ndarray) -> bool:
+    """Tell from one cell in 16 whether too few of a table's points lie in cells that are worth summing."""
+    cell_numbers, _ = number(keys[(keys & _SAMPLE_KEY_BITS) == 0])
+    sizes = np.bincount(cell_numbers)
+    if len(sizes) <= _FEWEST_SAMPLED_CELLS:
+        return False
+    return bool(sizes[sizes >= _WORTH_SUMMING].sum() < _LEAST_SUMMED_SHARE * sizes.sum())
 
 
 def average(cells: Cells, is_exact: bool) -> Reduced:
-    """The mean of each cell that has several points, less what the ground's curvature adds to it.
+    """Make one point of each cell that has SEVERAL or more: their mean, less the bias from the curvature.
 
-    Those far from the rest are left for the screen to judge.
+    Points that lie far from the rest of their cell stay as they are, for screening to judge. If the values
+    are taken to be exact (`is_exact`), none is set aside in that way.
 
-    Unless the values are `is_exact`, or have variances, theirs is the scatter about a plane in the cell.
+    A mean's variance is 1 / Σ (1 / variance) if the points have variances. Otherwise it is the scatter about
+    a plane in the cell over the number of points, or 0 for exact values. For values that are not exact, the
+    uncertainty of the bias is added.
     """
-    is_crowded, block = cells.counts >= SEVERAL, number(block_of(cells.keys))[0]
-    chosen, depth = is_crowded.repeat(cells.sizes), np.minimum((cells.counts - 1) // 2, _ENDS) * is_crowded
+    is_crowded = cells.counts >= SEVERAL
+    block_of_cell, _ = number(block_of(cells.keys))
+    is_averaged = is_crowded.repeat(cells.sizes)
     if not is_exact:
-        ends, of = cells.ends(depth)
-        middle = chosen.copy()
-        middle[ends] = False
-        # Roots, so that one blunder does not raise the usual range much.
-        roots = np.sqrt(cells.greatest - cells.least) * is_crowded
-        others = np.bincount(block, is_crowded)[block] - 1
-        usual = ((np.bincount(block, roots)[block] - roots) / np.maximum(others, 1)) ** 2
-        inward = np.minimum(cells.counts // 2, _ENDS) - is_crowded
-        own = cells.values[cells.starts[1:] - 1 - inward] - cells.values[cells.starts[:-1] + inward]
-        limit = _APART * np.where(others >= 3, usual, 2 * own)
-        chosen[ends] = np.abs(cells.values[ends] - cells.means(cells.moments(middle))[1][of]) <= limit[of]
-    moments = cells.moments(chosen)
+        is_averaged[_far_points(cells, is_crowded, block_of_cell)] = False
+    moments = cells.moments(is_averaged)
     points, values = cells.means(moments)
-    kept = np.flatnonzero(~chosen)
-    noise = around = np.zeros(len(block))
+    kept = np.flatnonzero(~is_averaged)
+
+    # `unit_variance` is that of a point with the weight 1.
     if cells.variance is not None:
-        noise = noise + 1
-    elif not is_exact:
-        squares, freedom = _scatter(moments)
-        around = (np.bincount(block, squares) / np.maximum(np.bincount(block, freedom), 1))[block]
-        noise = (_POOLED * around + squares) / (_POOLED + freedom)
-    variance = (noise / np.maximum(moments[:, _W], 1e-300))[is_crowded]
-    bias, unbiased = _bias(cells, moments, np.flatnonzero(is_crowded), variance)
+        unit_variance = np.ones(len(cells.keys))
+        kept_variance = cells.variance[kept]
+    elif is_exact:
+        unit_variance = np.zeros(len(cells.keys))
+        kept_variance = np.zeros(len(kept))
+    else:
+        unit_variance, block_variance = _estimate_noise(moments, block_of_cell)
+        cell_of_kept = np.searchsorted(cells.starts, kept, side="right") - 1
+        kept_variance = _round_to_single(block_variance[cell_of_kept])
+    variance = (unit_variance / np.maximum(moments[:, _WEIGHT], _TINY))[is_crowded]
+
+    bias, variance_without_bias = _bias(cells, moments, np.flatnonzero(is_crowded), variance)
     values[is_crowded] -= bias
     values = np.clip(values, cells.least, cells.greatest)  # so that a cliff does not ring
-    variance = (variance if is_exact else unbiased).astype(np.float32)
-    kept_variance = around[np.searchsorted(cells.starts, kept, side="right") - 1].astype(np.float32)
     return Reduced(
-        cells.rows[cells.starts[:-1][is_crowded]],
-        points[is_crowded],
-        values[is_crowded],
-        variance.astype(float),
-        cells.rows[kept],
-        kept_variance.astype(float) if cells.variance is None else cells.variance[kept],
+        rows=cells.rows[cells.starts[:-1][is_crowded]],
+        points=points[is_crowded],
+        values=values[is_crowded],
+        variance=_round_to_single(variance if is_exact else variance_without_bias),
+        kept=cells.rows[kept],
+        kept_variance=kept_variance,
     )
 
 
-def _centred(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The means of x, y and z, and their covariances in the moments' order."""
-    shares = moments / np.maximum(moments[:, _W, None], 1e-300)
-    x, y, z = shares[:, _X : _Z + 1].T
-    products = np.column_stack([x * x, x * y, y * y, x * z, y * z, z * z])
-    return np.column_stack([x, y, z]), shares[:, _XX:] - products
+def _round_to_single(variance: np.ndarray) -> np.ndarray:
+    """Round to single precision, which drops the last bits that the order of a sum can change."""
+    return variance.astype(np.float32).astype(float)
+
+
+def _far_points(cells: Cells, is_crowded: np.ndarray, block_of_cell: np.ndarray) -> np.ndarray:
+    """List the sorted points at the ends of each crowded cell's range that lie far from the cell's middle.
+
+    The middle is the mean value of the cell without those ends.
+    """
+    end_counts = np.where(is_crowded, np.minimum((cells.counts - 1) // 2, _END_POINTS), 0)
+    ends, cell_of_end = cells.ends(end_counts)
+    is_in_middle = is_crowded.repeat(cells.sizes)
+    is_in_middle[ends] = False
+    _, middle_values = cells.means(cells.moments(is_in_middle))
+    limits = _FAR_RANGES * _usual_ranges(cells, is_crowded, block_of_cell)
+    is_near = np.abs(cells.values[ends] - middle_values[cell_of_end]) <= limits[cell_of_end]
+    return ends[~is_near]
+
+
+def _usual_ranges(cells: Cells, is_crowded: np.ndarray, block_of_cell: np.ndarray) -> np.ndarray:
+    """Give the range of values that is to be expected in each crowded cell, if it holds no blunder.
+
+    It is (mean of √range)² over the other crowded cells of the block. With the roots, one blunder does not
+    raise it much. If there are too few such cells, it is twice the cell's own range without its outermost
+    points.
+    """
+    roots = np.where(is_crowded, np.sqrt(cells.greatest - cells.least), 0.0)
+    other_roots = np.bincount(block_of_cell, roots)[block_of_cell] - roots
+    other_counts = np.bincount(block_of_cell, is_crowded)[block_of_cell] - 1
+    range_of_others = (other_roots / np.maximum(other_counts, 1)) ** 2
+
+    dropped = np.where(is_crowded, np.minimum(cells.counts // 2, _END_POINTS) - 1, 0)  # at each end
+    inner_range = cells.values[cells.starts[1:] - 1 - dropped] - cells.values[cells.starts[:-1] + dropped]
+    return np.where(other_counts >= _FEWEST_FOR_A_USUAL_RANGE, range_of_others, 2 * inner_range)
+
+
+def _estimate_noise(moments: np.ndarray, block_of_cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the variance of one point in each cell, and that in the cell's whole block.
+
+    With S a cell's sum of squares about its plane and f its degrees of freedom, the block's variance is
+    b = Σ S / Σ f. The cell's own is (p b + S) / (p + f), where p is _POOLED_FREEDOM.
+    """
+    squares, freedom = _scatter_about_planes(moments)
+    block_squares = np.bincount(block_of_cell, squares)
+    block_freedom = np.bincount(block_of_cell, freedom)
+    block_variance = (block_squares / np.maximum(block_freedom, 1))[block_of_cell]
+    cell_variance = (_POOLED_FREEDOM * block_variance + squares) / (_POOLED_FREEDOM + freedom)
+    return cell_variance, block_variance
+
+
+def _means_and_covariances(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each cell's means of x, y and z, and their covariances xx, xy, yy, xz, yz and zz."""
+    means = moments / np.maximum(moments[:, _WEIGHT, None], _TINY)
+    x, y, z = means[:, _X : _Z + 1].T
+    products_of_means = np.column_stack([x * x, x * y, y * y, x * z, y * z, z * z])
+    return np.column_stack([x, y, z]), means[:, _XX:] - products_of_means
 
 
 def _bias(
     cells: Cells, moments: np.ndarray, chosen: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    means, covariances = _centred(moments[chosen])
+    """Give the `curvature_bias` of the chosen cells, and the variances of their means without it.
+
+    The bias is limited to the cell's range of values, and rounded.
+    """
+    means, covariances = _means_and_covariances(moments[chosen])
     means[:, 2] += cells.least[chosen]
-    counts = np.maximum(moments[chosen, _N], 1)
-    bias, variance = curvature_bias(cells.keys[chosen], means, covariances[:, :-1].copy(), counts, variance)
-    step = np.maximum(cells.greatest - cells.least, 1e-300)[chosen] / _BIAS_STEPS
-    return np.rint(np.clip(bias, -_BIAS_STEPS * step, _BIAS_STEPS * step) / step) * step, variance
+    counts = np.maximum(moments[chosen, _COUNT], 1)
+    without_zz = covariances[:, :-1].copy()
+    bias, variance = curvature_bias(cells.keys[chosen], means, without_zz, counts, variance)
+    step = np.maximum(cells.greatest - cells.least, _TINY)[chosen] / _BIAS_STEPS
+    bias = np.clip(bias, -_BIAS_STEPS * step, _BIAS_STEPS * step)
+    return np.rint(bias / step) * step, variance
 
 
-def _scatter(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of squares about each cell's plane, and its degrees of freedom."""
-    count = np.maximum(moments[:, _N], 1)
-    xx, xy, yy, xz, yz, zz = _centred(moments)[1].T * count
-    ridge = 1e-4 * (xx + yy) + 1e-9  # the points of a track lie on one line
-    xx, yy = xx + ridge, yy + ridge
+def _scatter_about_planes(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the sum of squares about each cell's least-squares plane, and its degrees of freedom.
+
+    In sums of centred products, it is zz - bᵀ A⁻¹ b, with A = ((xx, xy), (xy, yy)) and b = (xz, yz).
+    """
+    counts = np.maximum(moments[:, _COUNT], 1)
+    _, covariances = _means_and_covariances(moments)
+    xx, xy, yy, xz, yz, zz = covariances.T * counts
+    ridge = _RELATIVE_RIDGE * (xx + yy) + _ABSOLUTE_RIDGE
+    xx = xx + ridge
+    yy = yy + ridge
     explained = (yy * xz**2 - 2 * xy * xz * yz + xx * yz**2) / (xx * yy - xy**2)
-    freedom = np.maximum(count - 3, 0)
-    return np.maximum(zz - explained, 0) * (freedom > 0), freedom
+    freedom = np.maximum(counts - _PLANE_TERMS, 0)
+    return np.where(freedom > 0, np.maximum(zz - explained, 0), 0.0), freedom

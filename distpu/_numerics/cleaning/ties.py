@@ -1,56 +1,119 @@
-"""Survey lines, and how far they disagree where they meet: at a crossing, or side by side."""
+"""Find the crossovers of survey lines, and measure how far the lines disagree at each.
+
+A *crossover* is a place where two lines meet: they cross there, or run side by side. The level stage finds
+the crossovers of each tile here, and `adjustment.py` then solves for the corrections.
+
+Two lines seldom have a point at the same place. So a crossover's *misfit* is the shift of one line that lets
+a spline through the nearest points of both bend least. The bending that is left gives the misfit's variance.
+
+A *step* is the usual distance between neighbouring points of one line. Lengths are in working units.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from distpu._numerics.cleaning.splines import precision_matrices
 from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
 
-REACH = 16  # steps along a line: no point further than this from a tie has a say in it
-_EACH = 6  # points from each of the two lines
-_JUMP, _AROUND = 5.0, 9  # a step of so many times the median of so many on either side starts a new line
-_AT_ONCE = 8192
-_APART = 8.0  # along an extra axis, further than any two places are
+# These three are in steps.
+REACH = 16  # no point that is further than this from a crossover has any effect on it
+_ALONG_LINE_REACH = REACH / 2  # of a search for the nearest points of one line
+_MEETING_REACH = REACH / 4  # two points that are further apart than this make no crossover
+
+_MEETING_NEIGHBOURS = 8  # the nearest points, of any line, among which a point looks for another line
+_POINTS_PER_LINE = 6  # in the spline at a crossover
+_FITTED_TERMS = 4  # the degrees of freedom that the spline's plane and the shift take
+_NUDGE = 1e-6  # the most that a point is moved along each axis, in steps
+_AT_ONCE = 8192  # crossovers, which bounds the memory for their matrices
+# Lines are set this far apart along an extra axis, which is further than any two places are. So one KD-tree
+# can find the nearest points of any given line.
+_LINE_SEPARATION = 8.0
+
+# The step is measured at no more than so many points, each among so many of its nearest.
+_STEP_SAMPLES = 5000
+_STEP_NEIGHBOURS = 12
+
+# A new line starts at a move that is this many times the median of so many moves, both before and after it.
+_JUMP_FACTOR = 5.0
+_JUMP_WINDOW = 9
+_FEWEST_MOVES_ACROSS = 15  # rows follow no track if fewer of their median moves span the survey
 
 
 class Ties(NamedTuple):
-    """Each row is one meeting of two lines. A position runs from -1 to 1 along its line."""
+    """Crossovers. Each array has one row for each."""
 
-    lines: np.ndarray  # (tie, 2)
-    positions: np.ndarray  # (tie, 2)
-    misfits: np.ndarray  # the first line's value less the second's
-    variances: np.ndarray
-    codes: np.ndarray  # of where they lie
+    lines: np.ndarray  # (crossover, 2): the two lines, with the lower number first
+    positions: np.ndarray  # (crossover, 2): where it lies on each line, from -1 to 1
+    misfits: np.ndarray  # the first line's value minus the second's
+    variances: np.ndarray  # of the misfits
+    codes: np.ndarray  # the Morton code of the place
+
+
+class _LinePoints:
+    """The points of survey lines, ready to be searched one line at a time."""
+
+    def __init__(self, points: np.ndarray, lines: np.ndarray, step: float) -> None:
+        from scipy.spatial import KDTree
+
+        self.points = points
+        self.lines = lines
+        self.step = step
+        self._tree = KDTree(_separate_lines(points, lines))
+
+    def nearest(
+        self, places: np.ndarray, lines: np.ndarray, count: int | Sequence[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the distances and rows of the points nearest to each place, on the line that is given for it.
+
+        `count` is the `k` of `KDTree.query`. Where too few are within reach, the row is len(points).
+        """
+        reach = _ALONG_LINE_REACH * self.step
+        return self._tree.query(_separate_lines(places, lines), count, distance_upper_bound=reach)
+
+
+def _separate_lines(points: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Add the extra axis along which different lines lie far apart."""
+    return np.column_stack([points, _LINE_SEPARATION * lines])
 
 
 def step_along_lines(points: np.ndarray, lines: np.ndarray) -> float:
-    """The usual distance to the nearest other position on the same line."""
+    """Give the median distance from a point to the nearest other position on its line, or NaN if none."""
     from scipy.spatial import KDTree
 
-    tagged = np.column_stack([points, _APART * lines])
-    distances = KDTree(tagged, balanced_tree=False).query(tagged[:: len(tagged) // 5000 + 1], 12)[0]
+    separated = _separate_lines(points, lines)
+    sample = separated[:: len(separated) // _STEP_SAMPLES + 1]
+    distances, _ = KDTree(separated, balanced_tree=False).query(sample, _STEP_NEIGHBOURS)
     nearest = np.where(distances > 0, distances, np.inf).min(axis=1)
-    return float(np.median(nearest[nearest < _APART])) if (nearest < _APART).any() else math.nan
+    is_on_same_line = nearest < _LINE_SEPARATION
+    if not is_on_same_line.any():
+        return math.nan
+    return float(np.median(nearest[is_on_same_line]))
 
 
 def jumps(points: np.ndarray) -> np.ndarray | None:
-    """Which rows start a new line; None if their order follows no track."""
-    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    moving = np.flatnonzero(steps)
-    if len(moving) < _AROUND or np.median(steps[moving]) > np.ptp(points, axis=0).max() / 15:
-        return None
-    from scipy.ndimage import median_filter  # only now, since it is slow to import
+    """Tell which rows start a new line, since they lie unusually far from the row before.
 
-    usual = [
-        median_filter(steps[moving], _AROUND, origin=side * (_AROUND // 2), mode="mirror") for side in (-1, 1)
-    ]
-    starts = np.zeros(len(points), bool)
-    starts[1 + moving[steps[moving] > _JUMP * np.maximum(*usual)]] = True
-    return starts
+    The first row is not marked. Returns None if the order of the rows follows no track.
+    """
+    distances = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    moving_rows = np.flatnonzero(distances)
+    moves = distances[moving_rows]
+    if len(moves) < _JUMP_WINDOW or np.median(moves) > np.ptp(points, axis=0).max() / _FEWEST_MOVES_ACROSS:
+        return None
+    from scipy.ndimage import median_filter  # it is slow to import, and scattered points do not need it
+
+    half_window = _JUMP_WINDOW // 2
+    usual_after = median_filter(moves, _JUMP_WINDOW, origin=-half_window, mode="mirror")
+    usual_before = median_filter(moves, _JUMP_WINDOW, origin=half_window, mode="mirror")
+    is_jump = moves > _JUMP_FACTOR * np.maximum(usual_after, usual_before)
+    starts_a_line = np.zeros(len(points), bool)
+    starts_a_line[1 + moving_rows[is_jump]] = True
+    return starts_a_line
 
 
 def find_ties(
@@ -62,68 +125,132 @@ def find_ties(
     step: float,
     spacing: float,
 ) -> Ties:
-    """At most one tie for each pair of lines in each quad of about `spacing`. `lines` are numbered from 0."""
-    from scipy.spatial import KDTree
+    """Find the crossovers: at most one for each pair of lines, in each quad whose side is about `spacing`.
 
-    # A boat at rest leaves hundreds of readings in one place.
-    quads = coords.locate(points) // coords.code_span(coords.depth_of(step / 2))
-    order = np.lexsort((values, quads, lines))
-    starts = np.flatnonzero(np.r_[True, (np.diff(quads[order]) != 0) | (np.diff(lines[order]) != 0)])
-    means = (
-        np.add.reduceat(np.column_stack([points, values, positions])[order], starts)
-        / np.diff(starts, append=len(order))[:, None]
-    )
-    points, values, positions, lines = means[:, :-2], means[:, -2], means[:, -1], lines[order[starts]]
-    # With a nudge no two points are equally far, so a tile's tree chooses as any other would.
-    nudges = [uniform(quads[order[starts]], 3 * lines + axis) for axis in range(points.shape[1])]
-    points = points + 1e-6 * step * np.column_stack(nudges)
-    by_line = KDTree(np.column_stack([points, _APART * lines]))
+    `points` are in working coordinates. `lines` numbers each point's line from 0, and `positions` says where
+    it lies along that line. A crossover with too few points for a variance is left out.
+    """
+    points, values, lines, positions = _merge_close_points(coords, points, values, lines, positions, step)
+    line_points = _LinePoints(points, lines, step)
+    pairs = _meeting_pairs(line_points)
+    pairs, middles, codes = _closest_pair_in_each_quad(coords, line_points, pairs, spacing)
 
-    def on_line(places: np.ndarray, line: np.ndarray, count: Any) -> tuple[np.ndarray, np.ndarray]:
-        return by_line.query(
-            np.column_stack([places, _APART * line]), count, distance_upper_bound=REACH / 2 * step
-        )
-
-    # Two lines meet where a point of one is nearer to the other than to its own second neighbour.
-    own = np.minimum(on_line(points, lines, [3])[0], REACH / 4 * step)
-    distances, near = KDTree(points).query(points, 8, distance_upper_bound=REACH / 4 * step)
-    first, column = np.nonzero((distances < own) & (np.append(lines, -1)[near] != lines[:, None]))
-    second = near[first, column]
-    first, second = np.where(lines[first] < lines[second], [first, second], [second, first])
-    mutual = (on_line(points[first], lines[second], 1)[1] == second) & (
-        on_line(points[second], lines[first], 1)[1] == first
-    )
-    pairs = np.column_stack([first, second])[mutual]
-
-    middles = np.ascontiguousarray(points[pairs].mean(axis=1))
-    codes = coords.locate(middles)
-    groups = np.column_stack([lines[pairs], codes // coords.code_span(coords.depth_of(spacing))])
-    order = np.lexsort((codes, np.linalg.norm(points[pairs[:, 0]] - middles, axis=1), *groups.T))
-    closest = order[np.r_[True, np.diff(groups[order], axis=0).any(axis=1)][: len(order)]]
-    pairs, middles, codes = pairs[closest], middles[closest], codes[closest]
-
-    misfits, variances = np.empty((2, len(pairs)))
+    misfits = np.empty(len(pairs))
+    variances = np.empty(len(pairs))
     for start in range(0, len(pairs), _AT_ONCE):
         part = slice(start, start + _AT_ONCE)
-        rows = np.hstack([on_line(middles[part], line, _EACH)[1] for line in lines[pairs[part]].T])
-        present = rows < len(points)
-        rows = np.where(present, rows, rows[:, :1])
-        offsets = coords.on_tangent_plane(middles[part], points[rows] - middles[part, None])
-        misfits[part], variances[part] = _step_between(offsets, values[rows] - values[rows[:, :1]], present)
-    found = Ties(lines[pairs], positions[pairs], misfits, variances, codes)
-    return Ties(*(column[np.isfinite(variances)] for column in found))
+        misfits[part], variances[part] = _measure_misfits(
+            coords, line_points, values, middles[part], lines[pairs[part]]
+        )
+    crossovers = Ties(lines[pairs], positions[pairs], misfits, variances, codes)
+    has_variance = np.isfinite(variances)
+    return Ties(*(column[has_variance] for column in crossovers))
 
 
-def _step_between(
+def _merge_close_points(
+    coords: WorkingCoordinates,
+    points: np.ndarray,
+    values: np.ndarray,
+    lines: np.ndarray,
+    positions: np.ndarray,
+    step: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Average each line's points in each quad of about half a step, and give the four arrays for the means.
+
+    This is needed because a boat at rest leaves hundreds of readings in one place.
+    """
+    quads = coords.locate(points) // coords.code_span(coords.depth_of(step / 2))
+    order = np.lexsort((values, quads, lines))
+    starts_a_group = (np.diff(quads[order]) != 0) | (np.diff(lines[order]) != 0)
+    starts = np.flatnonzero(np.r_[True, starts_a_group])
+    sums = np.add.reduceat(np.column_stack([points, values, positions])[order], starts)
+    means = sums / np.diff(starts, append=len(order))[:, None]
+    mean_lines = lines[order[starts]]
+
+    # After a tiny random nudge no two points are equally far from a third. So the tree of one tile finds the
+    # same neighbours as that of any other would.
+    mean_quads = quads[order[starts]]
+    nudges = [uniform(mean_quads, 3 * mean_lines + axis) for axis in range(points.shape[1])]
+    mean_points = means[:, :-2] + _NUDGE * step * np.column_stack(nudges)
+    return mean_points, means[:, -2], mean_lines, means[:, -1]
+
+
+def _meeting_pairs(line_points: _LinePoints) -> np.ndarray:
+    """Give the rows (pair, 2) of the points at which two lines meet, with the lower line's point first.
+
+    Two lines meet where a point of one is nearer to the other line than to its own second neighbour. Each
+    point of a pair must also be the nearest of its line to the other point. A pair may be listed twice.
+    """
+    from scipy.spatial import KDTree
+
+    points, lines = line_points.points, line_points.lines
+    reach = _MEETING_REACH * line_points.step
+    to_second_neighbour, _ = line_points.nearest(points, lines, [3])  # the nearest is the point itself
+    distances, neighbours = KDTree(points).query(points, _MEETING_NEIGHBOURS, distance_upper_bound=reach)
+    is_close = distances < np.minimum(to_second_neighbour, reach)
+    neighbour_lines = np.append(lines, -1)[neighbours]  # -1 where no neighbour is within reach
+    first, column = np.nonzero(is_close & (neighbour_lines != lines[:, None]))
+    second = neighbours[first, column]
+    first, second = np.where(lines[first] < lines[second], [first, second], [second, first])
+
+    _, nearest_to_first = line_points.nearest(points[first], lines[second], 1)
+    _, nearest_to_second = line_points.nearest(points[second], lines[first], 1)
+    is_mutual = (nearest_to_first == second) & (nearest_to_second == first)
+    return np.column_stack([first, second])[is_mutual]
+
+
+def _closest_pair_in_each_quad(
+    coords: WorkingCoordinates, line_points: _LinePoints, pairs: np.ndarray, spacing: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Keep the closest pair of any two lines in each quad. Give those, their middles and their codes."""
+    points = line_points.points
+    middles = np.ascontiguousarray(points[pairs].mean(axis=1))
+    codes = coords.locate(middles)
+    quads = codes // coords.code_span(coords.depth_of(spacing))
+    groups = np.column_stack([line_points.lines[pairs], quads])
+    half_distances = np.linalg.norm(points[pairs[:, 0]] - middles, axis=1)
+
+    order = np.lexsort((codes, half_distances, *groups.T))
+    is_first_in_group = np.ones(len(order), bool)
+    is_first_in_group[1:] = np.diff(groups[order], axis=0).any(axis=1)
+    closest = order[is_first_in_group]
+    return pairs[closest], middles[closest], codes[closest]
+
+
+def _measure_misfits(
+    coords: WorkingCoordinates,
+    line_points: _LinePoints,
+    values: np.ndarray,
+    middles: np.ndarray,
+    line_pairs: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the misfit and its variance at each crossover, from the nearest points of its two lines."""
+    _, first_rows = line_points.nearest(middles, line_pairs[:, 0], _POINTS_PER_LINE)
+    _, second_rows = line_points.nearest(middles, line_pairs[:, 1], _POINTS_PER_LINE)
+    rows = np.hstack([first_rows, second_rows])
+    is_present = rows < len(values)
+    rows = np.where(is_present, rows, rows[:, :1])
+    offsets = coords.on_tangent_plane(middles, line_points.points[rows] - middles[:, None])
+    return _least_bending_shift(offsets, values[rows] - values[rows[:, :1]], is_present)
+
+
+def _least_bending_shift(
     offsets: np.ndarray, values: np.ndarray, present: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The shift of the first half of the points that lets one spline bend least, and its variance.
+    """Give the shift of the first line's points that lets one spline bend least, and the shift's variance.
 
-    With P the precision matrix and u marking that half, the shift is uᵀ P z / uᵀ P u.
+    The arrays are (crossover, point), with the first line's points first; `offsets` also has x and y. With P
+    the precision matrix of n points, z their values, and u 1 on the first line and 0 on the second,
+
+        shift = uᵀ P z / uᵀ P u,    variance = (zᵀ P z - shift² uᵀ P u) / (n - 4) / uᵀ P u.
+
+    This is generalised least squares. The variance is infinite if n - 4 is less than 2.
     """
     precision = precision_matrices(offsets, present)
     coefficients = np.einsum("sij,sj->si", precision, values)
-    weight = precision[:, :_EACH, :_EACH].sum(axis=(1, 2))
-    shift = coefficients[:, :_EACH].sum(axis=1) / weight
-    energy, freedom = np.sum(coefficients * values, axis=1) - shift**2 * weight, present.sum(axis=1) - 4
-    return shift, np.where(freedom > 1, np.maximum(energy, 0) / np.maximum(freedom, 1) / weight, np.inf)
+    shift_precision = precision[:, :_POINTS_PER_LINE, :_POINTS_PER_LINE].sum(axis=(1, 2))
+    shift = coefficients[:, :_POINTS_PER_LINE].sum(axis=1) / shift_precision
+    energy_left = np.sum(coefficients * values, axis=1) - shift**2 * shift_precision
+    freedom = present.sum(axis=1) - _FITTED_TERMS
+    variance = np.maximum(energy_left, 0) / np.maximum(freedom, 1) / shift_precision
+    return shift, np.where(freedom > 1, variance, np.inf)
