@@ -1,14 +1,18 @@
-"""The standard deviation of a volume, from the standard deviations of its cells.
+"""Estimate the variance of a volume from the standard deviations of its cells.
 
-The errors of neighbouring cells are alike, since the ground between two points is missed as a whole. With a a
-cell's area, s its z_std and d its distance from the nearest point, the volume's variance is the sum of
+This gives `distpu.volume` its error bar. The errors of neighbouring cells are alike, since the ground between
+two points is missed as a whole. So the cells' variances cannot simply be added.
 
-    between the points   Σ a (s² - estimated noise²) max(k d², a)
+Let a be a cell's area, s its z_std, and d its distance from the nearest point. The volume's variance is the
+sum of four parts:
+
+    between the points   Σ a (s² - estimated noise²) max(k d², a), where k d² is the area that shares an error
     common to all        (b Σ a s)², for the bias of rounding every ridge and valley alike
     noise                Σ a noise² max(a point's share of the ground, a), which averages out
     offsets              (its error x its area)², for each source, for each line, and for all lines together
 
-All but the constants are sums over cells. So windows can be summed one at a time, and then added.
+Apart from constants, these need only a few sums over the cells. So `sum_cells` can take one window of a
+raster at a time. The caller adds up its results, and `variance_of` turns the totals into the variance.
 """
 
 from __future__ import annotations
@@ -19,14 +23,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# k and b, which were fitted on five DEMs. Between contours, errors run on along the valleys and ridges.
-_OF_POINTS, _OF_CONTOURS = (2.0, 0.02), (5.5, 0.12)
-# Among evenly scattered points, each has this much ground, over the square of the median distance to one.
+# The constants k and b, which were fitted on five DEMs. They are larger for contours, between which the
+# errors run on along the valleys and ridges.
+_REACH_OF_POINTS = 2.0
+_BIAS_OF_POINTS = 0.02
+_REACH_OF_CONTOURS = 5.5
+_BIAS_OF_CONTOURS = 0.12
+# Among randomly scattered points, each has this much ground, over the square of the median distance to one.
 _AREA_PER_SQUARE_GAP = math.pi / math.log(2)
 
-# The sums: of a, a s² max(k d², a), a max(k d², a), a s, a d² and a².
+# The sums over the cells, in the order of their columns.
 TERMS = 6
-_AREA, _VARIANCE, _REACH, _STD, _DISTANCE, _CELL = range(TERMS)
+_AREA = 0  # Σ a
+_SHARED_VARIANCE = 1  # Σ a s² max(k d², a)
+_SHARED_AREA = 2  # Σ a max(k d², a)
+_STD = 3  # Σ a s
+_SQUARED_DISTANCE = 4  # Σ a d²
+_CELL_AREA = 5  # Σ a²
 
 
 class ErrorModel(NamedTuple):
@@ -36,28 +49,37 @@ class ErrorModel(NamedTuple):
     noise_in_std: float = 0.0  # the part of that which was estimated, and so is in z_std
     gap: float = math.nan  # the median distance to a point
     area_per_point: float = math.nan
-    reach: float = _OF_POINTS[0]  # k
-    bias: float = _OF_POINTS[1]  # b
+    reach: float = _REACH_OF_POINTS  # k
+    bias: float = _BIAS_OF_POINTS  # b
     line_offset: float = 0.0  # what levelling leaves of a line's offset
-    mean_offset: float = 0.0  # the mean of the lines' true offsets, which no crossing shows
+    mean_offset: float = 0.0  # the mean of the lines' true offsets, which no crossover shows
     area_per_line: float = 0.0
 
     @classmethod
     def of(cls, report: Mapping[str, Any]) -> ErrorModel:
+        """Read the model from a raster's report. Whatever the report lacks keeps its default."""
         stored = report.get("error_model", {})
         return cls(**{name: stored[name] for name in cls._fields if name in stored})
 
     def for_contours(self, has_contours: bool) -> ErrorModel:
-        reach, bias = _OF_CONTOURS if has_contours else _OF_POINTS
-        return self._replace(reach=reach, bias=bias)
+        """Give the model with the k and b of contours, or else with those of points."""
+        if has_contours:
+            return self._replace(reach=_REACH_OF_CONTOURS, bias=_BIAS_OF_CONTOURS)
+        return self._replace(reach=_REACH_OF_POINTS, bias=_BIAS_OF_POINTS)
 
     def scaled(self, z_factor: float, length_factor: float = 1.0) -> ErrorModel:
-        heights = ("noise", "noise_in_std", "line_offset", "mean_offset")
-        changes = {name: getattr(self, name) * abs(z_factor) for name in heights}
-        changes |= {
-            name: getattr(self, name) * length_factor**2 for name in ("area_per_point", "area_per_line")
-        }
-        return self._replace(gap=self.gap * length_factor, **changes)
+        """Give the model in other units, in which heights and lengths are multiplied by these factors."""
+        height_factor = abs(z_factor)
+        area_factor = length_factor**2
+        return self._replace(
+            noise=self.noise * height_factor,
+            noise_in_std=self.noise_in_std * height_factor,
+            line_offset=self.line_offset * height_factor,
+            mean_offset=self.mean_offset * height_factor,
+            gap=self.gap * length_factor,
+            area_per_point=self.area_per_point * area_factor,
+            area_per_line=self.area_per_line * area_factor,
+        )
 
 
 def sum_cells(
@@ -69,39 +91,71 @@ def sum_cells(
     distance: np.ndarray,
     cell: np.ndarray,
 ) -> np.ndarray:
-    """The sums of each of so many groups, as (group, term).
+    """Give the sums that the variance needs, for each of `count` groups of cells, as (group, term).
 
-    `areas` are the parts that count. `cell` is the area of a whole cell of the raster that `std` is from.
+    `groups` numbers each cell's group, `std` is its z_std, and `distance` is from the nearest point. `areas`
+    are the parts of the cells that count toward the volume. `cell` is the area of a whole cell of the raster
+    that `std` is from, and stands for the second a in the sums.
     """
-    squares = distance * distance
-    reach = areas * np.maximum(model.reach * squares, cell)
-    terms = areas, reach * std * std, reach, areas * std, areas * squares, areas * cell
-    return np.column_stack([np.bincount(groups, term, count) for term in terms])
+    squared_distance = distance * distance
+    shared_area = areas * np.maximum(model.reach * squared_distance, cell)
+    terms = {
+        _AREA: areas,
+        _SHARED_VARIANCE: shared_area * std * std,
+        _SHARED_AREA: shared_area,
+        _STD: areas * std,
+        _SQUARED_DISTANCE: areas * squared_distance,
+        _CELL_AREA: areas * cell,
+    }
+    return np.column_stack([np.bincount(groups, terms[column], count) for column in range(TERMS)])
 
 
 def variance_of(
     sums: np.ndarray, model: ErrorModel, sources: Sequence[Mapping[str, Any]] = (), z_factor: float = 1.0
 ) -> float:
-    """`sums` has a row for each value of the variable `source`, from 0, and `sources` are from the report.
+    """Give the volume's variance, by the module's formula, in the square of the volume's unit.
 
-    Their figures, unlike the model's, are still to be multiplied by `z_factor`.
+    `sums` is from `sum_cells`, with a row for each value of the raster's variable `source`, from 0. `sources`
+    are from the report, and belong to the rows from 1. Their figures are still to be multiplied by
+    `z_factor`, but the model's are not.
     """
     total = sums.sum(axis=0)
-    if not total[_AREA] > 0:
+    area = total[_AREA]
+    if not area > 0:
         return 0.0
-    between = max(total[_VARIANCE] - model.noise_in_std**2 * total[_REACH], 0)
-    # This much, if all the cells had one error. That is the most, however small the area is.
-    alike = total[_STD] ** 2 * between / total[_VARIANCE] if between else 0.0
-    variance = min(between + model.bias**2 * alike, alike)
+    variance = _variance_of_interpolation(total, model)
+    variance += _variance_of_sources(sums, model, sources, z_factor)
+    # The lines' own offsets are independent, and so average out over the lines. Their mean does not.
+    variance += model.line_offset**2 * area * min(model.area_per_line, area)
+    return float(variance + (model.mean_offset * area) ** 2)
 
-    noises, offsets = np.full(len(sums), model.noise), np.zeros(len(sums))
-    for row, source in enumerate(sources[: len(sums) - 1], 1):
+
+def _variance_of_interpolation(total: np.ndarray, model: ErrorModel) -> float:
+    """Give the parts "between the points" and "common to all", from the sums over all the cells."""
+    between_points = max(total[_SHARED_VARIANCE] - model.noise_in_std**2 * total[_SHARED_AREA], 0)
+    if not between_points:
+        return 0.0
+    # This is the variance if all the cells had one error: (Σ a s)², less the share of it that is noise. No
+    # volume can have more, however small its area is.
+    fully_correlated = total[_STD] ** 2 * between_points / total[_SHARED_VARIANCE]
+    return min(between_points + model.bias**2 * fully_correlated, fully_correlated)
+
+
+def _variance_of_sources(
+    sums: np.ndarray, model: ErrorModel, sources: Sequence[Mapping[str, Any]], z_factor: float
+) -> float:
+    """Give the parts from the points' noise and from the sources' offsets, summed over the rows of `sums`."""
+    noises = np.full(len(sums), model.noise)
+    offsets = np.zeros(len(sums))
+    for row, source in enumerate(sources[: len(sums) - 1], start=1):
         noises[row] = abs(z_factor) * (source.get("uncertainty") or 0)
         offsets[row] = abs(z_factor) * (source.get("offset_std") or 0)
-    # Points along tracks have less ground each than scattered ones at the same distances.
-    crowding = 1.0 if sources else np.fmin(model.area_per_point / (_AREA_PER_SQUARE_GAP * model.gap**2), 1)
-    spread = np.maximum(crowding * math.pi * sums[:, _DISTANCE], sums[:, _CELL])
-    variance += np.sum(noises**2 * np.minimum(spread, sums[:, _AREA] ** 2) + (offsets * sums[:, _AREA]) ** 2)
 
-    variance += model.line_offset**2 * total[_AREA] * min(model.area_per_line, total[_AREA])
-    return float(variance + (model.mean_offset * total[_AREA]) ** 2)
+    # Among scattered points, each has the area π d² on average. Points along tracks have less ground each
+    # than scattered ones at the same distances. The model tells by how much only for a single source.
+    share_of_scattered = 1.0
+    if not sources:
+        share_of_scattered = np.fmin(model.area_per_point / (_AREA_PER_SQUARE_GAP * model.gap**2), 1)
+    shared_area = np.maximum(share_of_scattered * math.pi * sums[:, _SQUARED_DISTANCE], sums[:, _CELL_AREA])
+    areas = sums[:, _AREA]
+    return np.sum(noises**2 * np.minimum(shared_area, areas**2) + (offsets * areas) ** 2)

@@ -1,14 +1,17 @@
-"""Whether the correction helps on this map, as contours that are hidden from it tell.
+"""Test whether the learned correction helps on this map, by hiding some of its contours.
 
-Only every third contour is kept. The hidden ones then all lie a third or two thirds of the way between two,
-so any pull toward the middle would seem to help. Therefore only places at which the spline has about the
-same height within its interval are compared: does the correction tell which of those are the higher?
+The refine stage makes a few such trials, and multiplies the correction by the weight that they give.
 
-With e the spline's errors and c the corrections, each less its mean over such a group, the *skill* is
+A trial keeps only every third contour, fits a spline to those, and corrects it. The hidden contours then all
+lie a third or two thirds of the way between two that were kept, so any pull toward the middle would seem to
+help. Therefore places are compared only within a *group*, in which the spline has about the same height
+within its interval. The question is whether the correction tells which places of a group are the higher.
+
+With e the spline's errors and c the corrections, each less its mean over the group, the *skill* is
 Σ c e / Σ c². It is the multiple of the correction that fits best.
 
-A field on which the spline alone all but hits the hidden contours is smoother than any terrain. It gets no
-correction either.
+If the spline alone almost hits the hidden contours, the field is smoother than any terrain. Such a field
+gets no correction, whatever the skill.
 """
 
 from __future__ import annotations
@@ -28,73 +31,105 @@ from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Neighbourhood
 from distpu._numerics.tuning import fitting
 
-KEPT_EVERY = 3
-_GROUPS = 8  # of heights within an interval
-_BLOCK = 16  # cells: the side of a square whose errors are taken to be independent of the next one's
-# Before any test, the skill is about 1 give or take this. So a map with few contours keeps its correction.
+KEPT_EVERY = 3  # a trial keeps one contour in this many
+FEWEST_LEVELS = 2 * KEPT_EVERY  # with fewer contours, too few are left for a trial to resemble the map
+_GROUPS = 8  # an interval is divided into this many groups of heights
+# A block is a square of this many cells a side. The errors of different blocks are taken to be independent.
+_BLOCK_SIDE = 16
+_BLOCK_COLUMN_BITS = 20  # in a block's key
+_FEWEST_BLOCKS = 4  # fewer give no variance of the skill
+# Before any trial, the skill is taken to be 1, with this standard deviation. So a map with few contours keeps
+# its correction.
 _PRIOR_SPREAD = 0.5
 # The correction's weight rises from 0 to 1 over each of these ranges. On real ground, where it always helped,
 # the skill was 0.5 to 1.2, and the spline missed the hidden contours by 0.2 to 0.5 of an interval. On smooth
 # fields, where it did harm, the spline missed them by 0.05 to 0.15.
-_SKILLS, _ERRORS = (0.15, 0.55), (0.08, 0.2)
-# With fewer contours than this, too few are left for a trial to resemble the map.
-FEWEST_LEVELS = 2 * KEPT_EVERY
+_SKILL_RANGE = (0.15, 0.55)
+_ERROR_RANGE = (0.08, 0.2)
+_WEIGHT_STEPS = 20  # the weight is rounded to so many steps, so that a machine's rounding seldom changes it
+_TINY = 1e-30  # keeps 0 out of a divisor
 
 
 class Hidden(NamedTuple):
-    """One entry for each tested point. Heights are in intervals of the contours that were kept."""
+    """The tested points of the hidden contours. Heights are in intervals of the contours that were kept."""
 
-    spline: np.ndarray
-    errors: np.ndarray
-    corrections: np.ndarray
-    areas: np.ndarray  # that each stands for, in any unit
-    blocks: np.ndarray
+    spline: np.ndarray  # the spline's height at each point
+    errors: np.ndarray  # the true height minus the spline's
+    corrections: np.ndarray  # what the correction adds to the spline
+    areas: np.ndarray  # the area that each point stands for, in any unit
+    blocks: np.ndarray  # the key of each point's block
 
 
 def blocks_of(places: np.ndarray) -> np.ndarray:
-    rows, columns = (places // _BLOCK).astype(np.int64).T
-    return (rows << 20) + columns
+    """Give the key of the block that holds each place. Places are rows and columns of the lattice, (n, 2)."""
+    rows, columns = (places // _BLOCK_SIDE).astype(np.int64).T
+    return (rows << _BLOCK_COLUMN_BITS) + columns
 
 
 def fit_spline(coords: WorkingCoordinates, method: Method, points: np.ndarray, values: np.ndarray) -> Fitted:
-    """The surface through a few thousand points on contours, in one task. Its lengths follow their gaps."""
-    cloud = clouds.index(coords, points, values, np.zeros(len(values)))[0]
+    """Fit the surface through a few thousand points on contours, all within one task.
+
+    `points` are in working coordinates. The kernel's length and the width of a wide gap are set from the gaps
+    between these points, and not taken from `method`.
+    """
+    cloud, _, _ = clouds.index(coords, points, values, np.zeros(len(values)))
     neighbourhood = Neighbourhood(coords, cloud)
-    cover = neighbourhood.cover(method.cover, coords.roots(), 0)
+    cover = neighbourhood.cover(method.cover, coords.roots(), depth=0)
     cover = cover._replace(inside=gaps.within_data(neighbourhood, cover))
     statistics = gaps.count_gaps(cover)
     method = method.with_tuning(length=statistics.typical_side(coords) / 2)
     method = method.with_support(wide_gap=gaps.WIDE * statistics.typical_gap(coords))
-    data = neighbourhood.support(method, cover), cloud.points, cloud.values, cloud.variance
-    sites = fitting.Sites(cover.centres, cover.sides, cover.radii, *data, cover.gaps, cover.inside)
+    sites = fitting.Sites(
+        cover.centres,
+        cover.sides,
+        cover.radii,
+        neighbourhood.support(method, cover),
+        cloud.points,
+        cloud.values,
+        cloud.variance,
+        cover.gaps,
+        cover.inside,
+    )
     patches = fitting.fit(method, sites, coords.axes).patches
     return Fitted(coords, method, patches, cloud.points, no_marks(points.shape[1]))
 
 
 def skill_of(hidden: Hidden) -> float:
-    """As the module describes it, but drawn toward 1 as far as the test is uncertain."""
-    groups, areas = (hidden.spline % 1 * _GROUPS).astype(np.int64), hidden.areas
-    totals = np.bincount(groups, areas) + 1e-30
-    errors, corrections = (
-        each - (np.bincount(groups, areas * each) / totals)[groups]
-        for each in (hidden.errors, hidden.corrections)
-    )
-    blocks, squares = np.unique(hidden.blocks, return_inverse=True)[1], float(np.sum(areas * corrections**2))
-    if not squares > 0 or blocks.max() < 3:
+    """Give the skill, drawn toward 1 as far as the trial is uncertain.
+
+    With a each point's area, the trial's own estimate is k = Σ a c e / Σ a c². Its variance v is the
+    cluster-robust one: the sum over the blocks of (Σ a c (e - k c))², divided by (Σ a c²)². With σ the
+    prior's standard deviation, the result is 1 + (k - 1) σ² / (σ² + v).
+    """
+    areas = hidden.areas
+    groups = (hidden.spline % 1 * _GROUPS).astype(np.int64)
+    errors = _less_group_means(hidden.errors, groups, areas)
+    corrections = _less_group_means(hidden.corrections, groups, areas)
+    block_keys, block_of_point = np.unique(hidden.blocks, return_inverse=True)
+    squares = float(np.sum(areas * corrections**2))
+    if not squares > 0 or len(block_keys) < _FEWEST_BLOCKS:
         return 1.0
+
     skill = float(np.sum(areas * corrections * errors)) / squares
-    variance = (
-        np.sum(np.bincount(blocks, areas * corrections * (errors - skill * corrections)) ** 2) / squares**2
-    )
-    return 1 + (skill - 1) * _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + float(variance))
+    block_sums = np.bincount(block_of_point, areas * corrections * (errors - skill * corrections))
+    variance = float(np.sum(block_sums**2) / squares**2)
+    return 1 + (skill - 1) * _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
+
+
+def _less_group_means(values: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Subtract from each value the weighted mean of its group."""
+    means = np.bincount(groups, weights * values) / (np.bincount(groups, weights) + _TINY)
+    return values - means[groups]
 
 
 def weight_for(hidden: Hidden) -> float:
-    """From 0 to 1, in steps of a twentieth, so that a machine's rounding seldom changes it."""
+    """Give the weight of the correction, from 0 to 1. It is 1 if no point was tested.
+
+    It is the product of two smooth steps: one in the skill, and one in the spline's root mean square error.
+    """
     if not len(hidden.errors):
         return 1.0
     error = math.sqrt(np.average(hidden.errors**2, weights=hidden.areas))
-    return (
-        round(20 * float(rising(np.array(skill_of(hidden)), *_SKILLS) * rising(np.array(error), *_ERRORS)))
-        / 20
-    )
+    by_skill = rising(np.array(skill_of(hidden)), *_SKILL_RANGE)
+    by_error = rising(np.array(error), *_ERROR_RANGE)
+    return round(_WEIGHT_STEPS * float(by_skill * by_error)) / _WEIGHT_STEPS
