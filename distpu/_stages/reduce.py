@@ -1,4 +1,19 @@
-"""The reduce stage: make one point of the many in a cell, so that the rest of the job costs by the cell."""
+"""The reduce stage: make one point of the many in a cell, so that the rest of the job costs by the cell.
+
+In a job that grids points, this comes between `prepare` and the index. The *mode* is the option `reduce`:
+
+- "auto" replaces the points of each crowded cell of a dense survey by their mean, corrected for curvature.
+- "mean", "median", "min" and "max" are the *exact* modes. Each cell with points gets exactly that statistic.
+- "none" keeps every point.
+
+A cell's points may be in any table. So each table is first *binned*: sorted into *buckets* by a hash of its
+cells, and with most points of a crowded cell replaced by their sums. The read stage has often done that
+already. Then each task takes a range of buckets from every table, and so sees all the points of its cells.
+
+The same tasks can *list* the cells: store each one's count and exact value in the order of the raster's
+chunks, for the blend to write. With a default spacing the cells are not known until the plan is made. Then
+nothing is reduced here, and `list_cells` lists them afterwards.
+"""
 
 from __future__ import annotations
 
@@ -29,57 +44,92 @@ from distpu._wording import counted, spell
 
 REDUCE = Stage("reduce")
 ROWS_PER_TASK = 500_000
-_EXACT = ("mean", "median", "min", "max")
-_WORDS = {"min": "least", "max": "greatest"}
+_EXACT_MODES = ("mean", "median", "min", "max")
+_WORDS_FOR_MODES = {"min": "least", "max": "greatest"}
+# A raster that is made coarser counts as dense if it has more than this many cells for each new one.
+_DENSE_RESAMPLING = 2
+# The survey's points no longer count as lying on a lattice once there is over one mean for so many of them.
+_POINTS_PER_MEAN_ON_A_LATTICE = 100
+# Whether a task's points are sparse is judged from one in so many blocks of cells, chosen by a hash of so
+# many bits. They are sparse if the occupied cells there have at most so many points on average.
+_BLOCKS_PER_SAMPLED_BLOCK = 8
+_BLOCK_HASH_BITS = 16
+_SPARSE_POINTS_PER_CELL = 1.5
+
+# Ranges of rows in records. Each has the record, its first row, and the row after its last.
 Slices = list[tuple[Ref, int, int]]
 
 
 class _ReducedPart(TypedDict):
-    part: BlockSummary
-    cells: int  # that were reduced
-    merged: int  # the points in them
-    chunks: list[tuple[int, int]]  # the number of each chunk that has points, and of its cells that do
+    """The summary of `reduce_buckets`."""
+
+    part: BlockSummary  # the table of the points that are left
+    cells: int  # how many cells were reduced to one point
+    merged: int  # how many points those replace
+    chunks: list[tuple[int, int]]  # the number of each chunk that has listed cells, and how many it has
 
 
-class _Job(NamedTuple):
+class _Settings(NamedTuple):
+    """What all the tasks of `reduce_buckets` share."""
+
     bins: Bins
     grid: Grid
-    is_exact: bool
-    thins: bool  # whether the points are to be replaced, and not just counted
+    is_noise_given: bool  # whether the user gave `smoothing`, so that the cells' scatter is not estimated
+    replaces_points: bool  # whether the points are to be replaced, and not just counted
     lists_cells: bool
-    strays: np.ndarray
+    strays: np.ndarray  # that the tables still hold, as rows of x, y and z
 
 
 @dataclass(frozen=True)
 class Reduction:
+    """The result of the reduce stage."""
+
     survey: Survey  # with the points that are left
-    # For each chunk, the records of its cells' counts and exact values. None until the grid is known.
+    # The listed cells, by the row and the column of their chunk. It is None until the grid is known.
     cells: dict[tuple[int, int], Slices] | None
 
 
 def mode_of(options: Options, wanted: GridRequest) -> str:
-    """By default, a surface that must pass through every point keeps them all; but not a raster's cells."""
-    mode, model = options.grid.reduce, options.model
-    keeps_all = model.method != "auto" or (model.smoothing == 0 and not wanted.resampled)
-    return "none" if mode == "auto" and keeps_all else mode
+    """Give the mode that the job uses.
+
+    "auto" becomes "none" for the paper's methods. It also does with `smoothing=0`, where the surface must
+    pass through every point, unless the points are a raster's cells.
+    """
+    mode = options.grid.reduce
+    model = options.model
+    keeps_all_points = model.method != "auto" or (model.smoothing == 0 and not wanted.resampled)
+    if mode == "auto" and keeps_all_points:
+        return "none"
+    return mode
 
 
-def _has_cells(options: Options) -> bool:
-    """Whether the user sets the cells' size. A default size is known only once the points are planned."""
+def _is_cell_size_given(options: Options) -> bool:
+    """Tell whether the user sets the cells' size. A default size is known only once the plan is made."""
     return bool(options.grid.spacing or options.grid.like)
 
 
 def bins_beforehand(options: Options, wanted: GridRequest) -> Bins | None:
-    """The cells by which points may be summed at once. None if they depend on the points."""
-    mode, binning = mode_of(options, wanted), wanted.binning_beforehand()
-    return None if binning is None or not _has_cells(options) or mode == "none" else Bins(binning, mode)
+    """Give the cells by which tables may be binned as they are read.
+
+    Give None if the cells depend on the points, or if no point is to be reduced.
+    """
+    mode = mode_of(options, wanted)
+    binning = wanted.binning_beforehand()
+    if binning is None or not _is_cell_size_given(options) or mode == "none":
+        return None
+    return Bins(binning, mode)
 
 
 def track_cell_size(options: Options, survey: Survey, provisional: Grid) -> float | None:
-    """The size to which the index may average dense tracks, where `reduce` cannot yet know the cells."""
-    if _has_cells(options) or options.grid.reduce != "auto" or options.constraints.shapes:
+    """Give the size on the ground to which the index may average dense tracks, or None if it may not.
+
+    It may only with a default spacing, where this stage cannot know the cells, and not with shapes or
+    contours.
+    """
+    if _is_cell_size_given(options) or options.grid.reduce != "auto" or options.constraints.shapes:
         return None
-    if sum(part["count"] for part in survey.parts if _is_contours(part)) > survey.count / 2:
+    points_on_contours = sum(part["count"] for part in survey.parts if _is_contours(part))
+    if points_on_contours > survey.count / 2:
         return None
     return ground_size(provisional)
 
@@ -87,214 +137,318 @@ def track_cell_size(options: Options, survey: Survey, provisional: Grid) -> floa
 def bin_block(
     workspace: Workspace, name: str, block: Ref, bins: Bins, may_sum: bool
 ) -> tuple[Binned, Arrays]:
-    return keep_binned(workspace, name, PointTable.of(workspace.load(block)), bins, may_sum), {}
+    """Store a table sorted by bucket. If it `may_sum`, the points of crowded cells are summed."""
+    table = PointTable.of(workspace.load(block))
+    return keep_binned(workspace, name, table, bins, may_sum), {}
 
 
 def reduce_buckets(
-    workspace: Workspace, name: str, job: _Job, points: Slices, sums: Slices
+    workspace: Workspace, name: str, settings: _Settings, points: Slices, sums: Slices
 ) -> tuple[_ReducedPart, Arrays]:
+    """Reduce or list the cells of some buckets. `points` and `sums` are their rows in the binned tables.
+
+    The points that are left are stored under `name`. The task's own arrays are the listed cells.
+    """
+    binning, mode = settings.bins
     table = load_parts(workspace, points)
-    parts = [workspace.load_as(Summed, ref, slice(start, end)) for ref, start, end in sums]
-    summed, (binning, mode) = Summed(*map(np.concatenate, zip(NOTHING_SUMMED, *parts, strict=True))), job.bins
-    if len(job.strays):
-        table = table.take(~is_stray(table.points, job.strays))
+    summed = _load_sums(workspace, sums)
+    if len(settings.strays):
+        table = table.take(~is_stray(table.points, settings.strays))
         summed = summed.take(np.isin(summed.cell_keys, binning.keys(table.points)))
-    others = table.take(np.arange(0))
-    if mode == "auto" and not job.lists_cells and not len(summed.base):
-        table, others = _split_sparse(binning, table)
+    set_aside = _without_rows(table)
+    if mode == "auto" and not settings.lists_cells and not len(summed.base):
+        table, set_aside = _split_off_sparse(binning, table)
+
     cells = Cells(binning, table.points, table.values, table.variance, summed)
-    listed, count = {"count": cells.counts}, 0
-    if mode in _EXACT:
-        places, listed["z"] = cells.statistic(mode)
-        table, count = (
-            replace(table.take(cells.rows[cells.starts[:-1]]), points=places, values=listed["z"]),
-            len(places),
-        )
-    elif mode == "auto" and job.thins and cells.counts.max(initial=0) >= SEVERAL:
-        found = average(cells, job.is_exact)
-        if table.variance is None:  # then a variance of 0 only says that the cells showed no scatter
-            found = found._replace(
-                variance=np.where(found.variance > 0, found.variance, np.nan),
-                kept_variance=np.where(found.kept_variance > 0, found.kept_variance, np.nan),
-            )
-        means = replace(
-            table.take(found.rows), points=found.points, values=found.values, variance=found.variance
-        )
-        table, count = (
-            concatenate([means, replace(table.take(found.kept), variance=found.kept_variance)]),
-            len(means),
-        )
-    merged, table = int(cells.counts.sum()) - len(table) + count, concatenate([table, others])
-    part = BlockSummary(count=len(table)) | (keep_block(workspace, name, table) if job.thins else {})
-    summary = _ReducedPart(part=part, cells=count, merged=merged, chunks=[])
-    if not job.lists_cells:
-        return summary, {}
-    summary["chunks"], arrays = by_chunk(job.grid, binning, cells.keys, listed)
-    return summary, arrays
+    listed = {"count": cells.counts}
+    reduced_cells = 0
+    if mode in _EXACT_MODES:
+        places, values = cells.statistic(mode)
+        listed["z"] = values
+        one_row_of_each_cell = cells.rows[cells.starts[:-1]]  # which gives the new point its other columns
+        table = replace(table.take(one_row_of_each_cell), points=places, values=values)
+        reduced_cells = len(places)
+    elif mode == "auto" and settings.replaces_points and cells.counts.max(initial=0) >= SEVERAL:
+        means, kept = _average_crowded_cells(table, cells, settings.is_noise_given)
+        table = concatenate([means, kept])
+        reduced_cells = len(means)
+    kept_points = len(table) - reduced_cells
+    merged_points = int(cells.counts.sum()) - kept_points
+
+    table = concatenate([table, set_aside])
+    part = BlockSummary(count=len(table))
+    if settings.replaces_points:
+        part |= keep_block(workspace, name, table)
+    chunks: list[tuple[int, int]] = []
+    arrays: Arrays = {}
+    if settings.lists_cells:
+        chunks, arrays = sort_by_chunk(settings.grid, binning, cells.keys, listed)
+    return _ReducedPart(part=part, cells=reduced_cells, merged=merged_points, chunks=chunks), arrays
 
 
-def _split_sparse(binning: Binning, table: PointTable) -> tuple[PointTable, PointTable]:
-    """Set apart the blocks that have no crowded cell, if that saves much."""
+def _load_sums(workspace: Workspace, sums: Slices) -> Summed:
+    parts = [workspace.load_as(Summed, ref, slice(start, end)) for ref, start, end in sums]
+    return Summed(*(np.concatenate(column) for column in zip(NOTHING_SUMMED, *parts, strict=True)))
+
+
+def _without_rows(table: PointTable) -> PointTable:
+    """Give an empty table with the same columns."""
+    return table.take(np.arange(0))
+
+
+def _average_crowded_cells(
+    table: PointTable, cells: Cells, is_noise_given: bool
+) -> tuple[PointTable, PointTable]:
+    """Give a table of the means of the crowded cells, and a table of the points that stay as they are."""
+    averaged = average(cells, is_noise_given)
+    mean_variance = averaged.variance
+    kept_variance = averaged.kept_variance
+    if table.variance is None:
+        # A variance of 0 then only says that the cells showed no scatter, so it is marked as unknown.
+        mean_variance = np.where(mean_variance > 0, mean_variance, np.nan)
+        kept_variance = np.where(kept_variance > 0, kept_variance, np.nan)
+    means = replace(
+        table.take(averaged.rows), points=averaged.points, values=averaged.values, variance=mean_variance
+    )
+    kept = replace(table.take(averaged.kept), variance=kept_variance)
+    return means, kept
+
+
+def _split_off_sparse(binning: Binning, table: PointTable) -> tuple[PointTable, PointTable]:
+    """Split a table into the points that may be reduced, and those in blocks of cells where none is crowded.
+
+    This only saves time. So if a sample shows that the points are dense, the second table is left empty.
+    """
     keys = binning.keys(table.points)
-    numbers, distinct = number(keys[scattered(block_of(keys), 16) % 8 == 0])
-    if len(numbers) > 1.5 * len(distinct):
-        return table, table.take(np.arange(0))
-    numbers, distinct = number(keys)
-    is_dense = np.isin(block_of(distinct), block_of(distinct[np.bincount(numbers) >= SEVERAL]))[numbers]
-    return table.take(is_dense), table.take(~is_dense)
+    is_sampled = scattered(block_of(keys), _BLOCK_HASH_BITS) % _BLOCKS_PER_SAMPLED_BLOCK == 0
+    sampled_points, sampled_cells = number(keys[is_sampled])
+    if len(sampled_points) > _SPARSE_POINTS_PER_CELL * len(sampled_cells):
+        return table, _without_rows(table)
+
+    cell_numbers, cell_keys = number(keys)
+    is_crowded = np.bincount(cell_numbers) >= SEVERAL
+    is_in_a_crowded_block = np.isin(block_of(cell_keys), block_of(cell_keys[is_crowded]))[cell_numbers]
+    return table.take(is_in_a_crowded_block), table.take(~is_in_a_crowded_block)
 
 
-def by_chunk(
+def _chunks_across(grid: Grid) -> int:
+    """Give the number of chunks in a row of them. Chunks are numbered row by row, from the north-west."""
+    return math.ceil(grid.shape[1] / chunk_size(grid))
+
+
+def sort_by_chunk(
     grid: Grid, binning: Binning, keys: np.ndarray, columns: Arrays
 ) -> tuple[list[tuple[int, int]], Arrays]:
-    """The cells' columns in the order of the chunks, and each chunk's number with that of its cells."""
-    x, y = binning.corners(keys).T
-    across = (x + grid.dx / 2 - grid.west) % 360 if grid.geographic else x + grid.dx / 2 - grid.west
-    row, column = np.floor([(grid.north - y) / grid.dy + 0.5, across / grid.dx]).astype(np.int64)
-    rows = np.flatnonzero((row >= 0) & (row < grid.shape[0]) & (column >= 0) & (column < grid.shape[1]))
+    """Sort cells by the chunk that they lie in, and leave out those outside the grid.
+
+    `keys` and the arrays in `columns` have an entry for each cell. The first result has the number of each
+    chunk that holds cells, and how many. The second has the sorted arrays, with each cell's "row" and
+    "column" within its chunk.
+    """
+    west, north = binning.corners(keys).T
+    across = west + grid.dx / 2 - grid.west
+    if grid.geographic:
+        across = across % 360
+    row = np.floor((grid.north - north) / grid.dy + 0.5).astype(np.int64)
+    column = np.floor(across / grid.dx).astype(np.int64)
+    inside = np.flatnonzero((row >= 0) & (row < grid.shape[0]) & (column >= 0) & (column < grid.shape[1]))
+
     side = chunk_size(grid)
-    chunk = row // side * math.ceil(grid.shape[1] / side) + column // side
-    rows = rows[np.argsort(chunk[rows], kind="stable")]
+    chunk = row // side * _chunks_across(grid) + column // side
+    order = inside[np.argsort(chunk[inside], kind="stable")]
     columns = columns | {"row": row % side, "column": column % side}
-    counts = np.transpose(np.unique(chunk[rows], return_counts=True)).tolist()
-    return counts, {name: values[rows] for name, values in columns.items()}
+    chunk_counts = np.transpose(np.unique(chunk[order], return_counts=True)).tolist()
+    return chunk_counts, {name: values[order] for name, values in columns.items()}
+
+
+def cells_by_chunk(records: Sequence[Record[Any]], grid: Grid) -> dict[tuple[int, int], Slices]:
+    """Give the rows that each chunk has in records of `sort_by_chunk`, by the chunk's row and column."""
+    cells: dict[tuple[int, int], Slices] = {}
+    for record in records:
+        start = 0
+        for chunk, count in record.summary["chunks"]:
+            row_and_column = divmod(chunk, _chunks_across(grid))
+            cells.setdefault(row_and_column, []).append((record.ref, start, start + count))
+            start += count
+    return cells
 
 
 def reduce(
     runner: Runner, survey: Survey, options: Options, wanted: GridRequest, grid: Grid, read_into: Bins | None
 ) -> Reduction:
-    """Replace the points of crowded cells, if the cells are known. `read_into` is as `read` was given it."""
-    if not _has_cells(options):
-        return Reduction(survey, None)
-    drawn = (
-        [part for part in survey.parts if _is_contours(part)] if mode_of(options, wanted) == "auto" else []
-    )
-    if not drawn:
-        return _by_cell(runner, survey, options, wanted, grid, thins=True, read_into=read_into)
+    """Replace the points of crowded cells and list the cells, if the user gives their size.
 
-    if len(survey.strays):  # which the tables still hold
-        tasks = [
-            Task(
-                f"contours-trim-{place}",
-                (f"contours-trim-{place}", part["block"], survey.strays, survey.geographic),
-            )
-            for place, part in enumerate(drawn)
-        ]
-        drawn = [record.summary["parts"][0] for record in runner.map(REDUCE, drop_points, tasks)]
-    contours = replace(survey, parts=drawn, count=sum(part["count"] for part in drawn))
-    cells = dict(
-        _by_cell(runner.apart("contours-"), contours, options, wanted, grid, thins=False).cells or {}
+    `read_into` are the bins by which large tables were binned when they were read or joined, if any were.
+    """
+    if not _is_cell_size_given(options):
+        return Reduction(survey, None)
+    contour_parts = [part for part in survey.parts if _is_contours(part)]
+    if mode_of(options, wanted) != "auto" or not contour_parts:
+        return _reduce_cells(runner, survey, options, wanted, grid, may_replace=True, read_into=read_into)
+
+    # A mean of two contours would lie on neither. So their points stay, and are only counted.
+    if len(survey.strays):
+        contour_parts = _drop_strays_from_contours(runner, contour_parts, survey)
+    contours = replace(survey, parts=contour_parts, count=sum(part["count"] for part in contour_parts))
+    counted_contours = _reduce_cells(
+        runner.apart("contours-"), contours, options, wanted, grid, may_replace=False
     )
-    rest = [part for part in survey.parts if not _is_contours(part)]
-    if not rest:
+    cells = dict(counted_contours.cells or {})
+    other_parts = [part for part in survey.parts if not _is_contours(part)]
+    if not other_parts:
         return Reduction(survey, cells)
-    others = replace(survey, parts=rest, count=survey.count - contours.count)
-    reduced = _by_cell(runner, others, options, wanted, grid, thins=True, read_into=read_into)
-    others = reduced.survey
-    for place, slices in (reduced.cells or {}).items():
-        cells[place] = [*cells.get(place, ()), *slices]
-    return Reduction(
-        replace(others, parts=[*others.parts, *drawn], count=others.count + contours.count), cells
+
+    others = replace(survey, parts=other_parts, count=survey.count - contours.count)
+    reduced = _reduce_cells(runner, others, options, wanted, grid, may_replace=True, read_into=read_into)
+    for chunk, slices in (reduced.cells or {}).items():
+        cells[chunk] = [*cells.get(chunk, ()), *slices]
+    whole = replace(
+        reduced.survey,
+        parts=[*reduced.survey.parts, *contour_parts],
+        count=reduced.survey.count + contours.count,
     )
+    return Reduction(whole, cells)
 
 
 def _is_contours(part: BlockSummary) -> bool:
+    """Tell whether a table holds contours and is stored whole."""
     return bool(part.get("is_contours")) and "binned" not in part
+
+
+def _drop_strays_from_contours(
+    runner: Runner, parts: list[BlockSummary], survey: Survey
+) -> list[BlockSummary]:
+    """Store tables of contours again without the strays. Other tables lose those as they are reduced."""
+    tasks = []
+    for place, part in enumerate(parts):
+        name = f"contours-trim-{place}"
+        tasks.append(Task(name, (name, part["block"], survey.strays, survey.geographic)))
+    return [record.summary["parts"][0] for record in runner.map(REDUCE, drop_points, tasks)]
 
 
 def list_cells(
     runner: Runner, reduction: Reduction, options: Options, wanted: GridRequest, grid: Grid
 ) -> Mapping[tuple[int, int], Slices] | None:
-    """The cells' counts and exact values. They are found now if `reduce` could not know the grid."""
+    """Give the listed cells of each chunk. They are found here if `reduce` could not know the grid."""
     if reduction.cells is not None:
         return reduction.cells
-    return _by_cell(runner, reduction.survey, options, wanted, grid, thins=False).cells
+    return _reduce_cells(runner, reduction.survey, options, wanted, grid, may_replace=False).cells
 
 
-def cells_by_chunk(records: Sequence[Record[Any]], grid: Grid) -> dict[tuple[int, int], Slices]:
-    cells: dict[tuple[int, int], Slices] = {}
-    for record in records:
-        start = 0
-        for chunk, count in record.summary["chunks"]:
-            place = divmod(chunk, math.ceil(grid.shape[1] / chunk_size(grid)))
-            cells.setdefault(place, []).append((record.ref, start, start + count))
-            start += count
-    return cells
-
-
-def _by_cell(
+def _reduce_cells(
     runner: Runner,
     survey: Survey,
     options: Options,
     wanted: GridRequest,
     grid: Grid,
     *,
-    thins: bool,
+    may_replace: bool,
     read_into: Bins | None = None,
 ) -> Reduction:
-    """Unless it `thins`, the points stay, and only the cells' counts and exact values are found."""
-    mode = mode_of(options, wanted)
-    is_dense = survey.count + len(survey.strays) >= DENSE_FROM or (
-        wanted.resampled is not None and survey.count > 2 * math.prod(grid.shape)
-    )
-    thins = thins and (mode in _EXACT or (mode == "auto" and is_dense))
-    lists_cells = options.grid.count or mode in _EXACT
-    if not (thins or lists_cells):
-        return Reduction(survey, {})
-    bins = Bins(wanted.binning(grid, survey.extent), mode if thins or mode in _EXACT else "none")
-    binned = _bin(runner, survey, bins, as_read=bins == read_into)
+    """Bin a survey's tables and reduce their cells, as far as the options call for that.
 
-    # Both have the axes table and bucket.
-    point_ends, sum_ends = np.cumsum(
-        np.insert([each["counts"] for each in binned], 0, 0, axis=2), axis=2
-    ).swapaxes(0, 1)
-    load = point_ends.sum(axis=0)
-    cuts = np.unique(np.searchsorted(load, np.linspace(0, load[-1], load[-1] // ROWS_PER_TASK + 2)))
-    job, tasks = _Job(bins, grid, options.model.smoothing is not None, thins, lists_cells, survey.strays), []
-    for first, end in itertools.pairwise(cuts.tolist()):
-        numbers, summed = (
-            np.flatnonzero(ends[:, end] > ends[:, first]).tolist() for ends in (point_ends, sum_ends)
-        )
-        points = [(binned[k]["points"], *point_ends[k, [first, end]].tolist()) for k in numbers]
-        sums = [(binned[k]["summed"], *sum_ends[k, [first, end]].tolist()) for k in summed]
-        tasks.append(Task(f"reduced-{first}", (f"reduced-{first}", job, points, sums)))
-    records = runner.map(REDUCE, reduce_buckets, tasks)
+    Unless it `may_replace` the points, they stay, and the cells are only listed.
+    """
+    mode = mode_of(options, wanted)
+    is_exact_mode = mode in _EXACT_MODES
+    is_large = survey.count + len(survey.strays) >= DENSE_FROM
+    is_made_coarser = wanted.resampled is not None and survey.count > _DENSE_RESAMPLING * math.prod(
+        grid.shape
+    )
+    is_dense = is_large or is_made_coarser
+    replaces_points = may_replace and (is_exact_mode or (mode == "auto" and is_dense))
+    lists_cells = options.grid.count or is_exact_mode
+    if not (replaces_points or lists_cells):
+        return Reduction(survey, {})
+
+    bins = Bins(wanted.binning(grid, survey.extent), mode if replaces_points or is_exact_mode else "none")
+    binned = _bin_tables(runner, survey, bins, same_bins_as_read=bins == read_into)
+    is_noise_given = options.model.smoothing is not None
+    settings = _Settings(bins, grid, is_noise_given, replaces_points, lists_cells, survey.strays)
+    records = runner.map(REDUCE, reduce_buckets, _tasks_for_buckets(binned, settings))
 
     cells = cells_by_chunk(records, grid)
-    merged, count = (sum(record.summary[key] for record in records) for key in ("merged", "cells"))  # type: ignore[literal-required]
-    if mode in _EXACT:
+    merged_points = sum(record.summary["merged"] for record in records)
+    reduced_cells = sum(record.summary["cells"] for record in records)
+    if is_exact_mode:
+        statistic = _WORDS_FOR_MODES.get(mode, mode)
         runner.reporter.note(
-            f"Reduced: each of {counted(count, 'cell')} gets the {_WORDS.get(mode, mode)} of its points."
+            f"Reduced: each of {counted(reduced_cells, 'cell')} gets the {statistic} of its points."
         )
-    elif count:
+    elif reduced_cells:
         runner.reporter.note(
-            f"Reduced: {merged:,} points to the means of their {counted(count, 'cell')} "
+            f"Reduced: {merged_points:,} points to the means of their {counted(reduced_cells, 'cell')} "
             f"({spell('reduce', 'none')} keeps each)."
         )
-    if not thins:
+    if not replaces_points:
         return Reduction(survey, cells)
-    parts = [record.summary["part"] for record in records if record.summary["part"]["count"]]
-    lattice = None if count > survey.count / 100 else survey.lattice
-    return Reduction(
-        replace(
-            survey, parts=parts, count=survey.count - merged + count, lattice=lattice, averaged=merged - count
-        ),
-        cells,
+
+    leaves_its_lattice = reduced_cells > survey.count / _POINTS_PER_MEAN_ON_A_LATTICE
+    reduced = replace(
+        survey,
+        parts=[record.summary["part"] for record in records if record.summary["part"]["count"]],
+        count=survey.count - merged_points + reduced_cells,
+        lattice=None if leaves_its_lattice else survey.lattice,
+        averaged=merged_points - reduced_cells,
     )
+    return Reduction(reduced, cells)
 
 
-def _bin(runner: Runner, survey: Survey, bins: Bins, as_read: bool) -> list[Binned]:
-    """Tables that were binned as they were read need it again only if points lie on the grid's far edges."""
-    found, tasks = {}, {}
+def _tasks_for_buckets(binned: list[Binned], settings: _Settings) -> list[Task]:
+    """Divide the buckets into ranges of about equal numbers of points, and make a task for each range."""
+    point_refs = [table["points"] for table in binned]
+    sum_refs = [table["summed"] for table in binned]
+    point_starts = _bucket_starts([table["counts"][0] for table in binned])
+    sum_starts = _bucket_starts([table["counts"][1] for table in binned])
+
+    points_before_bucket = point_starts.sum(axis=0)
+    point_count = points_before_bucket[-1]
+    task_count = point_count // ROWS_PER_TASK + 1
+    cuts = np.unique(np.searchsorted(points_before_bucket, np.linspace(0, point_count, task_count + 1)))
+
+    tasks = []
+    for first_bucket, end_bucket in itertools.pairwise(cuts.tolist()):
+        points = _slices_between(point_refs, point_starts[:, first_bucket], point_starts[:, end_bucket])
+        sums = _slices_between(sum_refs, sum_starts[:, first_bucket], sum_starts[:, end_bucket])
+        name = f"reduced-{first_bucket}"
+        tasks.append(Task(name, (name, settings, points, sums)))
+    return tasks
+
+
+def _bucket_starts(counts: list[list[int]]) -> np.ndarray:
+    """Turn counts of the shape (table, bucket) into each bucket's first row. One more column has the ends."""
+    return np.cumsum(np.insert(counts, 0, 0, axis=1), axis=1)
+
+
+def _slices_between(refs: list[Ref], starts: np.ndarray, ends: np.ndarray) -> Slices:
+    """Give a range of rows for each record, but leave out the empty ranges."""
+    with_rows = np.flatnonzero(ends > starts).tolist()
+    return [(refs[table], int(starts[table]), int(ends[table])) for table in with_rows]
+
+
+def _bin_tables(runner: Runner, survey: Survey, bins: Bins, *, same_bins_as_read: bool) -> list[Binned]:
+    """Give every table of the survey in binned form.
+
+    A table that was binned as it was read needs that again only if the bins have changed since. They have if
+    points may lie on the grid's far edges. Its single points are then sorted anew, and its sums stay.
+    """
+    binned = {place: part["binned"] for place, part in enumerate(survey.parts) if "binned" in part}
+    tasks = {}
     for place, part in enumerate(survey.parts):
-        if "binned" in part:
-            found[place] = part["binned"]
-        if not (as_read and "binned" in part):
-            ref = part["binned"]["points"] if "binned" in part else part["block"]
-            tasks[place] = Task(f"cells-{place}", (f"cells-{place}", ref, bins, "binned" not in part))
+        was_binned = place in binned
+        if was_binned and same_bins_as_read:
+            continue
+        ref = binned[place]["points"] if was_binned else part["block"]
+        may_sum = not was_binned
+        name = f"cells-{place}"
+        tasks[place] = Task(name, (name, ref, bins, may_sum))
+
     for place, record in zip(tasks, runner.map(REDUCE, bin_block, list(tasks.values())), strict=True):
-        new, old = record.summary, found.get(place, record.summary)
-        found[place] = Binned(
-            points=new["points"], summed=old["summed"], counts=[new["counts"][0], old["counts"][1]]
+        with_points = record.summary
+        with_sums = binned.get(place, record.summary)
+        binned[place] = Binned(
+            points=with_points["points"],
+            summed=with_sums["summed"],
+            counts=[with_points["counts"][0], with_sums["counts"][1]],
         )
-    return [found[place] for place in sorted(found)]
+    return [binned[place] for place in sorted(binned)]

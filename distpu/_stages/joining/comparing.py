@@ -1,6 +1,13 @@
 """How the sources differ where they overlap.
 
-One table's surface is predicted at the points of the other sources that lie among its own.
+This step of the join follows the measuring of the blocks. The offsets, the uncertainties and the seams are
+all estimated from its findings.
+
+It has two rounds of tasks. `compare_block` predicts one table's surface at points of other sources that lie
+among the table's own points, and stores the differences. `judge_overlaps` then gathers the differences of
+each pair of sources, and sums them up in an `Agreement`: their usual size, its standard error, and their
+scatter. It first leaves out any *filler*: one constant value that a source has where the other shows relief,
+as a DEM has for a lake or the sea.
 """
 
 from __future__ import annotations
@@ -15,54 +22,77 @@ import numpy as np
 from distpu._io.points.joined import JoinedSource
 from distpu._io.store.footprints import Footprint
 from distpu._io.store.records import Arrays
-from distpu._io.store.workspace import Record, Ref, Workspace, arrays_of
+from distpu._io.store.workspace import Ref, Workspace, arrays_of
 from distpu._numerics.cleaning import overlaps
 from distpu._numerics.cleaning.overlaps import Agreement
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.joining.blocks import JOIN, Block, Blocks, on_the_ground, steps_of, widened
+from distpu._stages.joining.blocks import JOIN, Block, Blocks, coordinate_steps, on_the_ground, widen_box
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
-_AMONG = 0.9  # spacings: a point this near one of a survey's lies among them
-# Differences that are taken: in the whole job, and the least and the most between two tables.
-_DIFFERENCES, _FEWEST_DIFFERENCES, _MOST_DIFFERENCES = 60_000, 48, 4000
-_ALIKE = 1.2  # spacings that differ by less than this factor
-_MOST_SOURCES = 48  # that one table is compared with
-_MOST_TABLES = 4  # of each of those
+# A point lies among the points of a table if it is within this many of that table's spacings of one of them.
+_AMONG_SPACINGS = 0.9
+# The pairs of tables in a job share the first number of differences, but each pair's share stays between the
+# other two.
+_DIFFERENCES_IN_A_JOB = 60_000
+_FEWEST_DIFFERENCES_FOR_A_PAIR = 48
+_MOST_DIFFERENCES_FOR_A_PAIR = 4000
+# Two tables count as equally dense if their spacings differ by no more than this factor.
+_ALIKE_SPACING_RATIO = 1.2
+# One table is compared with at most so many other sources, and with at most so many tables of each.
+_MOST_PARTNER_SOURCES = 48
+_MOST_TABLES_OF_A_PARTNER = 4
+# An overlap is judged only if more than this share of it is no filler. A smaller rest is likely to be the
+# filler's own edge.
+_LEAST_GROUND_SHARE = 0.25
+# Each round of the search for points to compare tries about this many times as many as the round before.
+_SEARCH_GROWTH = 4
 
 
 class Differences(NamedTuple):
-    """Points of other sources, less one table's surface."""
+    """How points of other sources differ from one table's surface. Each array has a row for each point."""
 
-    source: np.ndarray
-    places: np.ndarray  # on the ground
-    differences: np.ndarray
-    variances: np.ndarray  # of the surface there
-    values: np.ndarray  # the points' own
-    nearest_values: np.ndarray  # of the table's
+    source: np.ndarray  # the number of the point's source
+    places: np.ndarray  # the point's position on the ground
+    differences: np.ndarray  # the point's value less the surface
+    variances: np.ndarray  # of the surface's error there
+    values: np.ndarray  # the point's own value
+    nearest_values: np.ndarray  # the value of the table's nearest point
+
+
+def _concatenate_differences(parts: Sequence[Differences]) -> Differences:
+    return Differences(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 class Rim(NamedTuple):
-    """The band just inside the edge of a footprint."""
+    """The band just inside the edge of a footprint, in which the mismatch at a seam is measured."""
 
     footprint: Footprint
-    widths: Mapping[int, float]  # for the points of each other source
+    widths: Mapping[int, float]  # the band's width on the ground, for the points of each other source
 
     def holds(self, workspace: Workspace, points: np.ndarray, source: int) -> np.ndarray:
-        steps = steps_of(self.widths[source], np.abs(points[:, 1]).max(initial=0), self.footprint.radius)
+        """Tell which of these points of another source lie in the band.
+
+        A point does if it is in the footprint, and a step of the band's width to the east, west, north or
+        south takes it out.
+        """
+        highest_latitude = np.abs(points[:, 1]).max(initial=0)
+        steps = coordinate_steps(self.widths[source], highest_latitude, self.footprint.radius)
         inside = self.footprint.holds(workspace, points)
         rows = np.flatnonzero(inside)
-        is_deep = np.ones(len(rows), bool)
+        is_deep_inside = np.ones(len(rows), bool)
         for direction in ((1, 0), (-1, 0), (0, 1), (0, -1)):
-            is_deep &= self.footprint.holds(workspace, points[rows] + steps * direction)
-        inside[rows[is_deep]] = False
+            is_deep_inside &= self.footprint.holds(workspace, points[rows] + steps * direction)
+        inside[rows[is_deep_inside]] = False
         return inside
 
 
 class _Compared(TypedDict):
-    sources: list[int]  # of which it found points
+    """The summary of `compare_block`."""
+
+    sources: list[int]  # the sources that have points among the table's
 
 
 def compare_block(
@@ -70,79 +100,125 @@ def compare_block(
     block: Block,
     others: list[Block],
     radius: float | None,
-    most: int,
+    most_differences: int,
     rim: Rim | None,
 ) -> tuple[_Compared, Arrays]:
-    """Up to `most` points of each of the `others` are compared."""
-    own, reach = workspace.load(block.ref, names=["points", "values"]), _AMONG * block.character.spacing
+    """Store the `Differences` between one table's surface and the points of other tables.
+
+    Up to `most_differences` points of each of the `others` are compared. With a `rim`, only points in it are.
+    """
+    own = workspace.load(block.ref, names=["points", "values"])
+    reach = _AMONG_SPACINGS * block.character.spacing
+
+    # Of the table's own points, only those near the other tables are needed for a prediction.
     margin = overlaps.NEIGHBOURS * block.character.spacing
-    rows = np.flatnonzero(
-        _in_boxes(own["points"], [widened(other.box, margin, radius) for other in others], radius)
-    )
-    if not len(rows):
+    other_boxes = [widen_box(other.box, margin, radius) for other in others]
+    own_rows = np.flatnonzero(_in_boxes(own["points"], other_boxes, radius))
+    if not len(own_rows):
         return {"sources": []}, {}
-    places, own_values = on_the_ground(own["points"].take(rows, axis=0), radius), own["values"][rows]
-    tree, found = overlaps.tree_of(places), []
-    for ref, source, *_ in others:
-        other = workspace.load(ref, names=["points", "values"])
-        rows = np.flatnonzero(_in_boxes(other["points"], [widened(block.box, reach, radius)], radius))
-        targets = on_the_ground(other["points"], radius)
+    own_places = on_the_ground(own["points"].take(own_rows, axis=0), radius)
+    own_values = own["values"][own_rows]
+    tree = overlaps.tree_of(own_places)
+    own_box = widen_box(block.box, reach, radius)
+    neighbour_ranks = range(1, min(overlaps.NEIGHBOURS, len(own_places)) + 1)
+
+    parts = []
+    for other in others:
+        table = workspace.load(other.ref, names=["points", "values"])
+        rows = np.flatnonzero(_in_boxes(table["points"], [own_box], radius))
+        targets = on_the_ground(table["points"], radius)
         if rim is not None:
-            rows = rows[rim.holds(workspace, other["points"][rows], source)]
-        rows = _among(tree, targets, rows, reach, most)
-        if len(rows):
-            near = tree.query(targets[rows], range(1, min(overlaps.NEIGHBOURS, len(places)) + 1))[1]
-            values, around = other["values"][rows], own_values[near]
-            surface, variances = overlaps.predict(targets[rows], places[near], around, block.character)
-            found.append(
-                (np.full(len(rows), source), targets[rows], values - surface, variances, values, around[:, 0])
+            rows = rows[rim.holds(workspace, table["points"][rows], other.source)]
+        rows = _choose_rows_to_compare(tree, targets, rows, reach, most_differences)
+        if not len(rows):
+            continue
+        targets = targets[rows]
+        values = table["values"][rows]
+        _, neighbours = tree.query(targets, neighbour_ranks)
+        neighbour_values = own_values[neighbours]
+        surface, variances = overlaps.predict(
+            targets, own_places[neighbours], neighbour_values, block.character
+        )
+        parts.append(
+            Differences(
+                source=np.full(len(rows), other.source),
+                places=targets,
+                differences=values - surface,
+                variances=variances,
+                values=values,
+                nearest_values=neighbour_values[:, 0],
             )
-    if not found:
+        )
+    if not parts:
         return {"sources": []}, {}
-    joined = Differences(*map(np.concatenate, zip(*found, strict=True)))
-    return {"sources": np.unique(joined.source).tolist()}, arrays_of(joined)
+    differences = _concatenate_differences(parts)
+    return {"sources": np.unique(differences.source).tolist()}, arrays_of(differences)
 
 
 def _in_boxes(points: np.ndarray, boxes: list[np.ndarray], radius: float | None) -> np.ndarray:
+    """Tell which points lie in any of the boxes. Longitudes may differ by whole turns."""
     x, y = np.ascontiguousarray(points.T)
     inside = np.zeros(len(points), bool)
     for west, south, east, north in boxes:
-        is_beside = (x >= west) & (x <= east) if radius is None else (x - west) % 360 <= east - west
-        inside |= is_beside & (y >= south) & (y <= north)
+        is_within_x = (x >= west) & (x <= east) if radius is None else (x - west) % 360 <= east - west
+        inside |= is_within_x & (y >= south) & (y <= north)
     return inside
 
 
-def _among(tree: KDTree, targets: np.ndarray, rows: np.ndarray, reach: float, most: int) -> np.ndarray:
-    """Some of the rows whose targets lie within reach of the tree's points: the closest to each point."""
-    rows, tried = np.random.default_rng(0).permutation(rows), 0
-    distances, nearest = np.empty(0), np.empty(0, np.int64)
-    # Where surveys only cross, all their points must be tried. Where they cover one area, a few will do.
-    while tried < len(rows) and len(np.unique(nearest[np.isfinite(distances)])) < most:
-        more = rows[tried : 4 * tried + 4 * most]
-        found = tree.query(targets[more], distance_upper_bound=reach)
-        distances, nearest, tried = np.r_[distances, found[0]], np.r_[nearest, found[1]], tried + len(more)
-    order = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
-    closest = order[np.unique(nearest[order], return_index=True)[1]]
-    return rows[np.sort(closest)[:most]]
+def _choose_rows_to_compare(
+    tree: KDTree, targets: np.ndarray, rows: np.ndarray, reach: float, most_rows: int
+) -> np.ndarray:
+    """Choose up to `most_rows` of these rows of `targets`, each within `reach` of a point of the tree.
+
+    Where several targets have the same nearest point in the tree, only the closest of them is chosen.
+    """
+    rows = np.random.default_rng(0).permutation(rows)
+    tried = 0
+    distances = np.empty(0)  # from each row that was tried to the tree; infinite if it is out of reach
+    nearest = np.empty(0, np.int64)
+    # Where surveys only cross, all the rows must be tried. Where they cover the same area, a few are enough.
+    # So the rows are tried in a random order, in rounds that grow.
+    while tried < len(rows):
+        points_reached = np.unique(nearest[np.isfinite(distances)])
+        if len(points_reached) >= most_rows:
+            break
+        next_rows = rows[tried : _SEARCH_GROWTH * (tried + most_rows)]
+        next_distances, next_nearest = tree.query(targets[next_rows], distance_upper_bound=reach)
+        distances = np.r_[distances, next_distances]
+        nearest = np.r_[nearest, next_nearest]
+        tried += len(next_rows)
+    by_distance = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
+    _, first_for_each_point = np.unique(nearest[by_distance], return_index=True)
+    closest = by_distance[first_for_each_point]
+    return rows[np.sort(closest)[:most_rows]]
 
 
 def load_differences(workspace: Workspace, refs: Sequence[Ref], source: int) -> Differences:
-    """Those of one other source's points."""
-    parts = [workspace.load_as(Differences, ref) for ref in refs]
-    joined = Differences(*map(np.concatenate, zip(*parts, strict=True)))
-    return Differences(*(column[joined.source == source] for column in joined))
+    """Load the differences at one source's points, from records of `compare_block`."""
+    differences = _concatenate_differences([workspace.load_as(Differences, ref) for ref in refs])
+    is_wanted = differences.source == source
+    return Differences(*(column[is_wanted] for column in differences))
 
 
 class Overlap(NamedTuple):
-    """Of two sources, as the points of the second differ from the surface of the first."""
+    """How the points of a second source differ from the surface of a first."""
 
     first: int
     second: int
-    agreement: Agreement | None  # None if they meet only on a filler
-    fillers: Mapping[int, float]  # a source that is flat where the other has relief, with its level there
+    agreement: Agreement | None  # None if most of the overlap is a filler
+    fillers: Mapping[int, float]  # for each of the two that has a filler here, the filler's value
+
+    def lesser_and_better(self, sources: Sequence[JoinedSource]) -> tuple[int, int]:
+        """Give the two sources by rising priority. Equals stay in their order."""
+        if sources[self.second].priority < sources[self.first].priority:
+            return self.second, self.first
+        return self.first, self.second
 
 
 class _Judged(TypedDict):
+    """The summary of `judge_overlaps`."""
+
+    # For each second source: its number, the fields of an `Agreement` or None, and the fillers.
     overlaps: list[tuple[int, Any, list[tuple[int, float]]]]
 
 
@@ -151,59 +227,82 @@ def judge_overlaps(
     first: int,
     records: Mapping[int, list[Ref]],
     noises: Mapping[int, float],
-    level: set[int],
+    constant_sources: set[int],
 ) -> tuple[_Judged, Arrays]:
-    """`records` are by the second source. The sources in `level` have one value throughout."""
-    judged: _Judged = {"overlaps": []}
+    """Sum up how the points of each other source differ from the surface of the source `first`.
+
+    `records` has the records of `compare_block` for each other source. `noises` are standard deviations. The
+    `constant_sources` have one value throughout, which is not taken for a filler.
+    """
+    summary: _Judged = {"overlaps": []}
     for second, refs in records.items():
-        found = load_differences(workspace, refs, second)
-        fillers, is_ground = [], np.ones(len(found.values), bool)
-        for source, own, other in (
-            (first, found.nearest_values, found.values),
-            (second, found.values, found.nearest_values),
+        compared = load_differences(workspace, refs, second)
+        fillers = []
+        is_ground = np.ones(len(compared.values), bool)
+        for source, own_values, other_values in (
+            (first, compared.nearest_values, compared.values),
+            (second, compared.values, compared.nearest_values),
         ):
-            is_flat = overlaps.is_filler(own, other)
-            if is_flat.any() and source not in level:
-                fillers.append((source, float(own[is_flat][0])))
-                is_ground &= ~is_flat
+            is_filler = overlaps.is_filler(own_values, other_values)
+            if is_filler.any() and source not in constant_sources:
+                fillers.append((source, float(own_values[is_filler][0])))
+                is_ground &= ~is_filler
+
         agreement = None
-        if is_ground.mean() > 0.25:  # else the rest is likely to be the filler's own edge
-            variances, noise = (
-                found.variances[is_ground] + noises[second] ** 2,
-                noises[second] ** 2 + noises[first] ** 2 / 2,
-            )
+        if is_ground.mean() > _LEAST_GROUND_SHARE:
+            variances = compared.variances[is_ground] + noises[second] ** 2
+            # The first source's noise counts only in part, since its surface averages several points.
+            noise_variance = noises[second] ** 2 + noises[first] ** 2 / 2
             agreement = overlaps.agreement(
-                found.places[is_ground], found.differences[is_ground], variances, noise
+                compared.places[is_ground], compared.differences[is_ground], variances, noise_variance
             )
-        judged["overlaps"].append((second, agreement, fillers))
-    return judged, {}
+        summary["overlaps"].append((second, agreement, fillers))
+    return summary, {}
 
 
 def _is_worth_predicting(block: Block, other: Block) -> bool:
-    """Of two tables that both cover areas, the denser one's surface is the better known."""
+    """Tell whether the surface of `block` is to be predicted at the points of `other`.
+
+    If either is on tracks, the two are compared both ways round. If both cover areas, the denser one's
+    surface is the better known, and only that is predicted. If they are equally dense, the earlier source's
+    is.
+    """
     if block.character.is_on_tracks or other.character.is_on_tracks:
         return True
-    ratio = block.character.spacing / other.character.spacing
-    return ratio < 1 / _ALIKE or (ratio <= _ALIKE and block.source < other.source)
+    spacing_ratio = block.character.spacing / other.character.spacing
+    if spacing_ratio < 1 / _ALIKE_SPACING_RATIO:
+        return True
+    return spacing_ratio <= _ALIKE_SPACING_RATIO and block.source < other.source
 
 
 def partners_of(block: Block, blocks: Blocks, sources: Sequence[JoinedSource]) -> list[Block]:
-    """The tables of other sources to compare it with: those of fixed sources, and of the widest overlaps."""
+    """Choose the tables of other sources that a table is compared with.
+
+    Sources whose offset is given come first. After that, the tables that share most of its box do.
+    """
 
     def shared_area(other: Block) -> float:
-        return float(
-            np.prod(np.minimum(block.box[2:], other.box[2:]) - np.maximum(block.box[:2], other.box[:2]))
-        )
+        sides = np.minimum(block.box[2:], other.box[2:]) - np.maximum(block.box[:2], other.box[:2])
+        return float(np.prod(sides))
 
+    neighbours = blocks.near(block.box, block.character.spacing)
     by_source = defaultdict(list)
-    for other in sorted(blocks.near(block.box, block.character.spacing), key=shared_area, reverse=True):
+    for other in sorted(neighbours, key=shared_area, reverse=True):
         if other.source != block.source and _is_worth_predicting(block, other):
             by_source[other.source].append(other)
+
     chosen = sorted(by_source, key=lambda source: sources[source].has_auto_offset)
-    if len(chosen) > _MOST_SOURCES:  # half of them are drawn by lot, so that no group of sources stands alone
-        rest = np.random.default_rng(block.source).permutation(chosen[_MOST_SOURCES // 2 :]).tolist()
-        chosen = (chosen[: _MOST_SOURCES // 2] + rest)[:_MOST_SOURCES]
-    return [other for source in chosen for other in by_source[source][:_MOST_TABLES]]
+    if len(chosen) > _MOST_PARTNER_SOURCES:
+        # Half of the partners are drawn at random, so that no group of sources is compared only within
+        # itself.
+        half = _MOST_PARTNER_SOURCES // 2
+        shuffled_rest = np.random.default_rng(block.source).permutation(chosen[half:]).tolist()
+        chosen = (chosen[:half] + shuffled_rest)[:_MOST_PARTNER_SOURCES]
+
+    partners = []
+    for source in chosen:
+        partners += by_source[source][:_MOST_TABLES_OF_A_PARTNER]
+    return partners
 
 
 def find_overlaps(
@@ -211,55 +310,70 @@ def find_overlaps(
     sources: Sequence[JoinedSource],
     blocks: Blocks,
     noises: Mapping[int, float],
-    level: set[int],
+    constant_sources: set[int],
 ) -> list[Overlap]:
-    """One for each pair of sources that meet: that of the two ways round which tells more."""
-    partners = [partners_of(block, blocks, sources) for block in blocks.all]
-    most = int(
-        np.clip(_DIFFERENCES // max(sum(map(len, partners)), 1), _FEWEST_DIFFERENCES, _MOST_DIFFERENCES)
-    )
-    compared = [block for block, others in zip(blocks.all, partners, strict=True) if others]
-    tasks = [
-        Task(
-            f"compared-{place}",
-            (block, others, blocks.radius, most, None),
-        )
-        for place, (block, others) in enumerate(zip(blocks.all, partners, strict=True))
-        if others
-    ]
-    records = records_by_pair(compared, runner.map(JOIN, compare_block, tasks))
-    tasks = [
-        Task(f"overlaps-{first}", (first, own, {each: noises[each] for each in (first, *own)}, level))
-        for first, own in records.items()
-    ]
-    found = [
-        Overlap(first, second, agreement and Agreement(*agreement), dict(fillers))
-        for first, record in zip(records, runner.map(JOIN, judge_overlaps, tasks), strict=True)
-        for second, agreement, fillers in record.summary["overlaps"]
-    ]
-    found.sort(key=_pair)
-    return [_more_telling(list(both)) for _, both in itertools.groupby(found, _pair)]
+    """Compare the sources, and give one `Overlap` for each pair that meets.
+
+    `noises` and `constant_sources` are as in `judge_overlaps`.
+    """
+    records_by_pair = _compare_blocks(runner, sources, blocks)
+    tasks = []
+    for first, by_second in records_by_pair.items():
+        needed_noises = {source: noises[source] for source in (first, *by_second)}
+        tasks.append(Task(f"overlaps-{first}", (first, by_second, needed_noises, constant_sources)))
+
+    judged = []
+    for first, record in zip(records_by_pair, runner.map(JOIN, judge_overlaps, tasks), strict=True):
+        for second, fields, fillers in record.summary["overlaps"]:
+            agreement = None if fields is None else Agreement(*fields)
+            judged.append(Overlap(first, second, agreement, dict(fillers)))
+    judged.sort(key=_sorted_pair)
+    return [_most_precise(list(both_ways)) for _, both_ways in itertools.groupby(judged, _sorted_pair)]
 
 
-def records_by_pair(
-    blocks: Sequence[Block], records: Sequence[Record[_Compared]]
+def _compare_blocks(
+    runner: Runner, sources: Sequence[JoinedSource], blocks: Blocks
 ) -> dict[int, dict[int, list[Ref]]]:
-    """By the source of the table, and then by that of the points which were compared with it."""
+    """Compare each table with its partners.
+
+    The records are given by the source of the table, and then by that of the points compared with it.
+    """
+    partners = [partners_of(block, blocks, sources) for block in blocks.all]
+    pair_count = sum(len(others) for others in partners)
+    share = _DIFFERENCES_IN_A_JOB // max(pair_count, 1)
+    most_differences = int(np.clip(share, _FEWEST_DIFFERENCES_FOR_A_PAIR, _MOST_DIFFERENCES_FOR_A_PAIR))
+
+    tasks = []
+    compared_blocks = []
+    no_rim = None
+    for place, (block, others) in enumerate(zip(blocks.all, partners, strict=True)):
+        if others:
+            tasks.append(Task(f"compared-{place}", (block, others, blocks.radius, most_differences, no_rim)))
+            compared_blocks.append(block)
+
     by_pair: dict[int, dict[int, list[Ref]]] = {}
-    for block, record in zip(blocks, records, strict=True):
-        for source in record.summary["sources"]:
-            by_pair.setdefault(block.source, {}).setdefault(source, []).append(record.ref)
+    for block, record in zip(compared_blocks, runner.map(JOIN, compare_block, tasks), strict=True):
+        for second in record.summary["sources"]:
+            by_second = by_pair.setdefault(block.source, {})
+            by_second.setdefault(second, []).append(record.ref)
     return by_pair
 
 
-def _pair(overlap: Overlap) -> list[int]:
-    return sorted(overlap[:2])
+def _sorted_pair(overlap: Overlap) -> list[int]:
+    return sorted((overlap.first, overlap.second))
 
 
-def _more_telling(both: list[Overlap]) -> Overlap:
-    fillers = {source: level for overlap in both for source, level in overlap.fillers.items()}
-    if any(overlap.agreement is None for overlap in both):
-        return both[0]._replace(agreement=None, fillers=fillers)
-    return min(both, key=lambda overlap: overlap.agreement.error if overlap.agreement else 0.0)._replace(
-        fillers=fillers
-    )
+def _most_precise(both_ways: list[Overlap]) -> Overlap:
+    """Of the one or two ways round in which a pair was compared, keep that with the smaller standard error.
+
+    The fillers of both ways are kept. If either way found mostly a filler, the result has no agreement.
+    """
+    fillers: dict[int, float] = {}
+    errors = []
+    for overlap in both_ways:
+        fillers.update(overlap.fillers)
+        if overlap.agreement is not None:
+            errors.append(overlap.agreement.error)
+    if len(errors) < len(both_ways):
+        return both_ways[0]._replace(agreement=None, fillers=fillers)
+    return both_ways[errors.index(min(errors))]._replace(fillers=fillers)

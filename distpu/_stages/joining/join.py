@@ -1,4 +1,12 @@
-"""The steps of the join, in order."""
+"""The steps of the join, in order.
+
+`prepare` calls `join_sources` when a job has several sources, after they are read and levelled. The join
+learns each source's offset, uncertainty, footprint and seams, and then rewrites every table accordingly. The
+later stages treat the result as one survey.
+
+A *coarse* source is a raster so coarse that each cell stands for the mean of its whole area, and whose
+uncertainty was not given.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +20,14 @@ import numpy as np
 
 from distpu._io.points.inputs import Input
 from distpu._io.points.joined import JoinedSource, meets
-from distpu._io.store.footprints import Footprints
+from distpu._io.store.footprints import Footprint, Footprints
 from distpu._io.store.workspace import Record, Ref
 from distpu._numerics.cleaning.overlaps import Character
 from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.bins import Bins
-from distpu._stages.joining.blocks import JOIN, Block, Blocks, measure
+from distpu._stages.joining.blocks import JOIN, Block, Blocks, measure_blocks
 from distpu._stages.joining.comparing import find_overlaps
 from distpu._stages.joining.estimates import Offsets, estimate_noise, estimate_offsets
 from distpu._stages.joining.footprints import find_footprints
@@ -30,8 +38,10 @@ from distpu._stages.survey import BlockSummary, Survey, check_extent
 
 # The ground at the centre of a coarse raster's cell is uncertain by this many times the cell's size and the
 # root of the raster's roughness. It is the median on seven DEMs that were averaged over 5 x 5 cells.
-_WITHIN_A_CELL = 0.4
-_SWATH = 400  # spacings: a source of close rows that is larger than this has about a hundred of them
+_RELIEF_IN_A_CELL = 0.4
+# A source of close rows is a swath if its longer side is at least this many spacings. It then has about a
+# hundred rows.
+_LEAST_SWATH_SPACINGS = 400
 
 
 @dataclass(frozen=True)
@@ -45,36 +55,45 @@ class Joined:
 
 @dataclass(frozen=True)
 class _Findings:
-    """What was learnt of the sources."""
+    """What the join has learnt of the sources. Each mapping is by the number of a source."""
 
     sources: Sequence[JoinedSource]
     offsets: Offsets
-    noises: Mapping[int, float]
+    noises: Mapping[int, float]  # standard deviations
     footprints: Footprints
-    seams: Mapping[int, list[Seam]]
-    on_grid: Collection[int]
-    coarse: Mapping[int, Character]  # the rasters of means whose uncertainty was estimated
+    seams: Mapping[int, list[Seam]]  # by the lesser source
+    on_grid: Collection[int]  # the rasters that lie on the result's grid
+    coarse: Mapping[int, Character]  # has only the coarse sources
     bins: Bins | None
     is_weighted: bool  # whether each point is to be fitted with its source's variance
 
-    def treatment(self, block: Block) -> Treatment:
-        number, source = block.source, self.sources[block.source]
-        near = [each for each in self.footprints.near(block.box) if each.source != number]
-        better = [each for each in near if self.sources[each.source].priority > source.priority]
-        equals = [each for each in near if self.sources[each.source].priority == source.priority]
+    def treatment_of(self, block: Block) -> Treatment:
+        """Give what is to be done to one table, with only the footprints and the seams that reach it."""
+        number = block.source
+        source = self.sources[number]
+        near = [footprint for footprint in self.footprints.near(block.box) if footprint.source != number]
+        better = []
+        equals = []
+        for footprint in near:
+            priority = self.sources[footprint.source].priority
+            if priority > source.priority:
+                better.append(footprint)
+            elif priority == source.priority:
+                equals.append(footprint)
         geographic = bool(near) and near[0].radius is not None
+        seams = [seam for seam in self.seams.get(number, ()) if meets(seam.box, block.box, geographic)[0]]
         return Treatment(
-            number,
-            float(self.offsets.values[number]),
-            self.noises[number],
-            self.noises[number] ** 2 if self.is_weighted else None,
-            source.has_stated_uncertainty,
-            better,
-            [seam for seam in self.seams.get(number, ()) if meets(seam.box, block.box, geographic)[0]],
-            equals,
-            number in self.on_grid,
-            self.coarse.get(number),
-            self.bins,
+            source=number,
+            offset=float(self.offsets.values[number]),
+            noise=self.noises[number],
+            variance=self.noises[number] ** 2 if self.is_weighted else None,
+            keeps_variances=source.has_stated_uncertainty,
+            better=better,
+            seams=seams,
+            equals=equals,
+            is_on_grid=number in self.on_grid,
+            coarse=self.coarse.get(number),
+            bins=self.bins,
         )
 
 
@@ -86,150 +105,223 @@ def join_sources(
     on_grid: Collection[int],
     bins: Bins | None,
 ) -> tuple[Survey, Joined]:
-    """One survey of the input's sources. Those `on_grid` are rasters on the result's."""
+    """Make one survey of the input's sources, and tell the user what was done to each.
+
+    The sources in `on_grid` are rasters that lie on the result's grid. With `bins`, the crowded cells of
+    large tables are summed as the tables are rewritten.
+    """
     sources = source.sources
     check_extent(survey)
-    blocks = measure(runner, survey, source)
-    given = _given_noise(survey, sources, blocks, model)
-    characters = _characters(survey, blocks)
-    own = {
-        number: given.get(number, _own_noise(sources[number], each)) for number, each in characters.items()
-    }
-    overlaps = find_overlaps(runner, sources, blocks, own, _level_sources(survey, blocks))
-    offsets = estimate_offsets(sources, blocks.by_source, overlaps)
-    noises = estimate_noise(sources, own, given, characters, overlaps)
-    found = find_footprints(runner, survey, sources, blocks, characters)
+
+    # What each source shows alone.
+    blocks = measure_blocks(runner, survey, source)
+    given_noises = _given_noises(survey, sources, blocks, model)
+    characters = _characters_of_sources(survey, blocks)
+    own_noises = {number: _own_noise(sources[number], character) for number, character in characters.items()}
+    own_noises.update(given_noises)
     coarse = {
-        number: characters[number] for number in own if sources[number].holds_means and number not in given
+        number: character
+        for number, character in characters.items()
+        if sources[number].holds_means and number not in given_noises
     }
-    found |= {number: found[number]._replace(least_std=noises[number]) for number in coarse}
-    ranked = sorted(found, key=lambda number: (-sources[number].priority, noises[number], number))
-    footprints = Footprints([found[number] for number in ranked])
+
+    # What the sources show of each other.
+    overlaps = find_overlaps(runner, sources, blocks, own_noises, _constant_sources(survey, blocks))
+    offsets = estimate_offsets(sources, blocks.by_source, overlaps)
+    noises = estimate_noise(sources, own_noises, given_noises, characters, overlaps)
+    by_source = find_footprints(runner, survey, sources, blocks, characters)
+    footprints = _rank_footprints(by_source, sources, noises, coarse)
     seams = find_seams(runner, sources, blocks, footprints, overlaps, offsets.values)
 
-    # The patches find the noise of a source that stands alone, as they do without any other.
-    is_weighted = model.method == "auto" and model.smoothing is None and (len(own) > 1 or bool(given))
+    # If only one source has points and no uncertainty is given, the patches estimate its noise themselves,
+    # as they do in a job of one input.
+    has_variances = len(own_noises) > 1 or bool(given_noises)
+    is_weighted = model.method == "auto" and model.smoothing is None and has_variances
     findings = _Findings(sources, offsets, noises, footprints, seams, on_grid, coarse, bins, is_weighted)
     merged = _merge(runner, survey, blocks, findings)
-    reports = _reports(survey, blocks, merged, findings)
-    shifted: dict[int, float] = {}
-    for block, record in zip(blocks.all, merged, strict=True):
-        shifted[block.source] = max(shifted.get(block.source, 0.0), record.summary["shifted"])
-    note_sources(runner.reporter, sources, reports, shifted)
+
+    reports = _source_reports(survey, blocks, merged, findings)
+    note_sources(runner.reporter, sources, reports, _largest_seam_shifts(blocks, merged))
     warn_of_overlaps(runner.reporter, sources, overlaps, offsets, survey.z_range)
-    exact_blocks = [
-        record.summary["part"]["block"]
-        for block, record in zip(blocks.all, merged, strict=True)
-        if block.source in on_grid and record.summary["part"]["count"]
-    ]
-    return _survey_of(survey, merged, is_weighted), Joined(reports, footprints, exact_blocks)
+    joined = Joined(reports, footprints, _exact_blocks(blocks, merged, on_grid))
+    return _merged_survey(survey, merged, is_weighted), joined
 
 
-def _characters(survey: Survey, blocks: Blocks) -> dict[int, Character]:
-    """Each source's, with a last word on whether it is on tracks.
+def _characters_of_sources(survey: Survey, blocks: Blocks) -> dict[int, Character]:
+    """Give the character of each source that has points, and settle whether it is on tracks.
 
-    Points in rows are tracks if the rows are few, and a swath if they are very many. Points along drawn
-    lines look like tracks, but they cover the ground between them, and have no noise.
+    Points in rows are tracks if the rows are few, and a swath if they are very many. Points along drawn lines
+    look like tracks, but they cover the ground between the lines and have no noise. A TIN is treated
+    likewise.
     """
-    characters = {number: blocks.character_of(number) for number in blocks.by_source}
-    for number, character in characters.items():
-        if character.in_rows > 0.5 and blocks.size_of(number) < _SWATH * character.spacing:
-            characters[number] = character._replace(on_tracks=1.0)
-    balance = Counter[int]()  # the points on lines, less the others
+    points_on_lines = Counter[int]()
+    other_points = Counter[int]()
     for part, block in zip(survey.parts, blocks.all, strict=True):
-        balance[block.source] += block.size * (1 if part.get("on_lines") else -1)
-    for number in (number for number in characters if balance[number] > 0 or survey.as_read[number].faces):
-        characters[number] = characters[number]._replace(on_tracks=0.0, noise=0.0)
+        if part.get("on_lines"):
+            points_on_lines[block.source] += block.size
+        else:
+            other_points[block.source] += block.size
+
+    characters = {}
+    for number in blocks.by_source:
+        character = blocks.character_of(number)
+        is_drawn = points_on_lines[number] > other_points[number] or survey.as_read[number].faces
+        is_in_rows = character.in_rows > 0.5
+        if is_drawn:
+            character = character._replace(on_tracks=0.0, noise=0.0)
+        elif is_in_rows and blocks.longer_side_of(number) < _LEAST_SWATH_SPACINGS * character.spacing:
+            character = character._replace(on_tracks=1.0)
+        characters[number] = character
     return characters
 
 
-def _given_noise(
+def _given_noises(
     survey: Survey, sources: Sequence[JoinedSource], blocks: Blocks, model: ModelOptions
 ) -> dict[int, float]:
-    """For the sources whose uncertainty is not to be estimated. Of a column, it is the mean."""
-    stated, totals = Counter[int](), Counter[int]()
+    """Give the standard deviation of each source whose uncertainty is not to be estimated.
+
+    It is the job's `smoothing`; or else the source's `uncertainty`; or else the mean of those in its files.
+    """
+    stated_counts = Counter[int]()
+    stated_sums = dict.fromkeys(blocks.by_source, 0.0)
     for part, block in zip(survey.parts, blocks.all, strict=True):
-        stated[block.source] += part["stated"]
-        totals[block.source] += part["deviations"]  # type: ignore[assignment]
+        stated_counts[block.source] += part["stated"]
+        stated_sums[block.source] += part["deviations"]
     given = {}
     for number in blocks.by_source:
         uncertainty = sources[number].uncertainty if model.smoothing is None else model.smoothing
         if uncertainty is not None:
             given[number] = float(uncertainty)
-        elif sources[number].has_stated_uncertainty and stated[number]:
-            given[number] = totals[number] / stated[number]
+        elif sources[number].has_stated_uncertainty and stated_counts[number]:
+            given[number] = stated_sums[number] / stated_counts[number]
     return given
 
 
 def _own_noise(source: JoinedSource, character: Character) -> float:
-    """A coarse raster's cell does not tell how the ground at its centre differs from its mean."""
-    within_a_cell = _WITHIN_A_CELL * character.spacing * math.sqrt(character.roughness)
-    return math.hypot(character.noise, within_a_cell * source.holds_means)
+    """Give the standard deviation that a source's own points show.
+
+    A raster of means has more than its noise, since the ground at a cell's centre differs from the cell's
+    mean.
+    """
+    if not source.holds_means:
+        return character.noise
+    relief_in_a_cell = _RELIEF_IN_A_CELL * character.spacing * math.sqrt(character.roughness)
+    return math.hypot(character.noise, relief_in_a_cell)
 
 
-def _level_sources(survey: Survey, blocks: Blocks) -> set[int]:
-    """Those that have one value throughout."""
-    values: dict[int, set[float]] = {}
+def _constant_sources(survey: Survey, blocks: Blocks) -> set[int]:
+    """Give the sources whose points all have the same value."""
+    extremes: dict[int, set[float]] = {}
     for part, block in zip(survey.parts, blocks.all, strict=True):
-        values.setdefault(block.source, set()).update((part["lower"][-1], part["upper"][-1]))
-    return {source for source, own in values.items() if len(own) == 1}
+        least, greatest = part["lower"][-1], part["upper"][-1]
+        extremes.setdefault(block.source, set()).update((least, greatest))
+    return {number for number, values in extremes.items() if len(values) == 1}
+
+
+def _rank_footprints(
+    by_source: Mapping[int, Footprint],
+    sources: Sequence[JoinedSource],
+    noises: Mapping[int, float],
+    coarse: Collection[int],
+) -> Footprints:
+    """Order the footprints by priority, the highest first. Among equals, the least noisy comes first.
+
+    Within the footprint of a coarse source, the surface's standard deviation is at least that source's.
+    """
+    ranked = []
+    for number in sorted(by_source, key=lambda number: (-sources[number].priority, noises[number], number)):
+        footprint = by_source[number]
+        if number in coarse:
+            footprint = footprint._replace(least_std=noises[number])
+        ranked.append(footprint)
+    return Footprints(ranked)
 
 
 def _merge(runner: Runner, survey: Survey, blocks: Blocks, findings: _Findings) -> list[Record[Merged]]:
+    """Rewrite every table. The records are in the order of the blocks."""
     tasks = []
     for place, (part, block) in enumerate(zip(survey.parts, blocks.all, strict=True)):
         source = findings.sources[block.source]
-        cut_to = JoinedSource(source.name, within=source.within) if part.get("on_lines") else None
-        arguments = f"merged-{place}", block.ref, findings.treatment(block), cut_to, survey.radius
-        tasks.append(Task(f"merged-{place}", arguments))
+        cut_to = None
+        if part.get("on_lines"):
+            cut_to = JoinedSource(source.name, within=source.within)  # the task needs only its polygon
+        name = f"merged-{place}"
+        tasks.append(Task(name, (name, block.ref, findings.treatment_of(block), cut_to, survey.radius)))
     return runner.map(JOIN, merge_block, tasks)
 
 
-def _survey_of(survey: Survey, merged: list[Record[Merged]], is_weighted: bool) -> Survey:
-    """Its extent stays, since what a source loses lies within a better one."""
+def _largest_seam_shifts(blocks: Blocks, merged: list[Record[Merged]]) -> dict[int, float]:
+    """Give, for each source, the most that a seam moved any of its points."""
+    largest = dict.fromkeys(blocks.by_source, 0.0)
+    for block, record in zip(blocks.all, merged, strict=True):
+        largest[block.source] = max(largest[block.source], record.summary["shifted"])
+    return largest
+
+
+def _exact_blocks(blocks: Blocks, merged: list[Record[Merged]], on_grid: Collection[int]) -> list[Ref]:
+    """Give the rewritten tables of the rasters that lie on the result's grid, if they still have points."""
+    refs = []
+    for block, record in zip(blocks.all, merged, strict=True):
+        part = record.summary["part"]
+        if block.source in on_grid and part["count"]:
+            refs.append(part["block"])
+    return refs
+
+
+def _merged_survey(survey: Survey, merged: list[Record[Merged]], is_weighted: bool) -> Survey:
+    """Give the survey with its rewritten tables.
+
+    Its extent stays, since the points that a source loses lie within a better source.
+    """
     skipped = Counter(survey.skipped)
-    for record in merged:
-        skipped.update(record.summary["part"]["skipped"])
     parts = []
-    for before, record in zip(survey.parts, merged, strict=True):
-        if record.summary["part"]["count"]:
-            placing = {key: value for key, value in before.items() if key not in ("block", "sample")}
-            parts.append(cast(BlockSummary, placing) | record.summary["part"])
+    extreme_heights = []
+    for old_part, record in zip(survey.parts, merged, strict=True):
+        new_part = record.summary["part"]
+        skipped.update(new_part["skipped"])
+        extreme_heights += record.summary["z_range"]
+        if new_part["count"]:
+            inherited = {key: value for key, value in old_part.items() if key not in ("block", "sample")}
+            parts.append(cast(BlockSummary, inherited) | new_part)
     count = sum(part["count"] for part in parts)
-    heights = [height for record in merged for height in record.summary["z_range"]]
-    on_lines = sum(part["count"] for part in parts if part.get("on_lines"))
+    points_on_lines = sum(part["count"] for part in parts if part.get("on_lines"))
     return replace(
         survey,
         parts=parts,
         count=count,
         skipped=dict(skipped),
-        z_range=(min(heights), max(heights)),
+        z_range=(min(extreme_heights), max(extreme_heights)),
         has_uncertainty=survey.has_uncertainty or is_weighted,
-        added=min(survey.added, on_lines),
-        levels=survey.levels if on_lines > count / 2 else (),
+        added=min(survey.added, points_on_lines),
+        levels=survey.levels if points_on_lines > count / 2 else (),
     )
 
 
-def _reports(
+def _source_reports(
     survey: Survey, blocks: Blocks, merged: list[Record[Merged]], findings: _Findings
 ) -> list[SourceReport]:
-    before, used = Counter[int](), Counter[int]()
+    """Give the report's entry for each source, also for one that has no points."""
+    points_before = Counter[int]()
+    points_used = Counter[int]()
     for block, record in zip(blocks.all, merged, strict=True):
-        before[block.source] += block.size
-        used[block.source] += record.summary["part"]["count"]
+        points_before[block.source] += block.size
+        points_used[block.source] += record.summary["part"]["count"]
+
     reports = []
     for number, (source, as_read) in enumerate(zip(findings.sources, survey.as_read, strict=True)):
-        given = (
-            source.offset if isinstance(source.offset, float) else as_read.offsets / max(as_read.points, 1)
-        )
+        if isinstance(source.offset, float):
+            given_offset = source.offset
+        else:  # a raster of offsets, of which the mean at the points is reported
+            given_offset = as_read.offsets / max(as_read.points, 1)
         error = float(findings.offsets.errors[number])
+        is_estimated = source.has_auto_offset and 0 < error < np.inf
         reports.append(
             SourceReport(
                 name=source.name,
-                points=before[number] + as_read.excluded,
-                used=used[number],
-                offset=given + float(findings.offsets.values[number]),
-                offset_std=error if source.has_auto_offset and 0 < error < np.inf else None,
+                points=points_before[number] + as_read.excluded,
+                used=points_used[number],
+                offset=given_offset + float(findings.offsets.values[number]),
+                offset_std=error if is_estimated else None,
                 uncertainty=findings.noises.get(number),
             )
         )

@@ -1,4 +1,8 @@
-"""Rewriting each table for the fit: shifted, weighted, and without what a better source replaces."""
+"""Rewriting each table for the fit: shifted, weighted, and without the points that a better source replaces.
+
+This is the last round of tasks in the join. Each task gets one table, and a `Treatment` with all that the
+earlier steps found for it. It stores the new table in the same form as the read stage does.
+"""
 
 from __future__ import annotations
 
@@ -16,32 +20,37 @@ from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.cleaning.overlaps import Character
 from distpu._stages.bins import DENSE_FROM, Bins, keep_binned
-from distpu._stages.joining.blocks import on_the_ground, steps_of
+from distpu._stages.joining.blocks import coordinate_steps, on_the_ground
 from distpu._stages.joining.seams import Seam, shifts_at_seams
 from distpu._stages.survey import BlockSummary, holds_contours, keep_block
 
-REPLACED = "replaced by a source of higher priority"
+REPLACED = "replaced by a source of higher priority"  # the reason under which the report counts those points
+# A coarse raster's cell is tested for other sources at 3 x 3 places. So they are this many to a spacing.
+_TESTS_PER_SPACING = 3
 
 
 class Treatment(NamedTuple):
-    """What is done to one table."""
+    """What is to be done to one table."""
 
-    source: int
-    offset: float  # as estimated; one that was given has been added already
-    noise: float
-    variance: float | None  # for the points that have none of their own; None if no point is to have any
-    keeps_variances: bool  # whether those that it has were given, and are not only the least that they can be
-    better: Sequence[Footprint]
-    seams: Sequence[Seam]
-    equals: Sequence[Footprint]
-    is_on_grid: bool  # whether it is a raster on the result's grid, and so is exact away from its equals
-    coarse: Character | None  # if it is a raster of means
+    source: int  # the number of the table's source
+    offset: float  # the estimated offset; one that the user gave has been added already
+    noise: float  # the standard deviation of the source's points
+    variance: float | None  # for the points that have none of their own; None if the join is to set none
+    # Whether the variances in the table were given, and so stay. Otherwise they are only lower bounds.
+    keeps_variances: bool
+    better: Sequence[Footprint]  # of the sources of higher priority near the table
+    seams: Sequence[Seam]  # that reach the table
+    equals: Sequence[Footprint]  # of the other sources of the same priority near the table
+    is_on_grid: bool  # whether it is a raster on the result's grid, and so is exact outside its equals
+    coarse: Character | None  # the source's character, if it is a raster of means with an estimated noise
     bins: Bins | None  # with these, the crowded cells of a large table are summed at once
 
 
 class Merged(TypedDict):
-    part: BlockSummary
-    z_range: list[float]
+    """The summary of `merge_block`."""
+
+    part: BlockSummary  # the new table's counts and records
+    z_range: list[float]  # empty if no point is left
     shifted: float  # the most that a seam moved a point
 
 
@@ -49,54 +58,90 @@ def merge_block(
     workspace: Workspace,
     name: str,
     block: Ref,
-    how: Treatment,
+    treatment: Treatment,
     cut_to: JoinedSource | None,
     radius: float | None,
 ) -> tuple[Merged, Arrays]:
-    """`cut_to` is the source, if the table has points along lines that may leave that source's polygon."""
+    """Apply a treatment to one table, and store the new table under `name`.
+
+    Points that were taken along drawn lines may lie outside their source's `within` polygon. For a table of
+    those, `cut_to` is that source, and such points are dropped.
+    """
+    geographic = radius is not None
     table = PointTable.of(workspace.load(block))
     if cut_to is not None:
-        table = only_within(table, cut_to, radius is not None)
-    if how.better:
-        table = table.without(sources_at(workspace, how.better, table.points) > 0, REPLACED)
-    if how.offset:
-        table = replace(table, values=table.values + how.offset)
-    shifts = np.zeros(0)
-    if how.seams and len(table):
+        table = only_within(table, cut_to, geographic)
+    if treatment.better:
+        is_replaced = sources_at(workspace, treatment.better, table.points) > 0
+        table = table.without(is_replaced, REPLACED)
+    if treatment.offset:
+        table = replace(table, values=table.values + treatment.offset)
+
+    largest_shift = 0.0
+    if treatment.seams and len(table):
         places = on_the_ground(table.points, radius)
-        shifts = shifts_at_seams(workspace, how.seams, how.source, how.noise, places, table.values)
-        table = replace(table, values=table.values + shifts)
-    if how.variance is not None:
-        variance = table.variance_or(how.variance)
-        table = replace(
-            table, variance=variance if how.keeps_variances else np.maximum(variance, how.variance)
+        shifts = shifts_at_seams(
+            workspace, treatment.seams, treatment.source, treatment.noise, places, table.values
         )
-        if how.coarse and len(table):
-            table = _with_variance_of_means(workspace, table, how, how.coarse, radius)
-    if how.is_on_grid:
-        table = replace(table, is_exact=sources_at(workspace, how.equals, table.points) == 0)
+        table = replace(table, values=table.values + shifts)
+        largest_shift = float(np.abs(shifts).max())
+
+    table = _with_variances(workspace, table, treatment, radius)
+    if treatment.is_on_grid:
+        is_outside_equals = sources_at(workspace, treatment.equals, table.points) == 0
+        table = replace(table, is_exact=is_outside_equals)
+
+    part = _store_table(workspace, name, table, treatment, geographic)
+    z_range = [float(table.values.min()), float(table.values.max())] if len(table) else []
+    return {"part": part, "z_range": z_range, "shifted": largest_shift}, {}
+
+
+def _with_variances(
+    workspace: Workspace, table: PointTable, treatment: Treatment, radius: float | None
+) -> PointTable:
+    """Give each point the variance with which it is to be fitted, if the treatment has one."""
+    if treatment.variance is None:
+        return table
+    if treatment.coarse is not None and len(table):
+        return replace(
+            table, variance=_variances_of_means(workspace, table, treatment, treatment.coarse, radius)
+        )
+    variances = table.variance_or(treatment.variance)
+    if not treatment.keeps_variances:
+        variances = np.maximum(variances, treatment.variance)
+    return replace(table, variance=variances)
+
+
+def _variances_of_means(
+    workspace: Workspace, table: PointTable, treatment: Treatment, character: Character, radius: float | None
+) -> np.ndarray:
+    """Give the variance of each cell of a coarse raster.
+
+    Most of such a raster's uncertainty is the relief within its cells, which no smoothing can remove. So a
+    cell has the whole uncertainty only if a better or equal source covers some of it, and the surface can
+    follow that source there. Elsewhere it has just the raster's own noise.
+    """
+    is_shared = np.zeros(len(table), bool)
+    others = [*treatment.better, *treatment.equals]
+    if others:
+        steps = coordinate_steps(character.spacing / _TESTS_PER_SPACING, np.abs(table.y).mean(), radius)
+        for direction in itertools.product((-1, 0, 1), repeat=2):
+            is_shared |= sources_at(workspace, others, table.points + steps * direction) > 0
+    own_noise = min(character.noise, treatment.noise)
+    return np.where(is_shared, treatment.noise, own_noise) ** 2
+
+
+def _store_table(
+    workspace: Workspace, name: str, table: PointTable, treatment: Treatment, geographic: bool
+) -> BlockSummary:
+    """Store a rewritten table: with its crowded cells summed where that is allowed, and otherwise whole."""
     part = BlockSummary(count=len(table), skipped=table.skipped)
-    is_dense = len(table) >= DENSE_FROM and not how.is_on_grid
-    if how.bins and is_dense and not how.bins.keeps_whole(holds_contours(table, radius is not None)):
-        part["binned"] = keep_binned(workspace, name, table, how.bins)
+    bins = treatment.bins
+    is_dense = len(table) >= DENSE_FROM and not treatment.is_on_grid
+    # The read stage has tested the table for contours too, but its answer may no longer hold: the table may
+    # have lost points, and levelling or a seam may have moved its values off their levels.
+    if bins and is_dense and not bins.keeps_whole(holds_contours(table, geographic)):
+        part["binned"] = keep_binned(workspace, name, table, bins)
     else:
         part |= keep_block(workspace, name, table)
-    z_range = [float(table.values.min()), float(table.values.max())] if len(table) else []
-    return {"part": part, "z_range": z_range, "shifted": float(np.abs(shifts).max(initial=0))}, {}
-
-
-def _with_variance_of_means(
-    workspace: Workspace, table: PointTable, how: Treatment, character: Character, radius: float | None
-) -> PointTable:
-    """Most of a coarse raster's uncertainty is the relief within its cells, which no smoothing can remove.
-
-    So a cell yields only where another source has ground in it. Elsewhere it has just its own noise.
-    """
-    steps, is_shared = (
-        steps_of(character.spacing / 3, np.abs(table.y).mean(), radius),
-        np.zeros(len(table), bool),
-    )
-    others = [*how.better, *how.equals]
-    for direction in itertools.product((-1, 0, 1), repeat=2) if others else ():
-        is_shared |= sources_at(workspace, others, table.points + steps * direction) > 0
-    return replace(table, variance=np.where(is_shared, how.noise, min(character.noise, how.noise)) ** 2)
+    return part
