@@ -1,4 +1,17 @@
-"""The level stage: find where the lines meet, tile by tile, and adjust them to agree there."""
+"""The level stage: find where the survey lines meet, and adjust the lines to agree there.
+
+With `level=True`, `prepare` runs this after the input is read. A *crossover* is a place where two lines cross
+or run side by side, and its *misfit* is the difference of their values there. Reports call it a crossing.
+A *step* is the usual distance between neighbouring points of a line. The stage has five rounds of tasks:
+
+1. `find_lines`, in `lines.py`, tells which line each point is on.
+2. `spread_block` sorts each table's points by tile.
+3. `tie_tile` finds the crossovers in each tile.
+4. `adjust_lines` solves for each line's offset, drift and wander, from all the crossovers at once.
+5. `correct_block` adds those corrections to each table.
+
+Without `level=True`, `suggest_levelling` looks at a part of the survey, and says so if its lines disagree.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +26,7 @@ from distpu._io.outputs.checks import worst_in_each_part
 from distpu._io.points.inputs import Input
 from distpu._io.points.table import PointTable, concatenate
 from distpu._io.store.records import Arrays, Summary
-from distpu._io.store.workspace import Ref, Workspace, arrays_of
+from distpu._io.store.workspace import Record, Ref, Workspace, arrays_of
 from distpu._numerics.cleaning.adjustment import Adjustment, adjust
 from distpu._numerics.cleaning.ties import REACH, Ties, find_ties, jumps, step_along_lines
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -23,39 +36,55 @@ from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.cover import PLAN
 from distpu._stages.index import coordinates_of, even_side, tile_survey
-from distpu._stages.lines import LEVEL, Placing, find_lines
+from distpu._stages.lines import LEVEL, LineGeometry, Lines, find_lines
 from distpu._stages.plan import Plan
 from distpu._stages.shuffle import SortedBlock, parts_by_tile
 from distpu._stages.survey import BlockSummary, Survey, check_extent
 from distpu._wording import counted, figure, spell
 
-_MOST_TIES = 500_000  # for two lines that overlap everywhere
-_TIE_SPACING = 6  # steps, at least
-_NAMED = 8
+# Two lines get at most one crossover in each quad of a certain side. That side is at least so many steps. It
+# is also so large that two lines which overlap everywhere get no more than about so many crossovers.
+_LEAST_CROSSOVER_SPACING_STEPS = 6
+_MOST_CROSSOVERS = 500_000
+# A tile's side is at least this many margins, so that a point's margin reaches only the tiles beside its own.
+_LEAST_TILE_MARGINS = 1.5
+_MOST_NAMED_LINES = 8  # in the warning of lines that meet no other
 # Fitting removes a little of any misfit. Levelling has helped if it leaves less than this share of its RMS or
 # of its median.
-_HELPED = 0.8
-# For a glance at an unlevelled survey: its points, the fewest ties, and their misfit in standard deviations.
-_GLANCE, _FEWEST_TIES, _DISAGREEING = 40_000, 5, 3.0
+_HELPFUL_SHARE = 0.8
+
+# The look at an unlevelled survey takes at most so many points, and needs at least so many crossovers.
+_MOST_GLANCE_POINTS = 40_000
+_FEWEST_GLANCE_CROSSOVERS = 5
+# Its lines disagree if the median misfit exceeds so many standard deviations, and this share of the range of
+# z.
+_DISAGREEING_DEVIATIONS = 3.0
+_DISAGREEING_SHARE_OF_Z_RANGE = 1e-4
+_TINY = 1e-300  # prevents a division by zero
 
 
 class LevelReport(TypedDict):
+    """What a result's report says of levelling. Misfits and corrections are in the unit of z."""
+
     lines: int
-    lines_from: str
-    crossings: int
-    misfit_before: float  # the root mean square
+    lines_from: str  # what told the lines apart, in words
+    crossings: int  # the number of crossovers
+    misfit_before: float  # the root mean square of the misfits
     misfit_after: float
-    median_before: float  # of the misfit's size
+    median_before: float  # the median of their absolute values
     median_after: float
-    largest_offset: float  # these three are sizes
+    largest_offset: float  # this and the next two are absolute values
     largest_drift: float  # from one end of a line to the other
     largest_wander: float  # at any place on a line
 
 
 class Levelling(NamedTuple):
+    """What the level stage found, for the report and the listings."""
+
     report: LevelReport
-    corrections: list[tuple[Any, ...]]  # line, points, crossings, offset, whole drift and the wander's RMS
-    crossings: np.ndarray  # some of them: x, y and the misfit that is left
+    # For each line: its name, points, crossovers, offset, drift from end to end, and the RMS of its wander.
+    corrections: list[tuple[Any, ...]]
+    crossings: np.ndarray  # some of the crossovers, as rows of x, y and the misfit that is left
 
 
 def spread_block(
@@ -63,29 +92,41 @@ def spread_block(
     coords: WorkingCoordinates,
     block: Ref,
     labels: Ref,
-    placing: Placing,
-    starts: np.ndarray,
+    geometry: LineGeometry,
+    tile_codes: np.ndarray,
     margin: float,
 ) -> tuple[SortedBlock, Arrays]:
-    """Sort a table's points by tile. One near a tile's edge goes to its neighbours too."""
-    table, local = PointTable.of(workspace.load(block)), workspace.load(labels, names=["local"])["local"]
+    """Sort a table's points by tile, each with its line and its position along that line.
+
+    `tile_codes` has the first code of each tile. A point within `margin` of another tile is copied to that
+    tile too, so that a crossover at a tile's edge has all its points. `margin` is in working units.
+    """
+    table = PointTable.of(workspace.load(block))
+    local_lines = workspace.load(labels, names=["local"])["local"]
     points = coords.embed(table.points)
-    corners = itertools.product((0.0, -margin, margin), repeat=points.shape[1])
-    tiles = [np.searchsorted(starts, coords.locate(points + corner), side="right") - 1 for corner in corners]
-    entries = [
-        (tile * len(points) + np.arange(len(points)))[(tile != tiles[0]) | (tile is tiles[0])]
-        for tile in tiles
-    ]
-    tile, rows = np.divmod(np.unique(np.concatenate(entries)), len(points))
-    columns = {
-        "points": points,
-        "values": table.values,
-        "lines": placing.numbers[local],
-        "positions": placing.positions(points, local),
+    count = len(points)
+
+    def tiles_at(shift: tuple[float, ...]) -> np.ndarray:
+        return np.searchsorted(tile_codes, coords.locate(points + shift), side="right") - 1
+
+    # Each entry is one number for a tile and a row, tile * count + row. So sorted entries are in order of
+    # tile.
+    no_shift, *shifts = itertools.product((0.0, -margin, margin), repeat=points.shape[1])
+    own_tiles = tiles_at(no_shift)
+    entries = [own_tiles * count + np.arange(count)]
+    for shift in shifts:
+        shifted_tiles = tiles_at(shift)
+        copied_rows = np.flatnonzero(shifted_tiles != own_tiles)
+        entries.append(shifted_tiles[copied_rows] * count + copied_rows)
+    tiles, rows = np.divmod(np.unique(np.concatenate(entries)), count)
+
+    arrays = {
+        "points": points[rows],
+        "values": table.values[rows],
+        "lines": geometry.numbers[local_lines][rows],
+        "positions": geometry.positions(points, local_lines)[rows],
     }
-    return {"counts": np.bincount(tile, minlength=len(starts)).tolist()}, {
-        name: column[rows] for name, column in columns.items()
-    }
+    return {"counts": np.bincount(tiles, minlength=len(tile_codes)).tolist()}, arrays
 
 
 def tie_tile(
@@ -97,50 +138,88 @@ def tie_tile(
     step: float,
     spacing: float,
 ) -> tuple[Summary, Arrays]:
+    """Find the crossovers in the tile that has this first `code` and this `depth`.
+
+    `parts` are the tile's rows in the records of `spread_block`. `spacing` is that of the crossovers along
+    two lines that run side by side. Like `step`, it is in working units.
+    """
     loaded = [workspace.load(ref, slice(start, end)) for ref, start, end in parts]
-    columns = (
-        np.concatenate([part[name] for part in loaded]) for name in ("points", "values", "lines", "positions")
+
+    def column(name: str) -> np.ndarray:
+        return np.concatenate([part[name] for part in loaded])
+
+    crossovers = find_ties(
+        coords, column("points"), column("values"), column("lines"), column("positions"), step, spacing
     )
-    points, values, lines, positions = columns
-    found = find_ties(coords, points, values, lines, positions, step, spacing)
-    own = (found.codes >= code) & (found.codes < code + coords.code_span(depth))
-    return {}, arrays_of(Ties(*(column[own] for column in found)))
+    # A crossover in the margin belongs to another tile, which finds it too.
+    is_in_tile = (crossovers.codes >= code) & (crossovers.codes < code + coords.code_span(depth))
+    return {}, arrays_of(_take_crossovers(crossovers, is_in_tile))
+
+
+def _take_crossovers(crossovers: Ties, rows: np.ndarray) -> Ties:
+    return Ties(*(column[rows] for column in crossovers))
 
 
 def adjust_lines(
-    workspace: Workspace, coords: WorkingCoordinates, tiles: list[Ref], counts: np.ndarray, by: str
+    workspace: Workspace,
+    coords: WorkingCoordinates,
+    tiles: list[Ref],
+    point_counts: np.ndarray,
+    level_by: str,
 ) -> tuple[dict[str, float], Arrays]:
-    ties = Ties(*map(np.concatenate, zip(*(workspace.load_as(Ties, ref) for ref in tiles), strict=True)))
-    order = np.lexsort((*ties.lines.T, ties.codes))
-    ties = Ties(*(column[order] for column in ties))
-    found = adjust(ties, counts, by)
-    summary = {"crossings": float(len(order))}
-    for when, misfits in (("before", ties.misfits), ("after", found.residuals)):
-        summary[f"misfit_{when}"] = math.sqrt(np.mean(misfits**2)) if len(order) else 0.0
-        summary[f"median_{when}"] = float(np.median(np.abs(misfits))) if len(order) else 0.0
-    met = np.bincount(ties.lines.ravel(), minlength=len(counts))
-    places = coords.restore(coords.place(ties.codes, np.full(len(order), coords.max_depth)))
-    shown = worst_in_each_part(np.column_stack([places, found.residuals]))
-    return summary, found._asdict() | {"residuals": np.empty(0), "met": met, "shown": shown}
+    """Solve for the corrections of all the lines, from the crossovers of all the tiles.
+
+    `point_counts` has a row for each line. The record holds an `Adjustment` without its residuals, and two
+    more arrays: "met" counts each line's crossovers, and "shown" becomes `Levelling.crossings`.
+    """
+    parts = [workspace.load_as(Ties, ref) for ref in tiles]
+    crossovers = Ties(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    # They are sorted by place and by line, so that the result does not depend on the tiles.
+    crossovers = _take_crossovers(crossovers, np.lexsort((*crossovers.lines.T, crossovers.codes)))
+    count = len(crossovers.codes)
+    adjustment = adjust(crossovers, point_counts, level_by)
+
+    summary = {"crossings": float(count)}
+    for when, misfits in (("before", crossovers.misfits), ("after", adjustment.residuals)):
+        summary[f"misfit_{when}"] = math.sqrt(np.mean(misfits**2)) if count else 0.0
+        summary[f"median_{when}"] = float(np.median(np.abs(misfits))) if count else 0.0
+
+    places = coords.restore(coords.place(crossovers.codes, np.full(count, coords.max_depth)))
+    arrays = adjustment._asdict()
+    arrays["residuals"] = np.empty(0)
+    arrays["met"] = np.bincount(crossovers.lines.ravel(), minlength=len(point_counts))
+    arrays["shown"] = worst_in_each_part(np.column_stack([places, adjustment.residuals]))
+    return summary, arrays
 
 
 def correct_block(
-    workspace: Workspace, coords: WorkingCoordinates, block: Ref, labels: Ref, placing: Placing, adjusted: Ref
+    workspace: Workspace,
+    coords: WorkingCoordinates,
+    block: Ref,
+    labels: Ref,
+    geometry: LineGeometry,
+    adjusted: Ref,
 ) -> tuple[dict[str, float], Arrays]:
-    table, local = PointTable.of(workspace.load(block)), workspace.load(labels, names=["local"])["local"]
+    """Add the corrections to one table. A line that was bent also gets its wander as an uncertainty."""
+    table = PointTable.of(workspace.load(block))
+    local_lines = workspace.load(labels, names=["local"])["local"]
+    adjustment = workspace.load_as(Adjustment, adjusted)
 
-    positions = placing.positions(coords.embed(table.points), local)
-    found, lines = workspace.load_as(Adjustment, adjusted), placing.numbers[local]
-    values = table.values + found.at(lines, positions)
-    if found.noise.any():
-        table = replace(table, variance=found.noise[lines] ** 2 + table.variance_or(0.0))
+    lines = geometry.numbers[local_lines]
+    positions = geometry.positions(coords.embed(table.points), local_lines)
+    values = table.values + adjustment.at(lines, positions)
+    if adjustment.noise.any():
+        table = replace(table, variance=adjustment.noise[lines] ** 2 + table.variance_or(0.0))
     return {"least": values.min(), "greatest": values.max()}, replace(table, values=values).arrays()
 
 
 def level(
     runner: Runner, survey: Survey, source: Input, options: ReadOptions, name: str | None = None
 ) -> tuple[Survey, Levelling | None]:
-    """The survey with its lines adjusted, if the user asks for that. `name` is that of one of several."""
+    """Give the survey with its lines adjusted, and what was found, if the user asks for levelling.
+
+    In a job of several sources, `name` is that of the one which is levelled. The messages use it.
+    """
     if not options.level:
         return survey, None
     if survey.tin or any(part.get("on_lines") for part in survey.parts):
@@ -148,108 +227,144 @@ def level(
     check_extent(survey)
     coords = coordinates_of(survey, even_side(survey, survey.count, 1))
     lines = find_lines(runner, survey, coords, source)
-    spacing = max(_TIE_SPACING * lines.step, even_side(survey, _MOST_TIES, 1) / coords.unit)
-
-    margin = REACH * lines.step + 2 * spacing
-    codes, depths = tile_survey(runner, LEVEL, survey, coords, "level", least_side=1.5 * margin)
+    tiles = _find_crossovers(runner, survey, coords, lines)
+    adjusted = runner.one(LEVEL, adjust_lines, "adjustment", coords, tiles, lines.counts, options.level_by)
     tasks = [
-        Task(f"spread-{number}", (coords, *block, codes, margin)) for number, block in enumerate(lines.blocks)
+        Task(f"levelled-{number}", (coords, block, labels, geometry, adjusted.ref))
+        for number, (block, labels, geometry) in enumerate(lines.blocks)
     ]
+    corrected = runner.map(LEVEL, correct_block, tasks)
+
+    adjustment = runner.workspace.load_as(Adjustment, adjusted.ref)
+    levelling = _describe_adjustment(runner.workspace, lines, adjustment, adjusted)
+    _note_levelling(runner.reporter, levelling, of_source=f" of {name}" if name else "")
+    least = min(record.summary["least"] for record in corrected)
+    greatest = max(record.summary["greatest"] for record in corrected)
+    levelled = replace(
+        survey.with_blocks([record.ref for record in corrected]),
+        z_range=(least, greatest),
+        has_uncertainty=survey.has_uncertainty or bool(adjustment.noise.any()),
+    )
+    return levelled, levelling
+
+
+def _find_crossovers(runner: Runner, survey: Survey, coords: WorkingCoordinates, lines: Lines) -> list[Ref]:
+    """Find the crossovers tile by tile, and give the tiles' records."""
+    spacing = max(
+        _LEAST_CROSSOVER_SPACING_STEPS * lines.step, even_side(survey, _MOST_CROSSOVERS, 1) / coords.unit
+    )
+    margin = REACH * lines.step + 2 * spacing  # no point further from a tile affects the tile's crossovers
+    codes, depths = tile_survey(
+        runner, LEVEL, survey, coords, "level", least_side=_LEAST_TILE_MARGINS * margin
+    )
+
+    tasks = [
+        Task(f"spread-{number}", (coords, block, labels, geometry, codes, margin))
+        for number, (block, labels, geometry) in enumerate(lines.blocks)
+    ]
+    by_tile = parts_by_tile(runner.map(LEVEL, spread_block, tasks))
     tasks = [
         Task(f"ties-{tile}", (coords, int(codes[tile]), int(depths[tile]), parts, lines.step, spacing))
-        for tile, parts in parts_by_tile(runner.map(LEVEL, spread_block, tasks)).items()
+        for tile, parts in by_tile.items()
     ]
-    ties = [record.ref for record in runner.map(LEVEL, tie_tile, tasks)]
-    adjusted = runner.one(LEVEL, adjust_lines, "adjustment", coords, ties, lines.counts, options.level_by)
-    tasks = [
-        Task(f"levelled-{number}", (coords, *block, adjusted.ref))
-        for number, block in enumerate(lines.blocks)
-    ]
-    blocks = runner.map(LEVEL, correct_block, tasks)
+    return [record.ref for record in runner.map(LEVEL, tie_tile, tasks)]
 
-    found, arrays = runner.workspace.load_as(Adjustment, adjusted.ref), runner.workspace.load(adjusted.ref)
-    columns = lines.counts.astype(int), arrays["met"], found.offsets, 2 * found.drifts, found.wander_rms()
+
+def _describe_adjustment(
+    workspace: Workspace, lines: Lines, adjustment: Adjustment, adjusted: Record[dict[str, float]]
+) -> Levelling:
+    """Give the report and the list of corrections. `adjusted` is the record of `adjust_lines`."""
+    arrays = workspace.load(adjusted.ref)
     counts = {
         "lines": len(lines.names),
         "lines_from": lines.source,
         "crossings": int(adjusted.summary["crossings"]),
     }
-    levelling = Levelling(
-        cast(LevelReport, adjusted.summary | counts | found.largest()),
-        list(zip(lines.names, *(column.tolist() for column in columns), strict=True)),
-        arrays["shown"].copy(),
+    report = cast(LevelReport, adjusted.summary | counts | adjustment.largest())
+    whole_drifts = 2 * adjustment.drifts  # since a position runs from -1 to 1
+    corrections = zip(
+        lines.names,
+        lines.counts.astype(int).tolist(),
+        arrays["met"].tolist(),
+        adjustment.offsets.tolist(),
+        whole_drifts.tolist(),
+        adjustment.wander_rms().tolist(),
+        strict=True,
     )
-    _note_levelling(runner.reporter, levelling, f" of {name}" if name else "")
-    z_range = (
-        min(block.summary["least"] for block in blocks),
-        max(block.summary["greatest"] for block in blocks),
-    )
-    return replace(
-        survey.with_blocks([block.ref for block in blocks]),
-        z_range=z_range,
-        has_uncertainty=survey.has_uncertainty or bool(found.noise.any()),
-    ), levelling
+    return Levelling(report, list(corrections), arrays["shown"].copy())
 
 
 def _level_all_but_drawn_lines(
     runner: Runner, survey: Survey, source: Input, options: ReadOptions
 ) -> tuple[Survey, Levelling | None]:
-    """Contours, other drawn lines and TINs have no offsets, and neither do the spot heights among them."""
+    """Level only the files that hold no contours, other drawn lines or TIN.
+
+    A drawing has no offsets, and neither do the spot heights in the same file.
+    """
     drawings = {source.pieces[part["piece"]].file for part in survey.parts if _is_drawn(part)}
-    is_drawn = [source.pieces[part["piece"]].file in drawings for part in survey.parts]
-    drawn = [part for part, holds in zip(survey.parts, is_drawn, strict=True) if holds]
-    tracks = [part for part, holds in zip(survey.parts, is_drawn, strict=True) if not holds]
-    if not (tracks and drawn):
+    drawn_parts = []
+    track_parts = []
+    for part in survey.parts:
+        if source.pieces[part["piece"]].file in drawings:
+            drawn_parts.append(part)
+        else:
+            track_parts.append(part)
+    if not (track_parts and drawn_parts):
         runner.reporter.warn(
             f"Nothing was levelled: {spell('level', True)} is for survey lines, and the input holds "
             "contours, other drawn lines or a TIN."
         )
         return survey, None
-    measured = replace(survey, parts=tracks, count=sum(part["count"] for part in tracks), tin=None)
-    measured, levelling = level(runner, measured, source, options)
-    heights = [*measured.z_range, *(part[end][-1] for part in drawn for end in ("lower", "upper"))]  # type: ignore[literal-required]
-    z_range = min(heights), max(heights)
+
+    tracks = replace(survey, parts=track_parts, count=sum(part["count"] for part in track_parts), tin=None)
+    tracks, levelling = level(runner, tracks, source, options)
+    extreme_heights = list(tracks.z_range)
+    for part in drawn_parts:
+        extreme_heights += [part["lower"][-1], part["upper"][-1]]
     whole = replace(
-        measured, parts=[*measured.parts, *drawn], count=survey.count, tin=survey.tin, z_range=z_range
+        tracks,
+        parts=[*tracks.parts, *drawn_parts],
+        count=survey.count,
+        tin=survey.tin,
+        z_range=(min(extreme_heights), max(extreme_heights)),
     )
     return whole, levelling
 
 
 def _is_drawn(part: BlockSummary) -> bool:
+    """Tell whether a table holds points along drawn lines, or the vertices of a TIN."""
     return bool(part.get("on_lines") or part.get("faces"))
 
 
-def _note_levelling(reporter: Reporter, levelling: Levelling, whose: str) -> None:
-    report, alone = levelling.report, [name for name, _, met, *_ in levelling.corrections if not met]
-    found = f"{counted(report['lines'], 'line')}{whose}, by {report['lines_from']}"
+def _note_levelling(reporter: Reporter, levelling: Levelling, of_source: str) -> None:
+    """Say what levelling did. `of_source` is " of NAME" for one of several sources, and otherwise empty."""
+    report = levelling.report
+    lines = f"{counted(report['lines'], 'line')}{of_source}, by {report['lines_from']}"
     if not report["crossings"]:
         reporter.warn(
-            f"Nothing was levelled: of {found}, none meets another. Name the lines with {spell('line')}."
+            f"Nothing was levelled: of {lines}, none meets another. Name the lines with {spell('line')}."
         )
         return
-    sizes = [
-        figure(size, 3)
-        for size in (
-            report["misfit_before"],
-            report["misfit_after"],
-            report["median_before"],
-            report["median_after"],
-        )
-    ]
+    rms_change = f"from {figure(report['misfit_before'], 3)} to {figure(report['misfit_after'], 3)}"
+    median_change = f"from {figure(report['median_before'], 3)} to {figure(report['median_after'], 3)}"
     reporter.note(
-        f"Levelled: {found}. At {counted(report['crossings'], 'crossing')}, the misfit's RMS goes from "
-        f"{sizes[0]} to {sizes[1]}, and its median from {sizes[2]} to {sizes[3]}. {_describe_largest(report)}"
+        f"Levelled: {lines}. At {counted(report['crossings'], 'crossing')}, the misfit's RMS goes "
+        f"{rms_change}, and its median {median_change}. {_describe_largest(report)}"
     )
-    _warn_if_no_help(reporter, report, whose)
-    if alone:
-        more = f" and {len(alone) - _NAMED:,} more" * (len(alone) > _NAMED)
-        names = ", ".join(alone[:_NAMED]) + more
+    _warn_if_no_help(reporter, report, of_source)
+
+    lone_lines = [name for name, _, crossovers, *_ in levelling.corrections if not crossovers]
+    if lone_lines:
+        names = ", ".join(lone_lines[:_MOST_NAMED_LINES])
+        if len(lone_lines) > _MOST_NAMED_LINES:
+            names += f" and {len(lone_lines) - _MOST_NAMED_LINES:,} more"
         reporter.warn(
-            f"Not levelled: {counted(len(alone), 'line')}{whose} that no other meets, named {names}."
+            f"Not levelled: {counted(len(lone_lines), 'line')}{of_source} that no other meets, named {names}."
         )
 
 
 def _describe_largest(report: LevelReport) -> str:
+    """Give the sentence on the largest corrections, and one more if any line was bent."""
     offset, drift, wander = report["largest_offset"], report["largest_drift"], report["largest_wander"]
     text = (
         f"The largest offset is {figure(offset, 3)}, drift {figure(drift, 3)} and wander {figure(wander, 3)}."
@@ -259,66 +374,90 @@ def _describe_largest(report: LevelReport) -> str:
     return text
 
 
-def _warn_if_no_help(reporter: Reporter, report: LevelReport, whose: str) -> None:
+def _warn_if_no_help(reporter: Reporter, report: LevelReport, of_source: str) -> None:
+    """Warn if both the RMS and the median of the misfits keep most of their size."""
     has_helped = (
-        report["misfit_after"] <= _HELPED * report["misfit_before"]
-        or report["median_after"] < _HELPED * report["median_before"]
+        report["misfit_after"] <= _HELPFUL_SHARE * report["misfit_before"]
+        or report["median_after"] < _HELPFUL_SHARE * report["median_before"]
     )
     if has_helped:
         return
-    moved = max(report["largest_offset"], report["largest_drift"] / 2, report["largest_wander"])
+    share_left = report["misfit_after"] / report["misfit_before"]
+    # A drift moves each end of a line by half of its size.
+    largest_move = max(report["largest_offset"], report["largest_drift"] / 2, report["largest_wander"])
     reporter.warn(
-        f"Levelling did not help the lines{whose}: {report['misfit_after'] / report['misfit_before']:.0%} "
-        f"of the misfit's RMS is left, though it moved some by {figure(moved, 3)}. The cause may be poor "
-        f"positions, blunders or noise. Check {spell('line')}, or drop {spell('level', True)}."
+        f"Levelling did not help the lines{of_source}: {share_left:.0%} of the misfit's RMS is left, though "
+        f"it moved some by {figure(largest_move, 3)}. The cause may be poor positions, blunders or noise. "
+        f"Check {spell('line')}, or drop {spell('level', True)}."
     )
 
 
 def glance_at_crossings(
-    workspace: Workspace, coords: WorkingCoordinates, refs: list[Ref]
+    workspace: Workspace, coords: WorkingCoordinates, tile: Ref, overview: Ref
 ) -> tuple[dict[str, float], Arrays]:
-    """The misfits among some of the points, on lines that their ids or their order tell."""
-    detail, overview = (PointTable.of(workspace.load(ref)) for ref in refs)
-    table = concatenate([detail, overview])
-    away = np.abs(table.points - np.median((detail if len(detail) else overview).points, axis=0)).max(axis=1)
-    reach = min(away[: len(detail) or None].max(), np.sort(away)[:_GLANCE][-1])
-    table = table.take(away <= reach)
-    table = table.in_input_order()
+    """Measure the misfits in the middle of one tile of the index.
+
+    Lines are told apart by their ids, or else by jumps in the order of the rows. The summary has the median
+    of the absolute misfits: as "misfit" in the unit of z, and as "score" in standard deviations. It is empty
+    if there are no lines or too few crossovers.
+    """
+    table = _points_around_tile(workspace, tile, overview).in_input_order()
     if table.line is not None:
-        lines = np.unique(table.line, return_inverse=True)[1]
-    elif (starts := jumps(table.points)) is not None:
-        lines = np.cumsum(starts)
+        _, lines = np.unique(table.line, return_inverse=True)
     else:
+        starts_a_line = jumps(table.points)
+        if starts_a_line is None:
+            return {}, {}
+        lines = np.cumsum(starts_a_line)
+    step = step_along_lines(table.points, lines)
+    if not step > 0:  # it is NaN if no line has two positions
         return {}, {}
-    if not (step := step_along_lines(table.points, lines)) > 0:
+
+    positions = np.zeros(len(table))  # only an adjustment would use them
+    spacing = _LEAST_CROSSOVER_SPACING_STEPS * step
+    crossovers = find_ties(coords, table.points, table.values, lines, positions, step, spacing)
+    if len(crossovers.misfits) < _FEWEST_GLANCE_CROSSOVERS:
         return {}, {}
-    ties = find_ties(
-        coords, table.points, table.values, lines, np.zeros(len(table)), step, _TIE_SPACING * step
-    )
-    if len(ties.misfits) < _FEWEST_TIES:
-        return {}, {}
-    sizes = np.abs(ties.misfits)
-    return {
-        "misfit": float(np.median(sizes)),
-        "score": float(np.median(sizes / np.sqrt(ties.variances + 1e-300))),
-    }, {}
+    sizes = np.abs(crossovers.misfits)
+    scores = sizes / np.sqrt(crossovers.variances + _TINY)
+    return {"misfit": float(np.median(sizes)), "score": float(np.median(scores))}, {}
+
+
+def _points_around_tile(workspace: Workspace, tile: Ref, overview: Ref) -> PointTable:
+    """Give the points of a tile and of the index's overview that lie in a square around the tile's middle.
+
+    The square just holds the tile's points, unless it would then hold more than `_MOST_GLANCE_POINTS`. If the
+    tile has no points of its own, the overview takes its place.
+    """
+    tile_table = PointTable.of(workspace.load(tile))
+    table = concatenate([tile_table, PointTable.of(workspace.load(overview))])
+    own_count = len(tile_table) if len(tile_table) else len(table)
+    middle = np.median(table.points[:own_count], axis=0)
+    distances = np.abs(table.points - middle).max(axis=1)
+    half_side = min(distances[:own_count].max(), np.sort(distances)[:_MOST_GLANCE_POINTS][-1])
+    return table.take(distances <= half_side)
 
 
 def suggest_levelling(
     runner: Runner, plan: Plan, survey: Survey, source: Input, options: ReadOptions
 ) -> None:
-    """Say so if the lines of an unlevelled survey disagree. Grids and contours have no such lines."""
-    index, z_range = plan.index, survey.z_range
+    """Say so if the lines of an unlevelled survey disagree. Grids and drawings have no such lines."""
+    index = plan.index
     is_gridded = source.raster_grid or survey.is_gridded(survey.count - index.merged.repeated)
-    is_drawn = survey.tin or any(map(_is_drawn, survey.parts)) or plan.method.tuning.levels
+    is_drawn = survey.tin or any(_is_drawn(part) for part in survey.parts) or plan.method.tuning.levels
     if options.level or source.is_arrays or source.sources or is_gridded or is_drawn:
         return
-    fullest = index.details[int(np.argmax(index.counts))]
-    found = runner.one(
-        PLAN, glance_at_crossings, "crossings", index.coords, [fullest, index.overview]
+    fullest_tile = index.details[int(np.argmax(index.counts))]
+    medians = runner.one(
+        PLAN, glance_at_crossings, "crossings", index.coords, fullest_tile, index.overview
     ).summary
-    if found and found["score"] > _DISAGREEING and found["misfit"] > 1e-4 * (z_range[1] - z_range[0]):
+    if not medians:
+        return
+    least, greatest = survey.z_range
+    is_significant = medians["score"] > _DISAGREEING_DEVIATIONS
+    is_noticeable = medians["misfit"] > _DISAGREEING_SHARE_OF_Z_RANGE * (greatest - least)
+    if is_significant and is_noticeable:
         runner.reporter.note(
-            f"The survey's lines disagree by about {figure(found['misfit'], 2)} where they meet. "
+            f"The survey's lines disagree by about {figure(medians['misfit'], 2)} where they meet. "
             f"{spell('level', True)} would adjust them."
         )
