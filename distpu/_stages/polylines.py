@@ -1,4 +1,17 @@
-"""The stage that turns lines with heights into points, and tells whether they are contours."""
+"""The stage that turns lines with heights into points, and tells whether they are contours.
+
+A drawn line, such as a contour, has a height all along it and not only at its vertices. So after the input is
+read, `prepare` replaces the vertices by points along the lines. These lie closer together where other data is
+near. The stage has three rounds of tasks:
+
+1. `tally_block` measures each table on a lattice over the survey: the length of line in each cell, and the
+   number of *lone* points, which are on no line.
+2. `find_steps` adds up those tallies, and gives each cell a *step*: the greatest distance between points
+   along a line there.
+3. `sample_block` divides the lines of each table by those steps.
+
+If most of the survey's points then lie on level lines, at a plausible series of heights, it is a contour map.
+"""
 
 from __future__ import annotations
 
@@ -29,81 +42,96 @@ from distpu._stages.read import ASHORE, READ
 from distpu._stages.survey import BlockSummary, Survey, check_extent, keep_block, summarise
 from distpu._wording import counted
 
-_MOST_LEVELS = 10_000  # in one table; lines at more heights than this are no contour map
-_MINOR_LEVEL = 0.1  # of a usual level's points: a level with fewer, such as one house's, sets no interval
-_UNEVEN = 10  # no interval of a contour map is this many times the next
+_MOST_LEVELS = 10_000  # a table with lines at more heights than this is no contour map
+# A level is minor if it has no more than this share of a usual level's points, as the outline of one house
+# has.
+_MINOR_LEVEL_SHARE = 0.1
+_UNEVEN_INTERVAL_RATIO = 10  # no interval of a contour map is this many times the next
+# The tallies are rounded to so many decimals, so that the order in which they are added does not matter.
+_TALLY_DECIMALS = 6
 
 
 class _Sampled(TypedDict):
-    parts: list[BlockSummary]
-    levels: list[tuple[float, int]]  # of the lines that have one height, each with its number of points
+    """The summary of `sample_block`."""
+
+    parts: list[BlockSummary]  # the table of lone points, and the table of points along the lines
+    levels: list[tuple[float, int]]  # each height of a level line, with the number of points at it
 
 
-def _stretches(table: PointTable, geographic: bool) -> Segments:
+def _straight_stretches_of(table: PointTable, geographic: bool) -> Segments:
+    """Give the segments of a table's lines, from corner to corner. A table without lines has none."""
     vertex = np.zeros(len(table), np.uint32) if table.vertex is None else table.vertex
     return straight_stretches(np.column_stack([table.points, table.values]), vertex, geographic)
 
 
 def tally_block(workspace: Workspace, block: Ref, lattice: Lattice) -> tuple[Summary, Arrays]:
+    """Store the length of line and the number of lone points in each cell in which a table has either."""
     table = PointTable.of(workspace.load(block))
-    lone_points = table.points
     if table.vertex is None:
-        table = table.take(np.arange(1))
+        lone_points = table.points
+        table = table.take(np.arange(1))  # it has no lines, so one row gives the same empty segments sooner
     else:
         lone_points = table.points[~on_a_line(table.vertex)]
-    tally = lattice.tally(_stretches(table, lattice.geographic), lone_points)
+    tally = lattice.tally(_straight_stretches_of(table, lattice.geographic), lone_points)
     cells = np.flatnonzero(tally.any(axis=0))
     return {}, {"cells": cells, "amounts": tally[:, cells].T}
 
 
 def find_steps(workspace: Workspace, tallies: list[Ref], lattice: Lattice) -> tuple[Summary, Arrays]:
+    """Add up the tables' tallies, and store the step in each cell, in units of a cell's side."""
     total = np.zeros((np.prod(lattice.shape), 2))
     for ref in tallies:
-        arrays = workspace.load(ref)
-        total[arrays["cells"]] += arrays["amounts"]
-    # Rounded, so that the order of the sums leaves no trace.
-    return {}, {"steps": step_in_each_cell(lattice, total.T.round(6)).astype(np.float32)}
+        tally = workspace.load(ref)
+        total[tally["cells"]] += tally["amounts"]
+    steps = step_in_each_cell(lattice, total.T.round(_TALLY_DECIMALS))
+    return {}, {"steps": steps.astype(np.float32)}
 
 
 def sample_block(
     workspace: Workspace, name: str, block: Ref, lattice: Lattice, steps: Ref, water: Water | None
 ) -> tuple[_Sampled, Arrays]:
-    """Make two tables of one: its points that are on no line, and points along its lines."""
+    """Make two tables of one: its lone points, and points along its lines. Both end at the shore, if any."""
     table = PointTable.of(workspace.load(block))
     assert table.vertex is not None
-    stretches = _stretches(table, lattice.geographic)
-    short = subdivide(lattice, stretches, workspace.load(steps)["steps"])
-    places, first = np.unique(np.vstack([short.starts, short.ends]), axis=0, return_index=True)
-    rows = np.tile(short.rows, 2)[first]
+    stretches = _straight_stretches_of(table, lattice.geographic)
+
+    # The new points are the distinct ends of the short segments. Each takes its other columns from a vertex.
+    segments = subdivide(lattice, stretches, workspace.load(steps)["steps"])
+    places, first_ends = np.unique(np.vstack([segments.starts, segments.ends]), axis=0, return_index=True)
+    rows = np.tile(segments.rows, 2)[first_ends]
+    along = replace(table.take(rows), points=places[:, :2].copy(), values=places[:, 2].copy(), vertex=None)
     is_level = on_a_level_line(table.values, table.vertex)[rows]
 
-    # A line whose vertices all coincide has no stretch, and is a point.
-    line = np.cumsum(np.diff(table.vertex.astype(np.int64), prepend=-2) != 1)
-    lone = replace(table, vertex=None).take(~(on_a_line(table.vertex) & np.isin(line, line[stretches.rows])))
-    along = replace(table.take(rows), points=places[:, :2].copy(), values=places[:, 2].copy(), vertex=None)
+    # A line whose vertices all coincide has no stretch, so its vertices stay as lone points.
+    starts_a_line = np.diff(table.vertex.astype(np.int64), prepend=-2) != 1
+    lines = np.cumsum(starts_a_line)
+    is_on_a_sampled_line = on_a_line(table.vertex) & np.isin(lines, lines[stretches.rows])
+    lone = replace(table, vertex=None).take(~is_on_a_sampled_line)
+
     if water:
-        is_within = water.holds(workspace, along.points)
-        along, is_level = along.without(~is_within, f"part of a line {ASHORE}"), is_level[is_within]
+        is_in_water = water.holds(workspace, along.points)
+        along = along.without(~is_in_water, f"part of a line {ASHORE}")
+        is_level = is_level[is_in_water]
         lone = lone.without(~water.holds(workspace, lone.points), ASHORE)
 
-    parts = [
-        summarise(each, lattice.geographic) | keep_block(workspace, f"{name}-{kind}", each)
-        for kind, each in (("lone", lone), ("along", along))
-    ]
-    parts[1]["on_lines"] = True
+    lone_part = summarise(lone, lattice.geographic) | keep_block(workspace, f"{name}-lone", lone)
+    along_part = summarise(along, lattice.geographic) | keep_block(workspace, f"{name}-along", along)
+    along_part["on_lines"] = True
+    summary: _Sampled = {"parts": [lone_part, along_part], "levels": []}
     levels, counts = np.unique(along.values[is_level], return_counts=True)
-    found = list(zip(levels.tolist(), counts.tolist(), strict=True)) if len(levels) <= _MOST_LEVELS else []
-    return {"parts": parts, "levels": found}, {}
+    if len(levels) <= _MOST_LEVELS:
+        summary["levels"] = list(zip(levels.tolist(), counts.tolist(), strict=True))
+    return summary, {}
 
 
 def sample_lines(runner: Runner, survey: Survey, crs_pair: CrsPair, water: Water | None) -> Survey:
-    """The survey with points along its lines, in place of their vertices."""
-    drawn = {
+    """Give the survey with points along its lines in place of their vertices, and with any contour levels."""
+    parts_with_lines = {
         place: part
         for place, part in enumerate(survey.parts)
         if part.get("has_polylines") and "block" in part
     }
-    if not drawn:
+    if not parts_with_lines:
         return survey
     check_extent(survey)
     lattice = Lattice.over(survey.lower, survey.upper, survey.geographic)
@@ -112,31 +140,37 @@ def sample_lines(runner: Runner, survey: Survey, crs_pair: CrsPair, water: Water
     steps = runner.one(READ, find_steps, "line-steps", tallies, lattice).ref
     tasks = [
         Task(f"sampled-{place}", (f"sampled-{place}", part["block"], lattice, steps, water))
-        for place, part in drawn.items()
+        for place, part in parts_with_lines.items()
     ]
-    sampled = dict(zip(drawn, runner.map(READ, sample_block, tasks), strict=True))
+    records = runner.map(READ, sample_block, tasks)
 
-    replacements = {place: record.summary["parts"] for place, record in sampled.items()}
-    sampled_survey = survey.with_parts(replacements, crs_pair)
-    survey = replace(sampled_survey, lattice=None, added=sampled_survey.count - survey.count)
-    counts = Counter[float]()
-    for place, record in sampled.items():
-        if not drawn[place].get("are_edges"):
-            counts.update(dict(record.summary["levels"]))
-    along = sum(part["count"] for part in survey.parts if part.get("on_lines"))
-    runner.reporter.note(f"Lines: their heights are taken at {counted(along, 'point')} along them.")
-    return replace(survey, levels=_contour_levels(counts, survey.count))
+    replacements = {}
+    points_by_level = Counter[float]()
+    for (place, part), record in zip(parts_with_lines.items(), records, strict=True):
+        replacements[place] = record.summary["parts"]
+        if not part.get("are_edges"):  # a level edge of a TIN is no contour
+            points_by_level.update(dict(record.summary["levels"]))
+    sampled = survey.with_parts(replacements, crs_pair)
+    points_on_lines = sum(part["count"] for part in sampled.parts if part.get("on_lines"))
+    runner.reporter.note(f"Lines: their heights are taken at {counted(points_on_lines, 'point')} along them.")
+    levels = _contour_levels(points_by_level, sampled.count)
+    return replace(sampled, lattice=None, added=sampled.count - survey.count, levels=levels)
 
 
-def _contour_levels(counts: Counter[float], points: int) -> tuple[float, ...]:
-    """None, unless most of the survey's points are on contours. `counts` are their numbers, by level."""
-    if counts.total() <= LEAST_SHARE * points:
+def _contour_levels(points_by_level: Counter[float], point_count: int) -> tuple[float, ...]:
+    """Give the levels of the contours in rising order, or no levels if the survey is not a contour map.
+
+    Most of its `point_count` points must be on level lines, and the intervals between the levels must be
+    fairly even. If they are not, the minor levels are left out and the rest are tried.
+    """
+    if points_by_level.total() <= LEAST_SHARE * point_count:
         return ()
-    levels, sizes = np.array(sorted(counts.items())).T
-    usual = np.sum(sizes**2) / sizes.sum()  # the size of the level that a point picked at random is on
-    main = levels[sizes > _MINOR_LEVEL * usual]
-    for chosen in (levels, main):
-        intervals = np.diff(chosen)
-        if len(intervals) and (np.abs(np.diff(np.log(intervals))) < np.log(_UNEVEN)).all():
-            return tuple(chosen.tolist())
+    levels, sizes = np.array(sorted(points_by_level.items())).T
+    usual_size = np.sum(sizes**2) / sizes.sum()  # the mean size of the level that a random point is on
+    major_levels = levels[sizes > _MINOR_LEVEL_SHARE * usual_size]
+    for candidates in (levels, major_levels):
+        intervals = np.diff(candidates)
+        log_ratios = np.abs(np.diff(np.log(intervals)))
+        if len(intervals) and (log_ratios < np.log(_UNEVEN_INTERVAL_RATIO)).all():
+            return tuple(candidates.tolist())
     return ()

@@ -1,4 +1,10 @@
-"""The counts that a raster or a surface carries, and its list of outliers."""
+"""The report that a raster or a surface carries, and its list of suspects.
+
+Once the patches are fitted, `findings` gathers what the earlier stages counted. The workflow may then trace
+the suspects to their files, and the write stage adds what only a raster has. The report is stored with the
+result, so its keys are a format. A *suspect* is an outlier, or another point that its patch misses by far
+more than the noise.
+"""
 
 from __future__ import annotations
 
@@ -27,24 +33,26 @@ WRITE = Stage("write")
 
 
 class Report(TypedDict, total=False):
-    points: int
-    skipped: dict[str, int]
-    repeated: int
-    conflicting: int
-    averaged: int
+    """What a result says of how it was made. A raster has it as the attribute `distpu_report`."""
+
+    points: int  # that were used; a drawn line counts by its vertices
+    skipped: dict[str, int]  # the number of rows for each reason
+    repeated: int  # points that were merged into another at the same position
+    conflicting: int  # those of the repeated points that had another value
+    averaged: int  # points that were lost by averaging
     method: str
     kernel: str
-    criterion: str | None
+    criterion: str | None  # by which the patches were tuned; None if they were not
     patches: int
-    statuses: dict[str, int]
+    statuses: dict[str, int]  # the number of patches with each status
     suspects: int
-    removed: int
+    removed: int  # the suspects that the surface ignores
     levelling: LevelReport
     sources: list[SourceReport]
-    expected_rmse: float | None
+    expected_rmse: float | None  # the pilot's held-out error; None if there was no pilot
     refined: float  # the strength of the learned correction, from 0 to 1, if it was tried
     error_model: dict[str, float]  # the fields of an `ErrorModel`
-    # Only in a raster's:
+    # Only a raster's report has the rest.
     water: dict[str, float]
     background_difference: float
     void_cells: int
@@ -57,27 +65,33 @@ class Report(TypedDict, total=False):
 
 
 class Findings(NamedTuple):
+    """A job's report, and the tables that its listings are written from."""
+
     report: Report
     suspects: np.ndarray  # rows of coordinates, value and residual, the worst first
-    corrections: Sequence[Sequence[Any]] = ()
-    crossings: np.ndarray = np.empty((0, 3))
-    details: Details = NO_DETAILS
+    corrections: Sequence[Sequence[Any]] = ()  # as in `Levelling`
+    crossings: np.ndarray = np.empty((0, 3))  # as in `Levelling`
+    details: Details = NO_DETAILS  # more columns for the suspects, by name
     codes: np.ndarray = np.empty(0, np.int64)  # of the suspects, as the index has them
 
 
 def gather_suspects(workspace: Workspace, batches: list[Ref], axes: int) -> tuple[Summary, Arrays]:
-    """The worst first. An earlier release's batches have only the table."""
-    empty: Arrays = {
+    """Store the suspects of all the batches of patches together, with the largest residual first."""
+    empty_arrays: Arrays = {
         "suspects": np.empty((0, axes + 2)),
         "suspect_codes": np.empty(0, np.int64),
         "suspect_is_removed": np.empty(0, bool),
     }
     gathered = {}
-    for name, none in empty.items():
+    for name, empty in empty_arrays.items():
+        # Batches that an earlier release stored have only "suspects". The other arrays are then left out.
         with contextlib.suppress(KeyError):
             parts = [workspace.load(ref, names=[name])[name].copy() for ref in batches]
-            gathered[name] = np.concatenate([none, *parts])
-    order = np.lexsort((*gathered["suspects"].T, -np.abs(gathered["suspects"][:, -1])))
+            gathered[name] = np.concatenate([empty, *parts])
+    suspects = gathered["suspects"]
+    residuals = suspects[:, -1]
+    # Suspects with residuals of the same size go by their other columns, so that the batches leave no trace.
+    order = np.lexsort((*suspects.T, -np.abs(residuals)))
     return {}, {name: column[order] for name, column in gathered.items()}
 
 
@@ -90,15 +104,42 @@ def findings(
     background: Background | None = None,
     joined: Joined | None = None,
 ) -> Findings:
-    listing = [batch.ref for batch in fits.batches if batch.summary["suspects"]]
-    gathered = runner.one(WRITE, gather_suspects, "suspects", listing, fits.coords.axes)
+    """Gather the report and the suspects of a job whose patches are fitted."""
+    batches_with_suspects = [batch.ref for batch in fits.batches if batch.summary["suspects"]]
+    gathered = runner.one(WRITE, gather_suspects, "suspects", batches_with_suspects, fits.coords.axes)
     arrays = runner.workspace.load(gathered.ref)
     suspects = arrays["suspects"].copy()
-    if background:
+    if background:  # the patches were fitted to differences from it
         suspects[:, 2] += unwrap(background.raster).at(suspects[:, :2])
-    statuses = np.sum([[0] * len(STATUSES), *(batch.summary["statuses"] for batch in fits.batches)], axis=0)
+
+    report = _basic_report(survey, merged, fits, len(suspects))
+    if fits.refined is not None:
+        report["refined"] = fits.refined
+    if fits.coords.axes == 2:
+        error_model = error_model_of(fits, levelling)
+        if error_model:
+            report["error_model"] = error_model._asdict()
+    if joined:
+        report["sources"] = joined.reports
+    if levelling:
+        report["levelling"] = levelling.report
+
+    result = Findings(report, suspects)
+    if "suspect_codes" in arrays:
+        details = {"removed": arrays["suspect_is_removed"].tolist()}
+        result = result._replace(details=details, codes=arrays["suspect_codes"].copy())
+    if levelling:
+        result = result._replace(corrections=levelling.corrections, crossings=levelling.crossings)
+    return result
+
+
+def _basic_report(survey: Survey, merged: Merged, fits: Fits, suspect_count: int) -> Report:
+    """Give the entries that every job's report has."""
+    status_counts = np.zeros(len(STATUSES), np.int64)
+    for batch in fits.batches:
+        status_counts += batch.summary["statuses"]
     tuning = fits.method.tuning
-    report: Report = {
+    return {
         "points": survey.count - survey.added,
         "skipped": survey.skipped,
         "repeated": merged.repeated,
@@ -108,22 +149,8 @@ def findings(
         "kernel": tuning.kernel,
         "criterion": tuning.criterion if tuning.evaluations else None,
         "expected_rmse": tuning.expected_rmse,
-        "patches": int(statuses.sum()),
-        "statuses": dict(zip(STATUSES, statuses.tolist(), strict=True)),
-        "suspects": len(suspects),
+        "patches": int(status_counts.sum()),
+        "statuses": dict(zip(STATUSES, status_counts.tolist(), strict=True)),
+        "suspects": suspect_count,
         "removed": sum(batch.summary.get("removed", 0) for batch in fits.batches),
     }
-    if fits.refined is not None:
-        report["refined"] = fits.refined
-    if fits.coords.axes == 2 and (errors := error_model_of(fits, levelling)):
-        report["error_model"] = errors._asdict()
-    if joined:
-        report["sources"] = joined.reports
-    found = Findings(report, suspects)
-    if "suspect_codes" in arrays:
-        details = {"removed": arrays["suspect_is_removed"].tolist()}
-        found = found._replace(details=details, codes=arrays["suspect_codes"].copy())
-    if levelling:
-        report["levelling"] = levelling.report
-        found = found._replace(corrections=levelling.corrections, crossings=levelling.crossings)
-    return found

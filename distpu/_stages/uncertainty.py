@@ -1,4 +1,8 @@
-"""An uncertainty for the points that have none, where others in the same survey do."""
+"""An uncertainty for the points that have none, where others in the same survey have one.
+
+`prepare` runs this after the input is read. A point without an uncertainty would count as better than every
+point that has one. So it is given the mean of the others' standard deviations, and the user is told.
+"""
 
 from __future__ import annotations
 
@@ -13,23 +17,28 @@ from distpu._stages.read import READ
 from distpu._stages.survey import Survey
 from distpu._wording import counted, figure
 
+# The mean is rounded to so many significant digits, so that the order of the tables does not matter.
+_SIGNIFICANT_DIGITS = 4
+
 
 def fill_variance(workspace: Workspace, block: Ref, variance: float) -> tuple[Summary, Arrays]:
+    """Store a table again, with this variance for each point that has none."""
     table = PointTable.of(workspace.load(block))
     return {}, replace(table, variance=table.variance_or(variance)).arrays()
 
 
 def complete_uncertainty(runner: Runner, survey: Survey) -> Survey:
-    """Give them the others' mean. With none, they would count as better than every point that has one."""
-    stated = sum(part["stated"] for part in survey.parts)
-    if survey.as_read:  # each of several sources gets its own, when they are joined
+    """Give the survey with an uncertainty for every point, if only some of its points have one."""
+    if survey.as_read:  # the job has several sources, and the join gives each its own uncertainty
         return survey
-    if not 0 < stated < sum(part["count"] for part in survey.parts):
+    stated_count = sum(part["stated"] for part in survey.parts)
+    point_count = sum(part["count"] for part in survey.parts)
+    if not 0 < stated_count < point_count:
         return survey
-    # Rounded, so that the order of the sum leaves no trace.
-    deviation = float(f"{sum(part['deviations'] for part in survey.parts) / stated:.4g}")
+    mean_deviation = sum(part["deviations"] for part in survey.parts) / stated_count
+    deviation = float(f"{mean_deviation:.{_SIGNIFICANT_DIGITS}g}")
     runner.reporter.note(
-        f"Uncertainty: none is given for {counted(survey.count - stated, 'point')}, so the mean of the "
+        f"Uncertainty: none is given for {counted(survey.count - stated_count, 'point')}, so the mean of the "
         f"others is assumed, {figure(deviation)}."
     )
     tasks = [Task(f"variance-{number}", (block, deviation**2)) for number, block in enumerate(survey.blocks)]
