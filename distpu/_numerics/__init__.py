@@ -1,1 +1,14 @@
-"""Kernels, cover, support, tuning and blending: arrays in, arrays out."""
+"""The mathematics of distpu. Its functions take arrays and give arrays, and know no file format and no Dask.
+
+The method is an RBF partition of unity. Many small radial basis function (RBF) systems are fitted, each on
+its own patch, and the surface is their weighted mean. `docs/method.md` describes it as a whole.
+
+From the lowest layer to the highest:
+
+- `method.py` holds the settings, and `simd/` the means to compile.
+- `volume_error.py` estimates the error of a volume.
+- `spatial/` places the patches and finds the points of each.
+- `rbf/` holds the kernels, solves their linear systems, and blends the patches.
+- `tuning/` chooses each patch's kernel parameters, and fits the patch with them.
+- `cleaning/` prepares the points, and `refining/` corrects a surface between contours.
+"""

@@ -1,4 +1,12 @@
-"""How the numerics are compiled, and where the machine code is kept."""
+"""The decorators that compile the numerics with Numba, and the folder that keeps the machine code.
+
+Use `compiled` for a function that Python calls, `inner` for one that only compiled code calls, and `inlined`
+for the body of a hot loop. Only the first kind is cached on disk, and its machine code includes that of all
+the functions that it calls.
+
+Numba checks only the file of the cached function itself for changes. So the cache is kept in a folder that is
+named by a digest of all the compiled source files, and an edit to any of them starts a new folder.
+"""
 
 import contextlib
 import hashlib
@@ -15,40 +23,49 @@ from numba.core.runtime import rtsys
 
 
 def _source_digest(folder: Path = Path(__file__).parents[1]) -> str:
-    """Identify what is compiled: Numba's own cache misses an edit to a callee in another file.
+    """Give a digest that changes whenever the machine code would.
 
-    That is the files that have compiled code, and `method.py`, whose constants such code holds.
+    It covers the place of the install, the versions of Python and Numba, and the files that have compiled
+    code. It also covers `method.py`, because compiled code holds copies of its constants.
     """
     digest = hashlib.sha256(f"{__file__} {sys.version} {numba.__version__}".encode())
     for path in sorted(folder.rglob("*.py")):
         source = path.read_bytes()
-        if b"simd.compiler" in source or path.parent.name == "simd" or path.name == "method.py":
+        has_compiled_code = b"simd.compiler" in source or path.parent.name == "simd"
+        if has_compiled_code or path.name == "method.py":
             digest.update(source)
     return digest.hexdigest()[:16]
 
 
 def _user_cache_folder() -> str:
-    if sys.platform == "win32" and (local := os.environ.get("LOCALAPPDATA")):
-        return local
+    """Give the system's usual folder for a user's caches. It starts with "~" if the user has no home."""
+    local_app_data = os.environ.get("LOCALAPPDATA")
+    if sys.platform == "win32" and local_app_data:
+        return local_app_data
     return os.path.expanduser("~/.cache")  # noqa: PTH111
 
 
 def _cache_folder() -> Path | None:
-    """The first private, writable place for compiled code. The install itself may be read-only."""
+    """Make the folder for compiled code, in the first place that the user owns and can write to.
+
+    The places are Numba's cache folder, the user's, and the temporary folder. The install is not one of them,
+    since it may be read-only. The result is None if no place will do.
+    """
     user = os.getuid() if sys.platform != "win32" else 0
     parents = [
         numba.config.CACHE_DIR,  # type: ignore[attr-defined]
         os.environ.get("XDG_CACHE_HOME") or _user_cache_folder(),
     ]
     roots = [Path(parent, "distpu") for parent in parents if parent and not parent.startswith("~")]
-    for root in [*roots, Path(tempfile.gettempdir(), f"distpu-{user}")]:
+    roots.append(Path(tempfile.gettempdir(), f"distpu-{user}"))
+    for root in roots:
         folder = root / _source_digest()
         try:
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache is executed, so nobody else may own it.
+            # What the cache holds is executed, so a folder that someone else owns is not safe.
             if root.stat().st_uid == user:
                 folder.mkdir(exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
+                tempfile.TemporaryFile(dir=folder).close()  # raises if the folder is read-only
                 return folder
         except OSError:
             continue
@@ -56,39 +73,55 @@ def _cache_folder() -> Path | None:
 
 
 CACHE = _cache_folder()
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,  # threads run compiled code at the same time
+    "error_model": "numpy",  # a division by zero gives infinity or NaN, and raises nothing
+    "no_cfunc_wrapper": True,  # no C code calls these functions, so no entry for it is compiled
+}
+_INNER_OPTIONS: dict[str, Any] = {
+    **_OPTIONS,
+    "no_cpython_wrapper": True,  # no entry for Python is compiled either
+    "_nrt": False,  # no references to arrays are counted, so no array can be allocated
+}
 
 
 def is_cached() -> bool:
-    """Whether an earlier run has left compiled code behind."""
+    """Say whether an earlier run has left the compiled code of the fit in the cache."""
     return CACHE is not None and any(CACHE.glob("*/fitting.*.nbi"))
 
 
 class _Cache(FunctionCache):
-    """Numba's own raises for ever once a file of it is damaged, or cannot be written."""
+    """A cache of one function that loads quickly, and whose failures cost only a new compilation.
+
+    Numba's own cache raises on every call once one of its files is damaged, or cannot be written.
+    """
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba's own first loads all that compiling needs, and SciPy with it, which is a fifth of a small
-        # job's time. Code that is already compiled needs only the memory manager.
+        """Give the cached machine code for these argument types, or None if it must be compiled."""
+        # Numba's method first loads all that compiling needs, and SciPy with it, which is a fifth of a small
+        # job's time. Code that is already compiled needs only the memory manager, so try with that alone.
         with contextlib.suppress(Exception):
             rtsys.initialize(context)
-            if (loaded := self._load_overload(signature, context)) is not None:
+            loaded = self._load_overload(signature, context)
+            if loaded is not None:
                 return loaded
         try:
             return super().load_overload(signature, context)
         except Exception:
             with contextlib.suppress(OSError):
-                self.flush()
+                self.flush()  # forget the damaged entries
             return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
+        """Save the machine code, if that is possible."""
         with contextlib.suppress(Exception):
             super().save_overload(signature, result)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    # Numba reads the folder from a global setting when a cache is made. Other libraries share that setting.
+    previous_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(CACHE)  # type: ignore[attr-defined]
     try:
         dispatcher = numba.njit(**_OPTIONS)(function)
@@ -96,15 +129,14 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
             dispatcher._cache = _Cache(function)  # type: ignore[attr-defined]
         return dispatcher
     finally:
-        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = previous_folder  # type: ignore[attr-defined]
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only compiled code calls. It allocates nothing, so it counts no references."""
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)  # type: ignore[call-overload]
+    """Compile a function that only compiled code calls. It must not allocate an array."""
+    return numba.njit(**_INNER_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `inner`, for the bodies of hot loops."""
-    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **_OPTIONS}
-    return numba.njit(**options)(function)
+    """Compile a function as `inner` does, and have LLVM copy its body into every caller."""
+    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)

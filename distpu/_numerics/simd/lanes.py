@@ -1,8 +1,15 @@
-"""Eight doubles as one value in compiled code.
+"""A Numba type that holds eight doubles, so that compiled code does eight computations at once.
 
-Arithmetic on `Lanes` is lowered straight to LLVM's vector instructions, so the hot loops do not depend
-on an auto-vectoriser. LLVM splits them to whatever width the processor has. Lanes never mix, so a
-result does not depend on which other patches or cells share its vector.
+Each of the eight places is a lane. The fit puts one patch in each lane, and the blend one place. Lanes never
+mix, so a result does not depend on which other patches or places share its vector.
+
+Compiled code gets a `Lanes` value from `load` or `splat`, and writes it to an array with `store`. Between
+those it can use `+`, `-`, `*`, `/`, `sqrt`, `inverse_sqrt`, `magnitude`, `decay` and `if_less`. A plain
+number that meets a `Lanes` value stands in every lane. None of this can be called from Python.
+
+Each operation is lowered, that is translated, straight to LLVM's vector instructions. So the hot loops do not
+depend on an auto-vectoriser. LLVM splits the vectors to whatever width the processor has. A function here
+that takes a `builder` computes nothing itself: it runs during compilation, and emits those instructions.
 """
 
 import math
@@ -16,13 +23,21 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
-Lanes = Any
+WIDTH = 8  # the number of lanes
+Lanes = Any  # for annotations; the type itself exists only in compiled code
+
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_CACHE_LINE_BYTES = 64
+_DOUBLE_BYTES = 8
+_MANTISSA_BITS = 52  # of a double; its exponent lies above them
+# `decay` takes a greater argument as this one. Products of smaller results would be denormal, which is slow.
+_GREATEST_DECAY = 80.0
 
 
 class _LanesType(types.Type):
+    """The type that Numba infers for a vector of WIDTH doubles."""
+
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -32,45 +47,59 @@ _LANES = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+    """Tells Numba that such a value is one LLVM vector."""
+
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _DOUBLES)
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Zeros of shape (*shape, WIDTH), each row on a cache line of its own."""
+    """Give zeros of shape (*shape, WIDTH), placed so that each vector fills exactly one cache line."""
     size = math.prod(shape) * WIDTH
     memory = np.zeros(size + WIDTH)
-    start = -memory.ctypes.data % 64 // 8
+    bytes_to_next_line = -memory.ctypes.data % _CACHE_LINE_BYTES
+    start = bytes_to_next_line // _DOUBLE_BYTES
     return memory[start : start + size].reshape(*shape, WIDTH)
 
 
-def _widen(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments as vectors, a number standing in every lane."""
-    widened = []
-    for kind, value in zip(signature.args, values, strict=True):
-        if kind != _LANES:
-            number = context.cast(builder, value, kind, types.float64)
-            first = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
-            value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
-        widened.append(value)
-    return widened
+def _as_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Give the arguments of a call as vectors. A plain number is copied to every lane."""
+    vectors = []
+    for numba_type, argument in zip(signature.args, arguments, strict=True):
+        if numba_type == _LANES:
+            vectors.append(argument)
+            continue
+        number = context.cast(builder, argument, numba_type, types.float64)
+        in_first_lane = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
+        always_first_lane = ir.VectorType(ir.IntType(32), WIDTH)(None)  # a shuffle mask of zeros
+        vectors.append(builder.shuffle_vector(in_first_lane, in_first_lane, always_first_lane))
+    return vectors
 
 
 def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda context, builder, signature, values: emit(
-        builder, *_widen(context, builder, signature, values)
-    )
+    """Turn `emit(builder, *vectors)` into the kind of function that Numba calls to lower an operation."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(builder, *_as_vectors(context, builder, signature, arguments))
+
+    return lower
 
 
 def _define_operator(functions: tuple[Any, ...], instruction: str) -> None:
-    def typer(left: Any, right: Any) -> Any:
+    """Make these Python operators emit an LLVM instruction, when either of their operands is a vector."""
+
+    def result_type(left: Any, right: Any) -> Any:
         return _LANES if _LANES in (left, right) else None
 
-    lowering = _lowering(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
+    def emit(builder: Any, left: Any, right: Any) -> Any:
+        # "contract" lets LLVM fuse a multiplication with an addition. It allows no reordering.
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+    operand_types = ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType))
     for function in functions:
-        type_callable(function)(lambda context: typer)
-        for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-            lower_builtin(function, *pair)(lowering)
+        type_callable(function)(lambda context: result_type)
+        for left_type, right_type in operand_types:
+            lower_builtin(function, left_type, right_type)(_lowering(emit))
 
 
 _define_operator((operator.add, operator.iadd), "fadd")
@@ -79,92 +108,131 @@ _define_operator((operator.mul, operator.imul), "fmul")
 _define_operator((operator.truediv, operator.itruediv), "fdiv")
 
 
-def _call(builder: Any, name: str, *values: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-    return builder.call(function, values)
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    """Emit a call of one of LLVM's built-in functions on vectors of doubles."""
+    function_type = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(function, vectors)
+
+
+def _multiply_add(builder: Any, first: Any, second: Any, addend: Any) -> Any:
+    """Emit first * second + addend, which is one instruction on a processor that has it."""
+    return _call(builder, "fmuladd", first, second, addend)
 
 
 def _constant(value: float) -> Any:
     return _DOUBLES([value] * WIDTH)
 
 
+def _taylor_terms(builder: Any, square: Any, powers: range) -> Any:
+    """Emit Σ x^(p - q) / p! by Horner's rule. The `powers` p fall by twos to q, and `square` is x²."""
+    total = _constant(1 / math.factorial(powers[0]))
+    for power in powers[1:]:
+        total = _multiply_add(builder, total, square, _constant(1 / math.factorial(power)))
+    return total
+
+
 def _decay(builder: Any, x: Any) -> Any:
-    """exp(-x) = 2**k * exp(rest), where k is a whole number and |rest| <= ln(2) / 2."""
-    # Beyond this the products that follow would be denormal, which is slow.
-    x = builder.select(builder.fcmp_ordered("<", x, _constant(80.0)), x, _constant(80.0))
-    rounder = _constant(1.5 * 2**52)  # adding it leaves the nearest integer in the low bits
-    shifted = _call(builder, "fmuladd", x, _constant(-1 / math.log(2)), rounder)
-    rest = _call(builder, "fmuladd", builder.fsub(shifted, rounder), _constant(-math.log(2)), builder.fneg(x))
-    # Even and odd terms of the series form two short chains, which overlap in the processor.
+    """Emit exp(-x), for x >= 0.
+
+    With k the whole number nearest to -x / ln 2, and rest = -x - k ln 2, that is 2^k exp(rest). As |rest| is
+    at most ln(2) / 2, the Taylor series of exp(rest) can end at the power 12.
+    """
+    greatest = _constant(_GREATEST_DECAY)
+    x = builder.select(builder.fcmp_ordered("<", x, greatest), x, greatest)
+
+    # A double of this size has no fraction. So adding it rounds, and leaves k in the low bits of the sum.
+    rounder = _constant(1.5 * 2**_MANTISSA_BITS)
+    k_plus_rounder = _multiply_add(builder, x, _constant(-1 / math.log(2)), rounder)
+    k = builder.fsub(k_plus_rounder, rounder)
+    rest = _multiply_add(builder, k, _constant(-math.log(2)), builder.fneg(x))
+
+    # The even and the odd terms form two short chains, which the processor works on at the same time.
     square = builder.fmul(rest, rest)
-    chains = []
-    for powers in (range(12, -1, -2), range(11, 0, -2)):
-        chain = _constant(1 / math.factorial(powers[0]))
-        for power in powers[1:]:
-            chain = _call(builder, "fmuladd", chain, square, _constant(1 / math.factorial(power)))
-        chains.append(chain)
-    series = builder.bitcast(_call(builder, "fmuladd", chains[1], rest, chains[0]), _INTEGERS)
-    exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _INTEGERS([52] * WIDTH))
-    return builder.bitcast(builder.add(series, exponent), _DOUBLES)
+    even_terms = _taylor_terms(builder, square, range(12, -1, -2))
+    odd_terms_over_rest = _taylor_terms(builder, square, range(11, 0, -2))
+    series = _multiply_add(builder, odd_terms_over_rest, rest, even_terms)
+
+    # To multiply by 2^k, add k to the bits of the exponent.
+    series_bits = builder.bitcast(series, _INTEGERS)
+    k_bits = builder.shl(builder.bitcast(k_plus_rounder, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * WIDTH))
+    return builder.bitcast(builder.add(series_bits, k_bits), _DOUBLES)
 
 
 def _inverse_sqrt(builder: Any, x: Any) -> Any:
-    """For x from 1 to 1e38. A single-precision guess and one third-order step spare the slow divider."""
+    """Emit 1 / √x, for x from 1 to 1e38, without the slow root and division of double precision.
+
+    A guess g is computed in single precision. With e = 1 - x g², the answer is g / √(1 - e), and the series
+    g (1 + e / 2 + 3 e² / 8) gives that to double precision.
+    """
     singles = ir.VectorType(ir.FloatType(), WIDTH)
-    root = cgutils.get_or_insert_function(
+    single_sqrt = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(singles, [singles]), f"llvm.sqrt.v{WIDTH}f32"
     )
-    rounded = builder.call(root, [builder.fptrunc(x, singles)])
-    guess = builder.fpext(builder.fdiv(singles([1.0] * WIDTH), rounded), _DOUBLES)
-    miss = _call(builder, "fmuladd", builder.fneg(x), builder.fmul(guess, guess), _constant(1.0))
-    step = _call(builder, "fmuladd", miss, _constant(0.375), _constant(0.5))
-    return _call(builder, "fmuladd", builder.fmul(guess, miss), step, guess)
+    root = builder.call(single_sqrt, [builder.fptrunc(x, singles)])
+    guess = builder.fpext(builder.fdiv(singles([1.0] * WIDTH), root), _DOUBLES)
+    error = _multiply_add(builder, builder.fneg(x), builder.fmul(guess, guess), _constant(1.0))
+    series = _multiply_add(builder, error, _constant(3 / 8), _constant(1 / 2))
+    return _multiply_add(builder, builder.fmul(guess, error), series, guess)
 
 
 def _primitive(definition: Callable[..., Any]) -> Any:
+    """Define an operation, as Numba's `intrinsic` does, but hide its Python signature from type checkers.
+
+    `definition` takes a context and the types of the arguments. It gives the signature and the lowering.
+    Callers pass no context.
+    """
     return intrinsic(definition)
 
 
 def _unary(emit: Callable[..., Any]) -> Any:
+    """Define an operation that takes one vector or number, and gives a vector."""
     return intrinsic(lambda context, value: (_LANES(value), _lowering(emit)))
 
 
-splat = _unary(lambda builder, value: value)
+splat = _unary(lambda builder, value: value)  # one number in every lane
 sqrt = _unary(lambda builder, value: _call(builder, "sqrt", value))
-magnitude = _unary(lambda builder, value: _call(builder, "fabs", value))
-decay = _unary(_decay)
-inverse_sqrt = _unary(_inverse_sqrt)
+magnitude = _unary(lambda builder, value: _call(builder, "fabs", value))  # |x|
+decay = _unary(_decay)  # exp(-x)
+inverse_sqrt = _unary(_inverse_sqrt)  # 1 / √x
 
 
 @_primitive
 def if_less(context: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """`then` where left < right, else `otherwise`."""
-    return _LANES(left, right, then, otherwise), _lowering(
-        lambda builder, a, b, c, d: builder.select(builder.fcmp_ordered("<", a, b), c, d)
-    )
+    """Give `then` in the lanes where left < right, and `otherwise` in the rest. Both are always computed."""
+
+    def emit(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
+
+    return _LANES(left, right, then, otherwise), _lowering(emit)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    row = context.cast(builder, values[1], signature.args[1], types.intp)
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit the address of a vector, for a call whose first two arguments are an array and a row."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(array.data, _DOUBLES.as_pointer()), [row], inbounds=True)
 
 
 @_primitive
 def load(context: Any, array: Any, row: Any) -> Any:
-    """Row `row` of a contiguous array, seen as rows of WIDTH doubles."""
-    return _LANES(array, row), lambda context, builder, signature, values: builder.load(
-        _address(context, builder, signature, values), align=8
-    )
+    """Give `array.reshape(-1, WIDTH)[row]` of a contiguous array of doubles. The bounds are not checked.
+
+    So `array[i, j]` of an array of shape (m, n, WIDTH) is `load(array, i * n + j)`.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=_DOUBLE_BYTES)
+
+    return _LANES(array, row), lower
 
 
 @_primitive
 def store(context: Any, array: Any, row: Any, value: Any) -> Any:
-    """The opposite of `load`."""
+    """Write a vector to the place that `load(array, row)` reads."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, signature, values), align=8)
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=_DOUBLE_BYTES)
         return context.get_dummy_value()
 
-    return types.void(array, row, _LANES), emit
+    return types.void(array, row, _LANES), lower
