@@ -1,4 +1,20 @@
-"""The Shepard-weighted sum of patches, at eight places a time."""
+"""The partition of unity: the weighted mean of the patches, with its standard deviation and its gradient.
+
+With s_j the interpolant of patch j and w_j its weight function, the surface is Shepard's blend
+
+    s(x) = Σ_j w_j(x) s_j(x) / Σ_j w_j(x)
+
+Let q be the distance from a patch's centre, with each axis measured in the patch's semi-axis. The paper's
+methods weigh by Wendland's C2 function of q, and `auto` by (1 - q²)³. Both are 0 from q = 1 on. The standard
+deviation is the same weighted mean of the patches' kriging standard deviations.
+
+A caller makes `empty_sums` for its places, calls `accumulate` for each batch of patches, and then `finish`.
+A place is any position at which the surface is wanted, such as the centre of a cell. The members of a patch
+are the places that it may reach. The compiled code evaluates one patch at eight places at a time.
+
+Reference: D. Shepard, A two-dimensional interpolation function for irregularly-spaced data, Proceedings of
+the 23rd ACM National Conference (1968), 517-524.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,53 +31,89 @@ from distpu._numerics.simd.lanes import WIDTH, Lanes, aligned, if_less, load, ma
 from distpu._numerics.spatial.coordinates import flatten, tangents
 from distpu._numerics.spatial.walls import HIDDEN, WallsNear, weights
 
-_BLOCK = 256  # places handled together, so that they stay in the first-level cache
-WEIGHT, VALUE, _STD = range(3)
-_FREE = 0.5  # of an interval: so far from a contour's level, the surface is not bent
-_MOST_STD = 0.4  # of an interval
+WEIGHT, VALUE, _STD = range(3)  # the order of the quantities, in `Sums` and in `_Scratch`
+
+_PLACES_AT_ONCE = 256  # so few that their offsets stay in the processor's first-level cache
+# The least noise on the diagonal. It keeps a factorisation that only just succeeded in the fit from failing.
+_LEAST_NOISE = 1e-13
+# A place that walls close off from all points gets a value only if its weights sum to more than this.
+_LEAST_WEIGHT_IF_CLOSED = 100 * HIDDEN
+
+# On contours, in contour intervals:
+_UNBENT_RANGE = 0.5  # a patch's value is left as it is within this distance from the nearest level
+_MOST_STD = 0.4  # its standard deviation stays below this
+_LEAST_SQUARED_DISTANCE = 1e-12  # added to r², so that a point's weight 1 / r⁸ is finite at the point itself
 
 
 class Sums(NamedTuple):
-    """Weighted sums at each place. An array with no rows was not asked for."""
+    """The sums over the patches that have been added so far, with one row for each place."""
 
-    plain: np.ndarray  # weight, value, standard deviation
-    slopes: np.ndarray  # (place, 2, axis): gradients of the first two
-    closed: np.ndarray  # whether a patch that sees no point sees the place
+    plain: np.ndarray  # (place, 3): Σ w_j, Σ w_j s_j and Σ w_j σ_j, where σ_j is the standard deviation
+    slopes: np.ndarray  # (place, 2, axis): the gradients of the first two; no rows if they are not wanted
+    closed: np.ndarray  # whether the place is seen by a patch from which walls hide every point
 
 
 def empty_sums(places: np.ndarray, gradient: bool) -> Sums:
+    """Give sums of zero for these places, with room for the gradient if that is wanted."""
     return Sums(
-        np.zeros((len(places), 3)),
-        np.zeros((len(places) if gradient else 0, 2, places.shape[1])),
-        np.zeros(len(places), bool),
+        plain=np.zeros((len(places), 3)),
+        slopes=np.zeros((len(places) if gradient else 0, 2, places.shape[1])),
+        closed=np.zeros(len(places), bool),
     )
 
 
 def finish(method: Method, sums: Sums) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Value, standard deviation and gradient; NaN where no patch reached."""
-    weight = np.where(sums.plain[:, WEIGHT] > sums.closed * (100 * HIDDEN), sums.plain[:, WEIGHT], np.nan)
+    """Divide the sums by the weights, and give the value, the standard deviation and the gradient.
+
+    All three are NaN where no patch reached. The gradient is by working coordinates, and follows from the
+    quotient rule. Values are clipped to the method's `z_min` and `z_max`, and the gradient is 0 there.
+    """
+    least_weight = np.where(sums.closed, _LEAST_WEIGHT_IF_CLOSED, 0.0)
+    weight = np.where(sums.plain[:, WEIGHT] > least_weight, sums.plain[:, WEIGHT], np.nan)
     value = sums.plain[:, VALUE] / weight
+    std = sums.plain[:, _STD] / weight
     gradient = sums.slopes[:, VALUE]
     if len(gradient):
         gradient = (gradient - value[:, None] * sums.slopes[:, WEIGHT]) / weight[:, None]
         gradient[(value < method.z_min) | (value > method.z_max)] = 0
-    return np.clip(value, method.z_min, method.z_max), sums.plain[:, _STD] / weight, gradient
+    return np.clip(value, method.z_min, method.z_max), std, gradient
 
 
 class _Scratch(NamedTuple):
-    """Working memory."""
+    """The working memory of the blend. "Scaled" means multiplied by the patch's metric."""
 
-    support: np.ndarray  # (axis, point), one patch's
-    factor: np.ndarray  # one patch's, without lanes
-    local: np.ndarray  # (axis, place)
-    # These end in an axis of lanes.
-    offsets: np.ndarray
-    metric: np.ndarray
-    scaled: np.ndarray
-    kernel_values: np.ndarray
-    results: np.ndarray  # weight, value, standard deviation
-    slopes: np.ndarray  # of weight and value
-    levels: np.ndarray  # of one patch's points, eight to a row
+    # For the one patch that is being evaluated:
+    support: np.ndarray  # (axis, point): the scaled offsets of its points from its centre
+    factor: np.ndarray  # its lane of `System.factor`, but with L⁻¹ 1 in the last row
+    place_offsets: np.ndarray  # (axis, place): the offsets of some of its members from its centre
+    levels: np.ndarray  # on contours: its values at its own points, eight to a row
+
+    # With one patch in each lane, as the input of `system.place`:
+    point_offsets: np.ndarray  # (axis, point, lane)
+    metric: np.ndarray  # (axis, axis, lane)
+
+    # With one place in each lane:
+    scaled: np.ndarray  # (2, axis, lane): the scaled offset, and the gradient of the value by that offset
+    kernel_values: np.ndarray  # (point, lane): the kernel between each point and the place
+    results: np.ndarray  # (3, lane): the patch's weight, value and standard deviation
+    slopes: np.ndarray  # (2, axis, lane): the gradients of its weight and its value
+
+
+def _allocate_scratch(size: int, axes: int) -> _Scratch:
+    """Give the working memory that goes with a `System` that has room for `size` points."""
+    padded_axes = max(axes, 2)  # one dimension is computed as two, with zeros in the second
+    return _Scratch(
+        support=np.zeros((padded_axes, size)),
+        factor=np.zeros((size + 2, size)),
+        place_offsets=np.zeros((padded_axes, _PLACES_AT_ONCE)),
+        levels=aligned(size // WIDTH + 1),
+        point_offsets=aligned(axes, size),
+        metric=aligned(axes, axes),
+        scaled=aligned(2, padded_axes),
+        kernel_values=aligned(size),
+        results=aligned(3),
+        slopes=aligned(2, axes),
+    )
 
 
 def accumulate(
@@ -75,260 +127,347 @@ def accumulate(
     std: bool,
     near: WallsNear | None = None,
 ) -> None:
-    """Add each patch's share at `places[members[offsets[patch] : offsets[patch + 1]]]`, in patch order."""
+    """Add these patches to the `sums`, one after the other in their order.
+
+    `points` are those that `patches.rows` refers to. They and the `places` are in working coordinates. Patch
+    j is added at the rows `members[offsets[j] : offsets[j + 1]]` of the places. `std` says whether standard
+    deviations are wanted. `near` finds the walls, if there are any.
+    """
     axes = patches.semi_axes.shape[1]
     system = systems.allocate(int(patches.counts.max(initial=1)), axes)
     size = len(system.values)
-    scratch = _Scratch(
-        np.zeros((max(axes, 2), size)),
-        np.zeros((size + 2, size)),
-        np.zeros((max(axes, 2), _BLOCK)),
-        aligned(axes, size),
-        aligned(axes, axes),
-        aligned(2, max(axes, 2)),
-        aligned(size),
-        aligned(3),
-        aligned(2, axes),
-        aligned(size // WIDTH + 1),
-    )
-    is_blind, shares = np.isnan(patches.mean), np.empty(0)
-    needed = np.flatnonzero(np.diff(offsets) * ~is_blind)
+
+    member_counts = np.diff(offsets)
+    sees_no_point = np.isnan(patches.mean)
+    needed = np.flatnonzero((member_counts > 0) & ~sees_no_point)
+    visibility = np.empty(0)
     if near is not None:
-        shares = weights(near, patches.centres, patches.semi_axes[:, 0].copy(), places, offsets, members)
-        sums.closed[members[is_blind.repeat(np.diff(offsets)) & (shares > HIDDEN)]] = True
+        visibility = weights(near, patches.centres, patches.semi_axes[:, 0].copy(), places, offsets, members)
+        is_closed = sees_no_point.repeat(member_counts) & (visibility > HIDDEN)
+        sums.closed[members[is_closed]] = True
+
+    std_points = method.tuning.std_points or size
     _accumulate(
-        KERNELS[method.tuning.kernel],
-        method.name == "auto",
-        bool(method.tuning.levels),
-        patches,
-        points,
-        places,
-        needed,
-        offsets,
-        members,
-        shares,
-        sums,
-        (method.tuning.std_points or size) * std,
-        system,
-        scratch,
+        kernel=KERNELS[method.tuning.kernel],
+        has_flat_weight=method.name == "auto",
+        on_contours=bool(method.tuning.levels),
+        patches=patches,
+        points=points,
+        places=places,
+        needed=needed,
+        offsets=offsets,
+        members=members,
+        visibility=visibility,
+        sums=sums,
+        std_points=std_points if std else 0,
+        system=system,
+        scratch=_allocate_scratch(size, axes),
     )
 
 
 @inner
-def _load(patches: Patches, points: np.ndarray, chosen: np.ndarray, system: System, scratch: _Scratch) -> int:
-    """Put up to eight patches in the system, as they were when they were fitted."""
-    axes, widest = scratch.metric.shape[0], 0
+def _load_patches(
+    patches: Patches, points: np.ndarray, chosen: np.ndarray, system: System, scratch: _Scratch
+) -> int:
+    """Put up to eight `chosen` patches in the system as they were fitted, and give their most points.
+
+    Spare lanes repeat the last patch. The values are not loaded, since the variance does not depend on them.
+    """
+    axes = scratch.metric.shape[0]
+    most_points = 0
     for lane in range(WIDTH):
         patch = chosen[min(lane, len(chosen) - 1)]
-        first, count = patches.first[patch], patches.counts[patch]
+        first = patches.first[patch]
+        count = patches.counts[patch]
         localise(patches.centres, patch, axes, points, patches.rows[first : first + count], scratch.support)
         for axis in range(axes):
             for other in range(axes):
                 scratch.metric[axis, other, lane] = patches.metric[patch, axis, other]
             for i in range(count):
-                scratch.offsets[axis, i, lane] = scratch.support[axis, i]
+                scratch.point_offsets[axis, i, lane] = scratch.support[axis, i]
         for i in range(len(system.present)):
             system.present[i, lane] = i < count
-            # The floor keeps a factorisation that only just succeeded from failing now.
-            system.noise[i, lane] = max(patches.noise[first + i], 1e-13) if i < count else 0.0
-        system.form[0, lane], system.form[1, lane] = patches.form[patch, 0], patches.form[patch, 1]
-        widest = max(widest, count)
-    systems.place(system, scratch.offsets, scratch.metric, widest)
-    return widest
+            system.noise[i, lane] = max(patches.noise[first + i], _LEAST_NOISE) if i < count else 0.0
+        system.form[0, lane] = patches.form[patch, 0]
+        system.form[1, lane] = patches.form[patch, 1]
+        most_points = max(most_points, count)
+    systems.place(system, scratch.point_offsets, scratch.metric, most_points)
+    return most_points
 
 
 @inner
-def _own_values(kernel: int, patches: Patches, patch: int, scratch: _Scratch) -> None:
-    """The patch at its own points, which on contours are their levels."""
-    support, first, count = scratch.support, patches.first[patch], patches.counts[patch]
-    rough, tension = splat(patches.form[patch, 0]), splat(patches.form[patch, 1])
-    for block in range(math.ceil(count / WIDTH)):
+def _unpack_lane(
+    system: System, lane: int, count: int, factor_rows: int, scratch: _Scratch, std: bool
+) -> None:
+    """Copy one patch's `count` points from the system to the scratch, and for `std` its factor too.
+
+    The system was factorised for `factor_rows` points. Three rows of zeros follow the patch's own, because
+    `_kriging_std` takes four rows at a time.
+    """
+    for axis in range(len(scratch.support)):
+        for i in range(count):
+            scratch.support[axis, i] = system.points[axis, i, lane]
+    if not std:
+        return
+    own_rows = min(count, factor_rows)
+    for i in range(own_rows + 3):
+        for k in range(i + 1):
+            scratch.factor[i, k] = system.factor[i, k, lane] if i < own_rows else 0.0
+        scratch.factor[-1, i] = system.factor[factor_rows, i, lane] if i < own_rows else 0.0
+        if i >= own_rows:
+            store(scratch.kernel_values, i, splat(0.0))
+
+
+@inner
+def _find_levels(kernel: int, patches: Patches, patch: int, scratch: _Scratch) -> None:
+    """Evaluate a patch at its own points, and write the values to `scratch.levels`.
+
+    The blend is not given the points' values. A patch on contours passes through its points, so this finds
+    the level of each again.
+    """
+    support = scratch.support
+    first = patches.first[patch]
+    count = patches.counts[patch]
+    rough = splat(patches.form[patch, 0])
+    tension = splat(patches.form[patch, 1])
+    for vector in range(math.ceil(count / WIDTH)):
         for lane in range(WIDTH):
             for axis in range(2):
-                scratch.scaled[0, axis, lane] = support[axis, min(block * WIDTH + lane, count - 1)]
-        x, y, value = load(scratch.scaled, 0), load(scratch.scaled, 1), splat(patches.mean[patch])
+                scratch.scaled[0, axis, lane] = support[axis, min(vector * WIDTH + lane, count - 1)]
+        x = load(scratch.scaled, 0)
+        y = load(scratch.scaled, 1)
+        value = splat(patches.mean[patch])
         for i in range(count):
-            across, along = x - support[0, i], y - support[1, i]
-            value += patches.coefficients[first + i] * radial(
-                kernel, across * across + along * along, rough, tension
-            )
-        store(scratch.levels, block, value)
+            dx = x - support[0, i]
+            dy = y - support[1, i]
+            value += patches.coefficients[first + i] * radial(kernel, dx * dx + dy * dy, rough, tension)
+        store(scratch.levels, vector, value)
 
 
 @inner
-def _within_an_interval(patches: Patches, patch: int, scratch: _Scratch, value: Lanes) -> Lanes:
-    """Bend the value, and its gradient, so that it stays within an interval of the nearest contours' level.
+def _keep_within_interval(patches: Patches, patch: int, scratch: _Scratch, value: Lanes) -> Lanes:
+    """Give the patch's value, bent so that it stays within one contour interval of the nearest level.
 
-    That level is the mean of the points' with weights 1 / r⁸. An excess e over _FREE intervals becomes
-    e / √(1 + (e / (1 - _FREE))²).
+    That level is the mean of the points' levels with the weights 1 / r⁸, which is smooth. Within
+    _UNBENT_RANGE intervals of it, nothing changes. An excess e beyond that becomes e / √(1 + (e / h)²), where
+    h is the rest of the interval. The gradient in `scratch.scaled` is changed to match.
     """
-    scaled, support = scratch.scaled, scratch.support
-    x, y, pull = load(scaled, 0), load(scaled, 1), scaled.shape[1]
-    total = level = total_x = total_y = level_x = level_y = splat(0.0)
+    scaled = scratch.scaled
+    support = scratch.support
+    x = load(scaled, 0)
+    y = load(scaled, 1)
+    gradient_row = scaled.shape[1]
+
+    # Sum the weights, and the weighted rises from the value to each level. A name that ends in _x or _y is
+    # the derivative of that sum through the weights.
+    weight_sum = weight_sum_x = weight_sum_y = splat(0.0)
+    rise_sum = rise_sum_x = rise_sum_y = splat(0.0)
     for i in range(patches.counts[patch]):
-        across, along = x - support[0, i], y - support[1, i]
-        inverse = 1.0 / (across * across + along * along + 1e-12)
-        weight, rise = (
-            (inverse * inverse) * (inverse * inverse),
-            scratch.levels[i // WIDTH, i % WIDTH] - value,
-        )
-        slope = -8.0 * weight * inverse
-        total, total_x, total_y = total + weight, total_x + slope * across, total_y + slope * along
-        level, level_x, level_y = (
-            level + weight * rise,
-            level_x + slope * across * rise,
-            level_y + slope * along * rise,
-        )
-    level /= total
-    interval = if_less(level, 0.0, patches.limits[patch, 1], patches.limits[patch, 0])
-    beyond = magnitude(level) - _FREE * interval
-    beyond = if_less(0.0, beyond, beyond, 0.0)
-    share = beyond / ((1 - _FREE) * interval)
-    kept = 1.0 / sqrt(1.0 + share * share)
-    own = kept * kept * kept
-    store(scaled, pull, own * load(scaled, pull) + (1.0 - own) * (level_x - level * total_x) / total)
-    store(scaled, pull + 1, own * load(scaled, pull + 1) + (1.0 - own) * (level_y - level * total_y) / total)
-    return value + if_less(level, 0.0, -1.0, 1.0) * beyond * (1.0 - kept)
+        dx = x - support[0, i]
+        dy = y - support[1, i]
+        inverse_square = 1.0 / (dx * dx + dy * dy + _LEAST_SQUARED_DISTANCE)
+        weight = (inverse_square * inverse_square) * (inverse_square * inverse_square)
+        point_rise = scratch.levels[i // WIDTH, i % WIDTH] - value
+        weight_slope = -8.0 * weight * inverse_square
+        weight_sum += weight
+        weight_sum_x += weight_slope * dx
+        weight_sum_y += weight_slope * dy
+        rise_sum += weight * point_rise
+        rise_sum_x += weight_slope * dx * point_rise
+        rise_sum_y += weight_slope * dy * point_rise
+    rise = rise_sum / weight_sum  # negative where the value lies above the level
+
+    interval = if_less(rise, 0.0, patches.limits[patch, 1], patches.limits[patch, 0])
+    excess = magnitude(rise) - _UNBENT_RANGE * interval
+    excess = if_less(0.0, excess, excess, 0.0)
+    relative_excess = excess / ((1 - _UNBENT_RANGE) * interval)
+    kept = 1.0 / sqrt(1.0 + relative_excess * relative_excess)  # the share of the excess that remains
+
+    # The bent excess has the derivative kept³. So the new gradient is that share of the patch's own, and
+    # for the rest the gradient of the level.
+    own_share = kept * kept * kept
+    own_x = own_share * load(scaled, gradient_row)
+    store(scaled, gradient_row, own_x + (1.0 - own_share) * (rise_sum_x - rise * weight_sum_x) / weight_sum)
+    own_y = own_share * load(scaled, gradient_row + 1)
+    store(
+        scaled, gradient_row + 1, own_y + (1.0 - own_share) * (rise_sum_y - rise * weight_sum_y) / weight_sum
+    )
+    return value + if_less(rise, 0.0, -1.0, 1.0) * excess * (1.0 - kept)
 
 
 @inlined
 def _evaluate(
     kernel: int,
-    broad: bool,
-    contoured: bool,
+    has_flat_weight: bool,
+    on_contours: bool,
     patches: Patches,
     patch: int,
     scratch: _Scratch,
-    block: int,
+    vector: int,
     gradient: bool,
 ) -> None:
-    """One patch's weight and value, and their gradients, at eight places."""
-    axes, support, scaled = scratch.metric.shape[0], scratch.support, scratch.scaled
-    pull = scaled.shape[1]  # the second half of `scaled` gathers the gradient
-    stride = _BLOCK // WIDTH
-    squared = splat(0.0)
+    """Compute one patch's weight and value at eight places, and for `gradient` the gradients of both.
+
+    The places are those from `vector * WIDTH` on in `scratch.place_offsets`. With A the metric, and u and u_i
+    the scaled offsets of a place and of point i, the value and its gradient are
+
+        s = mean + Σ_i a_i φ(r_i),        ∇s = Aᵀ Σ_i a_i (φ'(r_i) / r_i) (u - u_i),        r_i = |u - u_i|
+
+    The results go to `scratch.results` and `scratch.slopes`, and each φ(r_i) to `scratch.kernel_values`.
+    """
+    axes = scratch.metric.shape[0]
+    support = scratch.support
+    scaled = scratch.scaled
+    gradient_row = scaled.shape[1]  # where the second half of `scaled` starts
+    vectors_per_axis = _PLACES_AT_ONCE // WIDTH
+
+    # Scale the offsets: by the semi-axes for the weight, and by the metric for the kernel.
+    q_squared = splat(0.0)
     for axis in range(axes):
-        share = load(scratch.local, axis * stride + block) * (1 / patches.semi_axes[patch, axis])
-        squared += share * share
-        place = splat(0.0)
+        offset = load(scratch.place_offsets, axis * vectors_per_axis + vector)
+        in_semi_axes = offset * (1 / patches.semi_axes[patch, axis])
+        q_squared += in_semi_axes * in_semi_axes
+        scaled_offset = splat(0.0)
         for other in range(axes):
-            place += patches.metric[patch, axis, other] * load(scratch.local, other * stride + block)
-        store(scaled, axis, place)
-        store(scaled, pull + axis, splat(0.0))
-    if broad:  # as smooth as Wendland's, but it averages more patches, which evens out their tuning
-        rest = if_less(squared, 1.0, 1.0 - squared, 0.0)
-        weight, weight_slope = rest * rest * rest, -6.0 * rest * rest
+            scaled_offset += patches.metric[patch, axis, other] * load(
+                scratch.place_offsets, other * vectors_per_axis + vector
+            )
+        store(scaled, axis, scaled_offset)
+        store(scaled, gradient_row + axis, splat(0.0))
+
+    # The weight is w(q), and its slope is w'(q) / q.
+    if has_flat_weight:  # as smooth as Wendland's, but it averages more patches, which evens out their tuning
+        to_edge = if_less(q_squared, 1.0, 1.0 - q_squared, 0.0)
+        weight = to_edge * to_edge * to_edge
+        weight_slope = -6.0 * to_edge * to_edge
     else:
-        weight, weight_slope = wendland(squared), wendland_slope(squared)
+        weight = wendland(q_squared)
+        weight_slope = wendland_slope(q_squared)
     store(scratch.results, WEIGHT, weight)
 
-    rough, tension = splat(patches.form[patch, 0]), splat(patches.form[patch, 1])
+    rough = splat(patches.form[patch, 0])
+    tension = splat(patches.form[patch, 1])
     first = patches.first[patch]
-    x, y, value = load(scaled, 0), load(scaled, 1), splat(0.0)
-    if axes <= 2 and not gradient:  # nearly all the work
+    x = load(scaled, 0)
+    y = load(scaled, 1)
+    value = splat(0.0)
+    if axes <= 2 and not gradient:  # the usual case has a faster loop of its own
         for i in range(patches.counts[patch]):
-            across, along = x - support[0, i], y - support[1, i]
-            entry = radial(kernel, across * across + along * along, rough, tension)
-            store(scratch.kernel_values, i, entry)
-            value += patches.coefficients[first + i] * entry
+            dx = x - support[0, i]
+            dy = y - support[1, i]
+            kernel_value = radial(kernel, dx * dx + dy * dy, rough, tension)
+            store(scratch.kernel_values, i, kernel_value)
+            value += patches.coefficients[first + i] * kernel_value
     else:
         for i in range(patches.counts[patch]):
-            across, along = x - support[0, i], y - support[1, i]
-            squared = across * across + along * along
+            dx = x - support[0, i]
+            dy = y - support[1, i]
+            squared = dx * dx + dy * dy
             for axis in range(2, axes):
-                step = load(scaled, axis) - support[axis, i]
-                squared += step * step
-            entry = radial(kernel, squared, rough, tension)
-            store(scratch.kernel_values, i, entry)
-            value += patches.coefficients[first + i] * entry
+                difference = load(scaled, axis) - support[axis, i]
+                squared += difference * difference
+            kernel_value = radial(kernel, squared, rough, tension)
+            store(scratch.kernel_values, i, kernel_value)
+            value += patches.coefficients[first + i] * kernel_value
             slope = patches.coefficients[first + i] * radial_slope(kernel, squared, rough, tension)
             for axis in range(axes):
-                step = load(scaled, axis) - support[axis, i]
-                store(scaled, pull + axis, load(scaled, pull + axis) + slope * step)
+                difference = load(scaled, axis) - support[axis, i]
+                store(scaled, gradient_row + axis, load(scaled, gradient_row + axis) + slope * difference)
     value += patches.mean[patch]
+
+    # Hold the value within the patch's limits. Where it is clipped, its gradient is 0.
     low, high = patches.limits[patch, 0], patches.limits[patch, 1]
-    if contoured:
-        value, low, high = _within_an_interval(patches, patch, scratch, value), -np.inf, np.inf
+    if on_contours:
+        value = _keep_within_interval(patches, patch, scratch, value)
+        low, high = -np.inf, np.inf
     store(scratch.results, VALUE, if_less(value, low, low, if_less(high, value, high, value)))
-    for axis in range(axes if gradient else 0):
-        offset = load(scratch.local, axis * stride + block)
-        store(scratch.slopes, axis, weight_slope * offset * (1 / patches.semi_axes[patch, axis] ** 2))
-        slope = splat(0.0)
-        for other in range(axes):
-            slope += patches.metric[patch, other, axis] * load(scaled, pull + other)
-        store(scratch.slopes, axes + axis, if_less(value, low, 0.0, if_less(high, value, 0.0, slope)))
+    if gradient:
+        for axis in range(axes):
+            offset = load(scratch.place_offsets, axis * vectors_per_axis + vector)
+            store(scratch.slopes, axis, weight_slope * offset * (1 / patches.semi_axes[patch, axis] ** 2))
+            slope = splat(0.0)
+            for other in range(axes):
+                slope += patches.metric[patch, other, axis] * load(scaled, gradient_row + other)
+            store(scratch.slopes, axes + axis, if_less(value, low, 0.0, if_less(high, value, 0.0, slope)))
 
 
 @inlined
 def _kriging_std(
     patches: Patches, patch: int, count: int, scratch: _Scratch, system: System, lane: int
 ) -> None:
-    """The kriging standard deviation of a new measurement, from the kernel values k that `_evaluate` left.
+    """Compute the ordinary kriging standard deviation of a new measurement, at eight places.
 
-    Its square is amplitude² (1 + nugget - kᵀ K⁻¹ k + (1 - 1ᵀ K⁻¹ k)² / 1ᵀ K⁻¹ 1).
+    It uses the first `count` points. With k their kernel values, which `_evaluate` left, its square is
+
+        amplitude² (1 + nugget - kᵀ K⁻¹ k + (1 - 1ᵀ K⁻¹ k)² / 1ᵀ K⁻¹ 1)
+
+    The last term is the cost of estimating the mean. The system's LIFT is added to the leading 1 and to k, as
+    it was to K, and cancels. The kernel values are overwritten by L⁻¹ k. `lane` is the patch's in the system.
+
+    Reference: N. Cressie, Statistics for Spatial Data, revised edition, Wiley, 1993, section 3.2.
     """
-    factor, solved = scratch.factor, scratch.kernel_values
+    factor = scratch.factor
+    solved = scratch.kernel_values
     constant = system.totals[LIFT, lane]
-    explained, through_mean = splat(0.0), splat(1.0)
-    for i in range(0, count, 4):
-        a, b = load(solved, i) + constant, load(solved, i + 1) + constant
-        c, d = load(solved, i + 2) + constant, load(solved, i + 3) + constant
+    explained = splat(0.0)  # kᵀ K⁻¹ k
+    mean_weight = splat(1.0)  # 1 - 1ᵀ K⁻¹ k
+    for i in range(0, count, 4):  # forward substitution, four rows at a time
+        entry0 = load(solved, i) + constant
+        entry1 = load(solved, i + 1) + constant
+        entry2 = load(solved, i + 2) + constant
+        entry3 = load(solved, i + 3) + constant
         for k in range(i):
-            shared = load(solved, k)
-            a -= shared * factor[i, k]
-            b -= shared * factor[i + 1, k]
-            c -= shared * factor[i + 2, k]
-            d -= shared * factor[i + 3, k]
-        a *= factor[i, i]
-        b = (b - a * factor[i + 1, i]) * factor[i + 1, i + 1]
-        c = (c - a * factor[i + 2, i] - b * factor[i + 2, i + 1]) * factor[i + 2, i + 2]
-        d = (d - a * factor[i + 3, i] - b * factor[i + 3, i + 1] - c * factor[i + 3, i + 2]) * factor[
-            i + 3, i + 3
-        ]
-        store(solved, i, a)
-        store(solved, i + 1, b)
-        store(solved, i + 2, c)
-        store(solved, i + 3, d)
-        explained += a * a + b * b + c * c + d * d
-        through_mean -= (
-            a * factor[-1, i] + b * factor[-1, i + 1] + c * factor[-1, i + 2] + d * factor[-1, i + 3]
+            earlier = load(solved, k)
+            entry0 -= earlier * factor[i, k]
+            entry1 -= earlier * factor[i + 1, k]
+            entry2 -= earlier * factor[i + 2, k]
+            entry3 -= earlier * factor[i + 3, k]
+        # The four also depend on one another. The factor's diagonal holds reciprocals.
+        entry0 *= factor[i, i]
+        entry1 -= entry0 * factor[i + 1, i]
+        entry1 *= factor[i + 1, i + 1]
+        entry2 -= entry0 * factor[i + 2, i]
+        entry2 -= entry1 * factor[i + 2, i + 1]
+        entry2 *= factor[i + 2, i + 2]
+        entry3 -= entry0 * factor[i + 3, i]
+        entry3 -= entry1 * factor[i + 3, i + 1]
+        entry3 -= entry2 * factor[i + 3, i + 2]
+        entry3 *= factor[i + 3, i + 3]
+        store(solved, i, entry0)
+        store(solved, i + 1, entry1)
+        store(solved, i + 2, entry2)
+        store(solved, i + 3, entry3)
+        explained += entry0 * entry0 + entry1 * entry1 + entry2 * entry2 + entry3 * entry3
+        mean_weight -= (
+            entry0 * factor[-1, i]
+            + entry1 * factor[-1, i + 1]
+            + entry2 * factor[-1, i + 2]
+            + entry3 * factor[-1, i + 3]
         )
-    variance = 1.0 + constant - explained + through_mean * through_mean * (1 / system.totals[PRECISION, lane])
-    variance = (
-        if_less(0.0, variance, variance, 0.0) if system.totals[SMALLEST_PIVOT, lane] > 0 else splat(1.0)
-    )
+    variance = 1.0 + constant - explained + mean_weight * mean_weight * (1 / system.totals[PRECISION, lane])
+    # Rounding can make the variance negative. If the factorisation failed, the points explain nothing.
+    is_factorised = system.totals[SMALLEST_PIVOT, lane] > 0
+    variance = if_less(0.0, variance, variance, 0.0) if is_factorised else splat(1.0)
     store(scratch.results, _STD, patches.amplitude[patch] * sqrt(variance + patches.floor[patch]))
 
 
 @inner
-def _unpack(system: System, lane: int, count: int, widest: int, scratch: _Scratch, std: bool) -> None:
-    """Copy one lane out of the system. Zeros pad the factor to a multiple of four rows."""
-    for axis in range(len(scratch.support)):
-        for i in range(count):
-            scratch.support[axis, i] = system.points[axis, i, lane]
-    count = min(count, widest)
-    for i in range(count + 3 if std else 0):
-        for k in range(i + 1):
-            scratch.factor[i, k] = system.factor[i, k, lane] if i < count else 0.0
-        scratch.factor[-1, i] = system.factor[widest, i, lane] if i < count else 0.0
-        if i >= count:
-            store(scratch.kernel_values, i, splat(0.0))
-
-
-@inner
-def _hide(shares: np.ndarray, count: int, scratch: _Scratch) -> None:
-    """Leave each place the share of its weight that the walls let through."""
+def _dim_behind_walls(visibility: np.ndarray, count: int, scratch: _Scratch) -> None:
+    """Multiply the weight and its gradient at `count` places by the share that the walls let through."""
     for i in range(count):
-        scratch.results[WEIGHT, i] *= shares[i]
+        scratch.results[WEIGHT, i] *= visibility[i]
         for axis in range(scratch.metric.shape[0]):
-            scratch.slopes[WEIGHT, axis, i] *= shares[i]
+            scratch.slopes[WEIGHT, axis, i] *= visibility[i]
 
 
 @inlined
-def _add(rows: np.ndarray, results: np.ndarray, sums: np.ndarray) -> None:
+def _add_results(rows: np.ndarray, results: np.ndarray, sums: np.ndarray) -> None:
+    """Add one patch's results at up to eight places to these rows of `Sums.plain`."""
     for i in range(len(rows)):
-        row = np.uint64(rows[i])
-        weight, value, std = results[WEIGHT, i], results[VALUE, i], results[_STD, i]
+        row = np.uint64(rows[i])  # unsigned, so that Numba does not test for a negative index
+        weight = results[WEIGHT, i]
+        value = results[VALUE, i]
+        std = results[_STD, i]
         sums[row, WEIGHT] += weight
         sums[row, VALUE] += weight * value
         sums[row, _STD] += weight * std
@@ -338,74 +477,91 @@ def _add(rows: np.ndarray, results: np.ndarray, sums: np.ndarray) -> None:
 def _add_slopes(
     patches: Patches, patch: int, places: np.ndarray, row: int, scratch: _Scratch, lane: int, sums: Sums
 ) -> None:
-    slopes, axes = scratch.slopes, scratch.metric.shape[0]
-    weight, value = scratch.results[WEIGHT, lane], scratch.results[VALUE, lane]
+    """Add ∇w and ∇(w s) = w ∇s + s ∇w of one patch to `sums.slopes[row]`, for the place in `lane`."""
+    slopes = scratch.slopes
+    axes = scratch.metric.shape[0]
+    weight = scratch.results[WEIGHT, lane]
+    value = scratch.results[VALUE, lane]
     for axis in range(axes):
         slopes[VALUE, axis, lane] = weight * slopes[VALUE, axis, lane] + value * slopes[WEIGHT, axis, lane]
-    for kind in range(2):
+    for quantity in range(2):  # WEIGHT and VALUE
         if axes == places.shape[1]:
             for axis in range(axes):
-                sums.slopes[row, kind, axis] += slopes[kind, axis, lane]
+                sums.slopes[row, quantity, axis] += slopes[quantity, axis, lane]
             continue
-        # The chain rule, through the projection onto the patch's plane.
+        # On the sphere, apply the chain rule through `flatten`. It projects the chord (x, y, z) on the
+        # east and north vectors, and multiplies by a stretch whose gradient is stretch³ (x, y, z) / 4.
         basis = tangents(patches.centres, patch)
-        x, y = places[row, 0] - patches.centres[patch, 0], places[row, 1] - patches.centres[patch, 1]
+        east_x, east_y, north_x, north_y, north_z = basis
+        x = places[row, 0] - patches.centres[patch, 0]
+        y = places[row, 1] - patches.centres[patch, 1]
         z = places[row, 2] - patches.centres[patch, 2]
         east, north, stretch = flatten(basis, x, y, z)
-        by_east, by_north = slopes[kind, 0, lane], slopes[kind, 1, lane]
+        by_east = slopes[quantity, 0, lane]
+        by_north = slopes[quantity, 1, lane]
         outward = (by_east * east + by_north * north) * stretch**2 / 4
-        sums.slopes[row, kind, 0] += stretch * (by_east * basis[0] + by_north * basis[2]) + outward * x
-        sums.slopes[row, kind, 1] += stretch * (by_east * basis[1] + by_north * basis[3]) + outward * y
-        sums.slopes[row, kind, 2] += stretch * by_north * basis[4] + outward * z
+        sums.slopes[row, quantity, 0] += stretch * (by_east * east_x + by_north * north_x) + outward * x
+        sums.slopes[row, quantity, 1] += stretch * (by_east * east_y + by_north * north_y) + outward * y
+        sums.slopes[row, quantity, 2] += stretch * by_north * north_z + outward * z
 
 
 @compiled
 def _accumulate(
     kernel: int,
-    broad: bool,
-    contoured: bool,
+    has_flat_weight: bool,
+    on_contours: bool,
     patches: Patches,
     points: np.ndarray,
     places: np.ndarray,
     needed: np.ndarray,
     offsets: np.ndarray,
     members: np.ndarray,
-    shares: np.ndarray,
+    visibility: np.ndarray,
     sums: Sums,
     std_points: int,
     system: System,
     scratch: _Scratch,
 ) -> None:
-    axes, gradient = scratch.metric.shape[0], len(sums.slopes) > 0
+    """Do the work of `accumulate`, for the patches whose rows are in `needed`.
+
+    `visibility` has, for each of the `members`, the share of the weight that walls let through. It is empty
+    if there are no walls. `std_points` is the most points that a standard deviation uses, or 0 for none.
+
+    Eight patches are factorised together, with one in each lane. Each is then evaluated by itself, with one
+    place in each lane.
+    """
+    axes = scratch.metric.shape[0]
+    gradient = len(sums.slopes) > 0
     std = std_points > 0
     for first in range(0, len(needed), WIDTH):
         chosen = needed[first : first + WIDTH]
-        widest = min(_load(patches, points, chosen, system, scratch), std_points)
+        most_points = _load_patches(patches, points, chosen, system, scratch)
+        factor_rows = min(most_points, std_points)
         if std:
-            systems.factorise(system, widest, kernel)
+            systems.factorise(system, factor_rows, kernel)
         for lane in range(len(chosen)):
             patch = chosen[lane]
-            _unpack(system, lane, patches.counts[patch], widest, scratch, std)
-            if contoured:
-                _own_values(kernel, patches, patch, scratch)
-            for start in range(offsets[patch], offsets[patch + 1], _BLOCK):
-                rows = members[start : min(start + _BLOCK, offsets[patch + 1])]
-                localise(patches.centres, patch, axes, places, rows, scratch.local)
-                for block in range(math.ceil(len(rows) / WIDTH)):
-                    _evaluate(kernel, broad, contoured, patches, patch, scratch, block, gradient)
+            _unpack_lane(system, lane, patches.counts[patch], factor_rows, scratch, std)
+            if on_contours:
+                _find_levels(kernel, patches, patch, scratch)
+            for start in range(offsets[patch], offsets[patch + 1], _PLACES_AT_ONCE):
+                rows = members[start : min(start + _PLACES_AT_ONCE, offsets[patch + 1])]
+                localise(patches.centres, patch, axes, places, rows, scratch.place_offsets)
+                for vector in range(math.ceil(len(rows) / WIDTH)):
+                    _evaluate(kernel, has_flat_weight, on_contours, patches, patch, scratch, vector, gradient)
                     if std:
-                        _kriging_std(
-                            patches, patch, min(patches.counts[patch], widest), scratch, system, lane
-                        )
-                    if std and contoured:
-                        found = load(scratch.results, _STD)
-                        share = found * (
-                            1 / (_MOST_STD * max(patches.limits[patch, 0], patches.limits[patch, 1]))
-                        )
-                        store(scratch.results, _STD, found / sqrt(1.0 + share * share))
-                    own = rows[block * WIDTH : (block + 1) * WIDTH]
-                    if len(shares):
-                        _hide(shares[start + block * WIDTH :], len(own), scratch)
-                    _add(own, scratch.results, sums.plain)
-                    for i in range(len(own) if gradient else 0):
-                        _add_slopes(patches, patch, places, own[i], scratch, i, sums)
+                        own_rows = min(patches.counts[patch], factor_rows)
+                        _kriging_std(patches, patch, own_rows, scratch, system, lane)
+                    if std and on_contours:
+                        # The ground reaches no other level, so σ becomes σ / √(1 + (σ / most)²).
+                        unbounded = load(scratch.results, _STD)
+                        most = _MOST_STD * max(patches.limits[patch, 0], patches.limits[patch, 1])
+                        ratio = unbounded * (1 / most)
+                        store(scratch.results, _STD, unbounded / sqrt(1.0 + ratio * ratio))
+                    vector_rows = rows[vector * WIDTH : (vector + 1) * WIDTH]
+                    if len(visibility):
+                        _dim_behind_walls(visibility[start + vector * WIDTH :], len(vector_rows), scratch)
+                    _add_results(vector_rows, scratch.results, sums.plain)
+                    if gradient:
+                        for i in range(len(vector_rows)):
+                            _add_slopes(patches, patch, places, vector_rows[i], scratch, i, sums)

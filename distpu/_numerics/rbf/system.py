@@ -1,7 +1,18 @@
-"""The kernel systems of eight patches, built, factorised and solved side by side.
+"""The linear systems of eight patches, which are built, factorised and solved side by side.
 
-Each system has a constant mean, estimated by generalised least squares. Every array ends in an axis of
-lanes. A patch with fewer points than its neighbours is padded with points that carry no weight.
+Each is an RBF system with a constant term, which is the same as ordinary kriging. For points x_i with values
+z_i, the kernel matrix is K_ik = φ(|x_i - x_k|), with the noise added to its diagonal. The mean m is the
+generalised least squares estimate, and a holds the coefficients:
+
+    m = 1ᵀ K⁻¹ z / 1ᵀ K⁻¹ 1,        a = K⁻¹ (z - m)
+
+All of it comes from one Cholesky factorisation, K = L Lᵀ. The steps are `place`, `factorise`, `solve` and
+`cross_validate`, and a caller stops when it has what it needs. The fit runs them for each trial of its
+search. The blend factorises again for the kriging variance. `tests/oracle.py` does the same in dense NumPy.
+
+Every array ends in an axis of lanes, with one patch in each. `load(array, i * size + j)` reads `array[i, j]`
+for all eight. The argument `count` is the number of points of the largest patch. A smaller one is padded with
+points whose noise is so great that they have no influence.
 """
 
 from typing import NamedTuple
@@ -12,75 +23,119 @@ from distpu._numerics.rbf.kernels import lift, radial
 from distpu._numerics.simd.compiler import inlined, inner
 from distpu._numerics.simd.lanes import Lanes, aligned, if_less, load, magnitude, splat, sqrt, store
 
-# Rows of `System.totals`. With K the kernel matrix, QUADRATIC_FORM is (z - mean)ᵀ K⁻¹ (z - mean) and
-# PRECISION is 1ᵀ K⁻¹ 1.
-MEAN, QUADRATIC_FORM, PRECISION, SMALLEST_PIVOT, LIFT, COEFFICIENT_SUM, SQUARED_ERROR = range(7)
-_PADDING_NOISE = 1e100
+# The rows of `System.totals`. `factorise` sets these five:
+MEAN = 0  # m
+QUADRATIC_FORM = 1  # (z - m)ᵀ K⁻¹ (z - m)
+PRECISION = 2  # 1ᵀ K⁻¹ 1
+SMALLEST_PIVOT = 3  # the least L_ii², or 1 if that is less; not positive if the factorisation failed
+LIFT = 4  # the constant that was added to every entry of K; see `kernels.lift`
+# `solve` sets this one:
+COEFFICIENT_SUM = 5  # Σ |a_i|
+# `cross_validate` sets this one:
+SQUARED_ERROR = 6  # the sum of the squares of the leave-one-out errors
+_TOTAL_ROWS = 7
+
+_PADDING_NOISE = 1e100  # on the diagonal, for a point that is only padding
+_SPARE_POINTS = 4  # the loops work in blocks of up to four rows, which may run past the last point
 
 
 class System(NamedTuple):
-    """Working memory. The first five arrays are the input."""
+    """The working memory for eight systems. The first five arrays are the input.
 
-    points: np.ndarray  # (axes, size): scaled so that the kernel is isotropic, of shape 1
-    values: np.ndarray
-    noise: np.ndarray  # added to the diagonal
-    present: np.ndarray  # 1 for a point, 0 for padding
-    form: np.ndarray  # the terrain kernel's rough share and tension
-    factor: np.ndarray  # Cholesky rows, with reciprocal pivots; then L⁻¹·1 and L⁻¹·values
-    coefficients: np.ndarray
-    leverage: np.ndarray  # diagonal of the inverse, the mean accounted for
-    scratch: np.ndarray
-    totals: np.ndarray
+    The shapes leave out the last axis, of lanes. `size` is the room for points.
+    """
+
+    # (axis, size): offsets from the centre, times the metric. There are at least two axes, and the last
+    # point always stays at the origin.
+    points: np.ndarray
+    values: np.ndarray  # (size,): z
+    noise: np.ndarray  # (size,): what is added to the diagonal of K
+    present: np.ndarray  # (size,): 1 for a point, and 0 for padding
+    form: np.ndarray  # (2,): the terrain kernel's rough share and tension
+    # (size + 2, size): the first `count` rows hold L, but with 1 / L_ii on the diagonal. Row `count` holds
+    # L⁻¹ 1, and the next one L⁻¹ (z - m).
+    factor: np.ndarray
+    coefficients: np.ndarray  # (size,): a
+    inverse_diagonal: np.ndarray  # (size,): the divisors of Rippa's formula; see `cross_validate`
+    inverse_columns: np.ndarray  # (4, size): room for four columns of L⁻¹
+    totals: np.ndarray  # one number for each of the rows that are named above
 
 
 def allocate(capacity: int, axes: int) -> System:
-    """Room for patches of up to `capacity` points."""
-    size = (capacity + 4) | 1  # odd, so that rows fall in different cache sets
+    """Give the working memory for patches of up to `capacity` points."""
+    # The size is made odd, so that the rows of the factor fall in different sets of the processor's cache.
+    size = (capacity + _SPARE_POINTS) | 1
     return System(
-        aligned(max(axes, 2), size),
-        aligned(size),
-        aligned(size),
-        aligned(size),
-        aligned(2),
-        aligned(size + 2, size),
-        aligned(size),
-        aligned(size),
-        aligned(4, size),
-        aligned(7),
+        points=aligned(max(axes, 2), size),
+        values=aligned(size),
+        noise=aligned(size),
+        present=aligned(size),
+        form=aligned(2),
+        factor=aligned(size + 2, size),
+        coefficients=aligned(size),
+        inverse_diagonal=aligned(size),
+        inverse_columns=aligned(4, size),
+        totals=aligned(_TOTAL_ROWS),
     )
 
 
+@inner
+def place(system: System, offsets: np.ndarray, metric: np.ndarray, count: int) -> None:
+    """Set `system.points` to metric @ offsets, in which coordinates the kernel is isotropic.
+
+    `offsets` has the shape (axis, point, lane), and `metric` the shape (axis, axis, lane).
+    """
+    axes = metric.shape[0]
+    for axis in range(axes):
+        for i in range(count):
+            scaled = splat(0.0)
+            for other in range(axes):
+                scaled += load(metric, axis * axes + other) * load(offsets, other * offsets.shape[1] + i)
+            store(system.points, axis * system.points.shape[1] + i, scaled)
+
+
 @inlined
-def squared_distance(points: np.ndarray, first: int, second: int) -> Lanes:
+def _squared_distance(points: np.ndarray, first: int, second: int) -> Lanes:
+    """Give the squared distance between two of `System.points`."""
     size = points.shape[1]
-    across = load(points, first) - load(points, second)
-    along = load(points, size + first) - load(points, size + second)
-    squared = across * across + along * along
+    dx = load(points, first) - load(points, second)
+    dy = load(points, size + first) - load(points, size + second)
+    squared = dx * dx + dy * dy
     for axis in range(2, points.shape[0]):
-        step = load(points, axis * size + first) - load(points, axis * size + second)
-        squared += step * step
+        difference = load(points, axis * size + first) - load(points, axis * size + second)
+        squared += difference * difference
     return squared
 
 
 @inner
 def _build(system: System, count: int, kernel: int) -> None:
-    points, factor = system.points, system.factor
+    """Write the lower triangle of K to `system.factor`, and below it a row of ones and a row of values."""
+    points = system.points
+    factor = system.factor
     size = factor.shape[1]
-    extent = splat(0.0)
+
+    origin = size - 1
+    squared_extent = splat(0.0)
     for i in range(count):
-        squared = squared_distance(points, i, size - 1) * load(system.present, i)  # the last is the origin
-        extent = if_less(extent, squared, squared, extent)
-    rough, tension = load(system.form, 0), load(system.form, 1)
-    constant = lift(tension, sqrt(extent))
+        squared = _squared_distance(points, i, origin) * load(system.present, i)
+        squared_extent = if_less(squared_extent, squared, squared, squared_extent)
+    rough = load(system.form, 0)
+    tension = load(system.form, 1)
+    constant = lift(tension, sqrt(squared_extent))
     store(system.totals, LIFT, constant)
-    for i in range(count + 2, count + 5):  # the spare rows: leftovers there could decay to slow denormals
+
+    # Clear the spare rows that `factorise` runs into. Old numbers there could decay to slow denormals.
+    for i in range(count + 2, count + 5):
         for j in range(count + 1):
             store(factor, i * size + j, splat(0.0))
+
     for i in range(count):
-        x, y = load(points, i), load(points, size + i)
+        x = load(points, i)
+        y = load(points, size + i)
         for j in range(i):
-            across, along = x - load(points, j), y - load(points, size + j)
-            squared = across * across + along * along if len(points) == 2 else squared_distance(points, i, j)
+            dx = x - load(points, j)
+            dy = y - load(points, size + j)
+            squared = dx * dx + dy * dy if len(points) == 2 else _squared_distance(points, i, j)
             store(factor, i * size + j, radial(kernel, squared, rough, tension) + constant)
         present = load(system.present, i)
         noise = if_less(present, 0.5, _PADDING_NOISE, load(system.noise, i))
@@ -90,71 +145,106 @@ def _build(system: System, count: int, kernel: int) -> None:
 
 
 @inlined
-def _pivot(smallest: Lanes, pivot: Lanes) -> tuple[Lanes, Lanes]:
+def _take_pivot(smallest: Lanes, pivot: Lanes) -> tuple[Lanes, Lanes]:
+    """Give the smallest pivot so far, and 1 / √pivot. The latter is 0 where the pivot is not positive."""
     return if_less(smallest, pivot, smallest, pivot), if_less(0.0, pivot, 1.0 / sqrt(pivot), 0.0)
 
 
 @inlined
-def _store_pair(factor: np.ndarray, place: int, first: Lanes, second: Lanes) -> None:
-    store(factor, place, first)
-    store(factor, place + 1, second)
+def _store_pair(factor: np.ndarray, position: int, left: Lanes, right: Lanes) -> None:
+    """Write two neighbouring entries of one row."""
+    store(factor, position, left)
+    store(factor, position + 1, right)
 
 
 @inner
 def factorise(system: System, count: int, kernel: int) -> None:
-    """Build and factorise. A lane whose SMALLEST_PIVOT is not positive has failed."""
+    """Build K, factorise it as L Lᵀ, and compute the mean and the quadratic form.
+
+    This is Cholesky's method, column by column:
+
+        L_jj = √(K_jj - Σ_k L_jk²),        L_ij = (K_ij - Σ_k L_ik L_jk) / L_jj,        for k < j < i
+
+    The rows of ones and of values below K are treated like its own rows, which turns them into L⁻¹ 1 and
+    L⁻¹ z. Nothing is raised: a lane whose SMALLEST_PIVOT is not positive has failed.
+    """
     _build(system, count, kernel)
     factor = system.factor
     size = factor.shape[1]
     smallest = splat(1.0)
-    # Blocks of four rows and two columns make eight multiply-adds of six loads. They overrun into spare room.
-    for j in range(0, count, 2):
-        left, right = j * size, (j + 1) * size
-        first_scale = second_scale = link = splat(0.0)
-        for i in range(j, count + 2, 4):
-            r0, r1, r2, r3 = i * size, (i + 1) * size, (i + 2) * size, (i + 3) * size
-            a, b, c, d = (
-                load(factor, r0 + j),
-                load(factor, r1 + j),
-                load(factor, r2 + j),
-                load(factor, r3 + j),
-            )
-            e, f = load(factor, r0 + j + 1), load(factor, r1 + j + 1)
-            g, h = load(factor, r2 + j + 1), load(factor, r3 + j + 1)
-            for k in range(j):
-                p, q = load(factor, left + k), load(factor, right + k)
-                t, u, v, w = (
-                    load(factor, r0 + k),
-                    load(factor, r1 + k),
-                    load(factor, r2 + k),
-                    load(factor, r3 + k),
-                )
-                a, b, c, d = a - t * p, b - u * p, c - v * p, d - w * p
-                e, f, g, h = e - t * q, f - u * q, g - v * q, h - w * q
-            if i == j:
-                smallest, first_scale = _pivot(smallest, a)
-                link = b * first_scale
-                if j + 1 < count:
-                    smallest, second_scale = _pivot(smallest, f - link * link)
-            a, b, c, d = a * first_scale, b * first_scale, c * first_scale, d * first_scale
-            e, f = (e - a * link) * second_scale, (f - b * link) * second_scale
-            if i == j:
-                a, e, f = first_scale, splat(0.0), second_scale
-            _store_pair(factor, r0 + j, a, e)
-            _store_pair(factor, r1 + j, b, f)
-            _store_pair(factor, r2 + j, c, (g - c * link) * second_scale)
-            _store_pair(factor, r3 + j, d, (h - d * link) * second_scale)
 
-    ones, values = count * size, (count + 1) * size
-    precision, weighted = splat(0.0), splat(0.0)
+    # The work is done in blocks of four rows, i to i + 3, and two columns: j is the left one, and j + 1 the
+    # right one. Six loads then feed eight multiply-adds. The last blocks run over into spare room.
+    for j in range(0, count, 2):
+        left_row = j * size  # where row j starts
+        right_row = (j + 1) * size
+        left_scale = splat(0.0)  # 1 / L[j, j]
+        right_scale = splat(0.0)  # 1 / L[j + 1, j + 1]
+        link = splat(0.0)  # L[j + 1, j]
+        for i in range(j, count + 2, 4):
+            row0, row1, row2, row3 = i * size, (i + 1) * size, (i + 2) * size, (i + 3) * size
+            left0 = load(factor, row0 + j)
+            left1 = load(factor, row1 + j)
+            left2 = load(factor, row2 + j)
+            left3 = load(factor, row3 + j)
+            right0 = load(factor, row0 + j + 1)
+            right1 = load(factor, row1 + j + 1)
+            right2 = load(factor, row2 + j + 1)
+            right3 = load(factor, row3 + j + 1)
+
+            # Subtract the sums over the finished columns.
+            for k in range(j):
+                for_left = load(factor, left_row + k)
+                for_right = load(factor, right_row + k)
+                entry0 = load(factor, row0 + k)
+                entry1 = load(factor, row1 + k)
+                entry2 = load(factor, row2 + k)
+                entry3 = load(factor, row3 + k)
+                left0 -= entry0 * for_left
+                left1 -= entry1 * for_left
+                left2 -= entry2 * for_left
+                left3 -= entry3 * for_left
+                right0 -= entry0 * for_right
+                right1 -= entry1 * for_right
+                right2 -= entry2 * for_right
+                right3 -= entry3 * for_right
+
+            if i == j:  # the first block holds the pivots of both columns
+                smallest, left_scale = _take_pivot(smallest, left0)
+                link = left1 * left_scale
+                if j + 1 < count:
+                    smallest, right_scale = _take_pivot(smallest, right1 - link * link)
+
+            # Finish the left column. The right one still lacks the term that the left one gives.
+            left0 *= left_scale
+            left1 *= left_scale
+            left2 *= left_scale
+            left3 *= left_scale
+            right0 = (right0 - left0 * link) * right_scale
+            right1 = (right1 - left1 * link) * right_scale
+            if i == j:  # the diagonal keeps reciprocals, and the entry above it is 0
+                left0 = left_scale
+                right0 = splat(0.0)
+                right1 = right_scale
+            _store_pair(factor, row0 + j, left0, right0)
+            _store_pair(factor, row1 + j, left1, right1)
+            _store_pair(factor, row2 + j, left2, (right2 - left2 * link) * right_scale)
+            _store_pair(factor, row3 + j, left3, (right3 - left3 * link) * right_scale)
+
+    ones_row = count * size  # L⁻¹ 1
+    values_row = (count + 1) * size  # L⁻¹ z
+    precision = splat(0.0)
+    weighted_sum = splat(0.0)  # 1ᵀ K⁻¹ z
     for k in range(count):
-        precision += load(factor, ones + k) * load(factor, ones + k)
-        weighted += load(factor, ones + k) * load(factor, values + k)
-    mean = weighted / precision
+        precision += load(factor, ones_row + k) * load(factor, ones_row + k)
+        weighted_sum += load(factor, ones_row + k) * load(factor, values_row + k)
+    mean = weighted_sum / precision
+
+    # Replace L⁻¹ z by L⁻¹ (z - m), whose squared length is the quadratic form.
     quadratic_form = splat(0.0)
     for k in range(count):
-        centred = (load(factor, values + k) - mean * load(factor, ones + k)) * load(system.present, k)
-        store(factor, values + k, centred)
+        centred = (load(factor, values_row + k) - mean * load(factor, ones_row + k)) * load(system.present, k)
+        store(factor, values_row + k, centred)
         quadratic_form += centred * centred
     store(system.totals, MEAN, mean)
     store(system.totals, QUADRATIC_FORM, quadratic_form)
@@ -164,63 +254,69 @@ def factorise(system: System, count: int, kernel: int) -> None:
 
 @inner
 def solve(system: System, count: int) -> None:
-    """The coefficients, from the very factor that the search accepted."""
-    factor, coefficients = system.factor, system.coefficients
+    """Compute the coefficients after `factorise`, by back substitution in Lᵀ a = L⁻¹ (z - m)."""
+    factor = system.factor
+    coefficients = system.coefficients
     size = factor.shape[1]
     for i in range(count):
         store(coefficients, i, load(factor, (count + 1) * size + i))
-    total = splat(0.0)
+    coefficient_sum = splat(0.0)
     for i in range(count - 1, -1, -1):
         coefficient = load(coefficients, i) * load(factor, i * size + i)
         store(coefficients, i, coefficient)
-        total += magnitude(coefficient)
+        coefficient_sum += magnitude(coefficient)
         for k in range(i):
             store(coefficients, k, load(coefficients, k) - coefficient * load(factor, i * size + k))
-    store(system.totals, COEFFICIENT_SUM, total)
+    store(system.totals, COEFFICIENT_SUM, coefficient_sum)
 
 
 @inner
 def cross_validate(system: System, count: int) -> None:
-    """Rippa's formula, after `solve`: leaving point i out would miss it by coefficient / leverage."""
-    factor, columns = system.factor, system.scratch
+    """Compute the leave-one-out errors after `solve`, by Rippa's formula, and sum their squares.
+
+    The value z_i, less its prediction from all the other points, is a_i / d_i. Here d is the diagonal of the
+    inverse of the whole system, in which K is bordered by ones for the mean:
+
+        d_i = (K⁻¹)_ii - (K⁻¹ 1)_i² / 1ᵀ K⁻¹ 1
+
+    With c column i of L⁻¹, (K⁻¹)_ii is cᵀ c, and (K⁻¹ 1)_i is cᵀ L⁻¹ 1. d is left in `inverse_diagonal`.
+
+    Reference: S. Rippa, An algorithm for selecting a good value for the parameter c in radial basis function
+    interpolation, Advances in Computational Mathematics 11 (1999), 193-210.
+    """
+    factor = system.factor
+    columns = system.inverse_columns
     size = factor.shape[1]
     precision = load(system.totals, PRECISION)
     squared_error = splat(0.0)
-    for first in range(0, count, 4):  # four columns of the inverse factor at a time
+    for first in range(0, count, 4):
+        # Find four columns of L⁻¹ at once, by forward substitution in four columns of the identity.
         for j in range(first, count):
-            a, b = splat(1.0 if j == first else 0.0), splat(1.0 if j == first + 1 else 0.0)
-            c, d = splat(1.0 if j == first + 2 else 0.0), splat(1.0 if j == first + 3 else 0.0)
+            entry0 = splat(1.0 if j == first else 0.0)
+            entry1 = splat(1.0 if j == first + 1 else 0.0)
+            entry2 = splat(1.0 if j == first + 2 else 0.0)
+            entry3 = splat(1.0 if j == first + 3 else 0.0)
             for k in range(first, j):
-                shared = load(factor, j * size + k)
-                a -= load(columns, k) * shared
-                b -= load(columns, size + k) * shared
-                c -= load(columns, 2 * size + k) * shared
-                d -= load(columns, 3 * size + k) * shared
-            reciprocal = load(factor, j * size + j) * load(system.present, j)
-            store(columns, j, a * reciprocal)
-            store(columns, size + j, b * reciprocal)
-            store(columns, 2 * size + j, c * reciprocal)
-            store(columns, 3 * size + j, d * reciprocal)
+                factor_entry = load(factor, j * size + k)
+                entry0 -= load(columns, k) * factor_entry
+                entry1 -= load(columns, size + k) * factor_entry
+                entry2 -= load(columns, 2 * size + k) * factor_entry
+                entry3 -= load(columns, 3 * size + k) * factor_entry
+            reciprocal = load(factor, j * size + j) * load(system.present, j)  # 1 / L_jj, or 0 for padding
+            store(columns, j, entry0 * reciprocal)
+            store(columns, size + j, entry1 * reciprocal)
+            store(columns, 2 * size + j, entry2 * reciprocal)
+            store(columns, 3 * size + j, entry3 * reciprocal)
+
         for i in range(first, min(first + 4, count)):
-            diagonal, through_mean = splat(0.0), splat(0.0)
+            diagonal = splat(0.0)  # (K⁻¹)_ii
+            row_sum = splat(0.0)  # (K⁻¹ 1)_i
             for k in range(i, count):
                 entry = load(columns, (i - first) * size + k)
                 diagonal += entry * entry
-                through_mean += entry * load(factor, count * size + k)
-            leverage = diagonal - through_mean * through_mean / precision
-            store(system.leverage, i, leverage)
-            error = if_less(load(system.present, i), 0.5, 0.0, load(system.coefficients, i) / leverage)
+                row_sum += entry * load(factor, count * size + k)
+            divisor = diagonal - row_sum * row_sum / precision
+            store(system.inverse_diagonal, i, divisor)
+            error = if_less(load(system.present, i), 0.5, 0.0, load(system.coefficients, i) / divisor)
             squared_error += error * error
     store(system.totals, SQUARED_ERROR, squared_error)
-
-
-@inner
-def place(system: System, offsets: np.ndarray, metric: np.ndarray, count: int) -> None:
-    """Set the points to metric @ offsets."""
-    axes = metric.shape[0]
-    for axis in range(axes):
-        for i in range(count):
-            scaled = splat(0.0)
-            for other in range(axes):
-                scaled += load(metric, axis * axes + other) * load(offsets, other * offsets.shape[1] + i)
-            store(system.points, axis * system.points.shape[1] + i, scaled)

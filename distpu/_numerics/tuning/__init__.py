@@ -1,1 +1,15 @@
-"""Each patch's search, and the pilot that prepares it."""
+"""Choosing the parameters of each patch's kernel, and fitting the patch with them.
+
+Once for a survey, in the plan stage:
+
+- `probes.py` holds out some points, and gathers a trial patch around each.
+- `pilot.py` tries several models on those, and settles the kernel and the prior.
+- `contours.py` recognises points along contours, which get fixed settings instead.
+
+For each batch of patches, in the fit stage:
+
+- `fitting.py` runs the search of each patch, and records the result.
+- `simplex.py` is that search, by the Nelder-Mead method, and `objective.py` is what it minimises.
+- `sharing.py` lets neighbouring patches share one search.
+- `carrying.py` solves the patches in a wide gap again, on top of the bridge.
+"""

@@ -1,4 +1,15 @@
-"""Fit patches, eight at a time, each with its own Nelder-Mead search."""
+"""Fitting patches: each searches for the parameters of its kernel, and is then solved with them.
+
+`fit` is the work of the fit stage. The pilot and the screening for outliers use it too. It takes `Sites`,
+which are patches that have their points but no fit yet, and gives `Patches`. Eight are fitted at a time, with
+one in each lane, in these steps:
+
+1. Load the points, and scale the values to at most 1.
+2. If the points have given variances, estimate the patch's signal, because the system needs them as shares of
+   that. `objective.py` defines the signal.
+3. Search by the Nelder-Mead method, from the better of two starts.
+4. Solve for the best parameters, cross-validate, and record the patch in the unit of the values.
+"""
 
 import math
 from typing import NamedTuple
@@ -23,6 +34,7 @@ from distpu._numerics.tuning.objective import (
     NUGGET,
     SCORE,
     SIGNAL,
+    TINY,
     Group,
     Objective,
     is_sound,
@@ -31,300 +43,434 @@ from distpu._numerics.tuning.objective import (
 )
 from distpu._numerics.tuning.simplex import Search
 
-# For each of `auto`'s parameters: the first step, and how far the search may go from the start.
-_STEPS = np.array([0.7, 0.4, 0.4, 2.0, 2.0, 2.0])
-_ROOM = np.array([8.0, 0.9, 0.9, 40.0, 40.0, 4.0])
-_SECOND_START = {NOISE: -2.0, ROUGH: 1.0}  # for patches that hold a cliff or a conflict
-_DEEP = 6  # wide gaps: from here to twice as far, a patch is held ever nearer the prior
-_LEAST_RELIEF = 0.7  # intervals
-_THIN = 0.02  # the spread of points across their line, over that along it
+# The search of `auto`. The arrays have an entry for each of its six parameters.
+_FIRST_STEPS = np.array([0.7, 0.4, 0.4, 2.0, 2.0, 2.0])  # the size of the first simplex
+_SEARCH_RANGE = np.array([8.0, 0.9, 0.9, 40.0, 40.0, 4.0])  # how far the search may go from the start
+_SECOND_START = {NOISE: -2.0, ROUGH: 1.0}  # a noisy or rough start, for a cliff or for points that conflict
+_LONGER_SEARCH = 6  # multiplies the evaluations of an `imq` patch that takes the second start
+# From so many times `wide_gap` from the points, the search range narrows. At twice that distance it is 0.
+_DEEP_IN_VOID = 6
+_COLLINEAR_WIDTH = 0.02  # points lie on a line if their spread across it is under this share of that along it
+
+# The search of the paper's methods, in logarithms.
+_SHAPE_STEP = -0.7  # the first step of each shape parameter
+_SEMI_AXIS_STEP = 0.2  # the first step of each semi-axis
+_SHAPE_RANGE = 8  # how far a shape parameter may go from the start
+
+# The estimate of the signal, where the points have given variances.
+_SIGNAL_STEPS = 7
+_STEEPEST_SECANT = 0.9  # so a secant step is at most ten times as long as a plain one
+_MOST_OWN_NOISE = 1e12  # times the signal
+
+# A patch may leave the range of its values by a margin. These are shares of that range.
+_LEAST_MARGIN = 0.05  # every patch has this much
+_EARNED_MARGIN = 0.45  # and this much more, if it has no leave-one-out error
+_HALVING_ERROR = 0.03  # the leave-one-out error at which it earns half of that
+
+_LEAST_RELIEF = 0.7  # on contours, a patch's amplitude is at least so many contour intervals
+
+_START, _LOWER, _UPPER = range(3)  # along the first axis of `_SearchPlan.bounds`
+_ASSUMED, _LAST_ASSUMED, _LAST_FOUND = range(3)  # the columns of `_LaneState.signals`
 
 
 class Sites(NamedTuple):
-    """The patches to fit, and the points that their support refers to."""
+    """The patches that are to be fitted, and their points. Positions and lengths are in working units."""
 
+    # For each patch:
     centres: np.ndarray
-    sides: np.ndarray
-    radii: np.ndarray
-    support: Support
+    sides: np.ndarray  # of its quad
+    radii: np.ndarray  # of its ball; the paper's methods search for semi-axes up to this length
+    support: Support  # its points, as rows of the next three arrays
+    # For each point:
     points: np.ndarray
     values: np.ndarray
-    variance: np.ndarray
-    gaps: np.ndarray  # from each centre to the nearest point
-    inside: np.ndarray
+    variance: np.ndarray  # of its value: 0 if none was given, and negative if the point is exact
+    # For each patch again:
+    gaps: np.ndarray  # the distance from its centre to the nearest point
+    inside: np.ndarray  # whether it lies within the data
 
 
 class Result(NamedTuple):
+    """The fitted patches, and what else the fit has found out."""
+
     patches: Patches
-    parameters: np.ndarray
-    # For each point of the support, as `Patches.rows` orders them:
-    errors: np.ndarray  # its value less its prediction from the others
-    scores: np.ndarray  # that error over its standard deviation, in a unit of the patch's own
-    signals: np.ndarray  # the logarithm of each patch's signal variance, where variances are given
+    parameters: np.ndarray  # (patch, parameter): those that were chosen, as `objective.py` describes them
+    # These two have the shape (patch, point), with a patch's points in the order of `Patches.rows`.
+    errors: np.ndarray  # the leave-one-out error: the value less its prediction from the other points
+    scores: np.ndarray  # the size of that error over its standard deviation, in a unit of the patch's own
+    signals: np.ndarray  # (patch,): the logarithm of its signal in the unit of z², where variances are given
 
 
 class Guides(NamedTuple):
-    """What was found nearby. A patch that has it takes it as its own, and does not search."""
+    """Parameters that were found before. A patch that has a guide takes them, and does not search."""
 
-    rows: np.ndarray  # for each patch, or -1
-    parameters: np.ndarray
+    rows: np.ndarray  # for each patch, its row in the next two arrays; -1 if it has no guide
+    parameters: np.ndarray  # as in `Result`
     signals: np.ndarray
 
 
-class _Rules(NamedTuple):
-    rotated: bool
-    length: float
+class _SearchPlan(NamedTuple):
+    """How the patches search, in a form that compiled code can take."""
+
+    is_auto: bool  # as in `Objective`
+    length: float  # these three are as in `Tuning`
     evaluations: int
     tolerance: float
-    weighings: int  # steps toward the signal that the given variances are shares of
-    free: np.ndarray  # which parameters are searched
-    steps: np.ndarray
-    second_start: np.ndarray  # of the free parameters; empty if there is none
-    bounds: np.ndarray  # (3, patch, parameter): start, lower, upper
+    signal_steps: int  # how often the estimate of the signal is improved; with 0, the result's is used
+    free: np.ndarray  # the numbers of the parameters that are searched
+    steps: np.ndarray  # the first step of each free parameter
+    second_start: np.ndarray  # of each free parameter; empty if there is no second start
+    bounds: np.ndarray  # (3, patch, parameter): the start, the lower bound and the upper bound
 
 
 class _LaneState(NamedTuple):
-    """Which patch is in each lane, and which of its points."""
+    """What the fit knows about the patch in each lane. The first axis is the lane, except in `scratch`."""
 
-    patch: np.ndarray
-    candidates: np.ndarray  # (lane, axis, point): offsets from the centre
-    chosen: np.ndarray  # (lane, point): the rows of the points in the system
-    budget: np.ndarray  # evaluations left
-    signals: np.ndarray  # (lane, 3): the last steps of `_estimate_signal`
-    base: np.ndarray  # values are scaled to (value - base) / span
+    patch: np.ndarray  # its row in `Sites`
+    candidates: np.ndarray  # (lane, axis, point): the offsets of all its support from its centre
+    chosen: np.ndarray  # (lane, point): the rows of those points that are in the system
+    budget: np.ndarray  # the evaluations that it has left
+    signals: np.ndarray  # (lane, 3): logarithms of its signal; see `_estimate_signal`
+    base: np.ndarray  # the system holds (value - base) / span
     span: np.ndarray
-    spare: np.ndarray
+    scratch: np.ndarray  # room for eight numbers, for use within one function
 
 
 def fit(method: Method, sites: Sites, axes: int, guides: Guides | None = None) -> Result:
+    """Tune and solve every patch of the `sites`, in `axes` dimensions. The sphere has two.
+
+    A patch's result does not depend on which other patches are fitted with it.
+    """
     count, capacity = sites.support.rows.shape
-    objective, rules = _build_problem(method, sites, axes)
+    objective = _make_objective(method)
+    plan = _plan_auto_search(method, sites) if objective.is_auto else _plan_paper_search(method, sites, axes)
+    parameter_count = plan.bounds.shape[2]
+
     system = systems.allocate(capacity, axes)
-    size, parameters = len(system.values), rules.bounds.shape[2]
-    state = _LaneState(
-        np.zeros(WIDTH, np.int64),
-        np.zeros((WIDTH, axes, size)),
-        np.zeros((WIDTH, size), np.int32),
-        np.zeros(WIDTH, np.int64),
-        np.zeros((WIDTH, 3)),
-        *np.zeros((3, WIDTH)),
-    )
+    size = len(system.values)
+    state = _allocate_state(size, axes)
+    group = objectives.allocate(size, axes, parameter_count)
+    search = simplex.allocate(len(plan.free))
     result = Result(
-        blank(sites.centres, axes, sites.support.counts),
-        np.zeros((count, parameters)),
-        np.zeros((count, capacity), np.float32),
-        np.zeros((count, capacity), np.float32),
-        np.zeros(count),
+        patches=blank(sites.centres, axes, sites.support.counts),
+        parameters=np.zeros((count, parameter_count)),
+        errors=np.zeros((count, capacity), np.float32),
+        scores=np.zeros((count, capacity), np.float32),
+        signals=np.zeros(count),
     )
     result.patches.semi_axes[:] = sites.radii[:, None]
-    order = np.argsort(sites.support.counts, kind="stable")  # like with like, for the least padding
-    group, search = objectives.allocate(size, axes, parameters), simplex.allocate(len(rules.free))
+
+    # Patches of about one size go in one group, so that they need the least padding.
+    order = np.argsort(sites.support.counts, kind="stable")
     is_guided = np.zeros(count, bool) if guides is None else guides.rows >= 0
-    _fit(objective, rules, sites, order[~is_guided[order]], state, group, system, search, result)
+    _fit(objective, plan, sites, order[~is_guided[order]], state, group, system, search, result)
     if guides is not None:
-        rules.bounds[0, is_guided] = guides.parameters[guides.rows[is_guided]]
-        result.signals[is_guided] = guides.signals[guides.rows[is_guided]]
-        rules = rules._replace(evaluations=0, weighings=0)
-        _fit(objective, rules, sites, order[is_guided[order]], state, group, system, search, result)
-    result.patches.amplitude[:] *= method.tuning.std_factor
-    is_blind = sites.support.required == 0
-    result.patches.mean[is_blind], result.patches.status[is_blind] = np.nan, OK
-    if method.tuning.levels:
-        result.patches.limits[:] = intervals(method.tuning.levels, sites.values[sites.support.rows[:, 0]])
-        # Where all its points are on one level, a patch sees no relief at all.
-        least = _LEAST_RELIEF * result.patches.limits.mean(axis=1)
-        np.hypot(result.patches.amplitude, least, out=result.patches.amplitude)
-    elif method.tuning.sign:
-        _keep_sign(method, sites, result.patches)
+        guide_rows = guides.rows[is_guided]
+        plan.bounds[_START, is_guided] = guides.parameters[guide_rows]
+        result.signals[is_guided] = guides.signals[guide_rows]
+        no_search = plan._replace(evaluations=0, signal_steps=0)
+        _fit(objective, no_search, sites, order[is_guided[order]], state, group, system, search, result)
+    _complete_patches(method, sites, result.patches)
     return result
 
 
-def _keep_sign(method: Method, sites: Sites, patches: Patches) -> None:
-    """Where no point lies beyond 0, no patch may invent an island, or a sea."""
-    sign, limit = method.tuning.sign, patches.limits[:, int(method.tuning.sign < 0)]
-    crossing = np.flatnonzero(sign * limit < 0)
+def _allocate_state(size: int, axes: int) -> _LaneState:
+    """Give the state that goes with a `System` that has room for `size` points."""
+    return _LaneState(
+        patch=np.zeros(WIDTH, np.int64),
+        candidates=np.zeros((WIDTH, axes, size)),
+        chosen=np.zeros((WIDTH, size), np.int32),
+        budget=np.zeros(WIDTH, np.int64),
+        signals=np.zeros((WIDTH, 3)),
+        base=np.zeros(WIDTH),
+        span=np.zeros(WIDTH),
+        scratch=np.zeros(WIDTH),
+    )
+
+
+def _make_objective(method: Method) -> Objective:
+    """Give the settings of the objective. Only `auto` has a prior."""
+    tuning = method.tuning
+    is_auto = method.name == "auto"
+    prior = np.zeros((2, 0))
+    if is_auto:
+        widths = np.array(tuning.widths)
+        inverse_squares = np.where(widths != 0, widths, np.inf) ** -2  # 0 for a parameter that is fixed
+        prior = np.stack([np.array(tuning.start), inverse_squares])
+    return Objective(
+        kernel=KERNELS[tuning.kernel],
+        is_auto=is_auto,
+        uses_likelihood=tuning.criterion == "likelihood",
+        prior=prior,
+        heading=np.array(tuning.heading),
+    )
+
+
+def _plan_auto_search(method: Method, sites: Sites) -> _SearchPlan:
+    """Plan the search of `auto`, over those parameters whose prior has a width."""
+    tuning = method.tuning
+    start = np.array(tuning.start, float)
+    free = np.flatnonzero(tuning.widths)
+
+    # Deep in a void, neighbours that were tuned to different parts of the rim would show as lumps.
+    freedom = np.clip(2 - sites.gaps / (_DEEP_IN_VOID * method.support.wide_gap), 0, 1)
+    search_range = freedom[:, None] * _SEARCH_RANGE
+    starts = np.tile(start, (len(sites.sides), 1))
+
+    second_start = np.empty(0)
+    if any(parameter in _SECOND_START for parameter in free.tolist()):
+        second_start = np.array([_SECOND_START.get(k, start[k]) for k in free.tolist()])
+    return _SearchPlan(
+        is_auto=True,
+        length=tuning.length,
+        evaluations=tuning.evaluations,
+        tolerance=tuning.tolerance,
+        signal_steps=_SIGNAL_STEPS,
+        free=free,
+        steps=_FIRST_STEPS[free],
+        second_start=second_start,
+        bounds=np.stack([starts, start - search_range, start + search_range]),
+    )
+
+
+def _plan_paper_search(method: Method, sites: Sites, axes: int) -> _SearchPlan:
+    """Plan the paper's search, over the logarithms of a shape parameter and a semi-axis for each axis.
+
+    The semi-axes stay between the paper's δ*, which is the cover's least radius, and the patch's own radius.
+    They start three quarters of the way up.
+    """
+    tuning = method.tuning
+    log_sides = np.log(sites.sides)[:, None]
+    log_shapes = np.tile(np.array(tuning.start, float), (len(sites.sides), 1))
+    if not tuning.fixed_start:
+        log_shapes -= log_sides
+    log_longest = np.log(sites.radii)[:, None] * np.ones(axes)
+    log_shortest = np.minimum(math.log(method.cover.least_radius) + log_sides, log_longest)
+
+    start = np.hstack([log_shapes, (log_shortest + 3 * log_longest) / 4])
+    lower = np.hstack([log_shapes - _SHAPE_RANGE, log_shortest])
+    upper = np.hstack([log_shapes + _SHAPE_RANGE, log_longest])
+    return _SearchPlan(
+        is_auto=False,
+        length=tuning.length,
+        evaluations=tuning.evaluations,
+        tolerance=tuning.tolerance,
+        signal_steps=_SIGNAL_STEPS,
+        free=np.arange(2 * axes),
+        steps=np.repeat([_SHAPE_STEP, _SEMI_AXIS_STEP], axes),
+        second_start=np.empty(0),
+        bounds=np.stack([start, lower, upper]),
+    )
+
+
+def _complete_patches(method: Method, sites: Sites, patches: Patches) -> None:
+    """Adjust the solved patches for the calibration, for walls, and for contours or the sign of the data."""
+    tuning = method.tuning
+    patches.amplitude[:] *= tuning.std_factor
+
+    sees_no_point = sites.support.required == 0
+    patches.mean[sees_no_point] = np.nan
+    patches.status[sees_no_point] = OK
+
+    if tuning.levels:
+        nearest_values = sites.values[sites.support.rows[:, 0]]
+        patches.limits[:] = intervals(tuning.levels, nearest_values)
+        # A patch whose points all lie on one level sees no relief, and would claim to have no error.
+        least_amplitude = _LEAST_RELIEF * patches.limits.mean(axis=1)
+        np.hypot(patches.amplitude, least_amplitude, out=patches.amplitude)
+    elif tuning.sign:
+        _limit_at_zero(tuning.sign, sites, patches)
+
+
+def _limit_at_zero(sign: int, sites: Sites, patches: Patches) -> None:
+    """Move each limit that lies on the wrong side of 0 to 0, so that no patch invents an island or a sea.
+
+    A patch keeps its limit if one of its own points lies on that side, as a point of a breakline may.
+    """
+    limits = patches.limits[:, 0] if sign > 0 else patches.limits[:, 1]  # a view, which is written below
+    crossing = np.flatnonzero(sign * limits < 0)
     is_used = np.arange(sites.support.rows.shape[1]) < sites.support.counts[crossing, None]
-    is_beyond = sign * sites.values[sites.support.rows[crossing]] < 0  # as a breakline may be
-    limit[crossing[~(is_beyond & is_used).any(axis=1)]] = 0
-
-
-def _build_problem(method: Method, sites: Sites, axes: int) -> tuple[Objective, _Rules]:
-    ones, second_start = np.ones((len(sites.sides), 1)), np.empty(0)
-    if method.name == "auto":
-        start, widths = np.array(method.tuning.start), np.array(method.tuning.widths)
-        free = np.flatnonzero(widths)
-        steps, prior = _STEPS[free], np.stack([start, np.where(widths, widths, np.inf) ** -2])
-        # Deep in a void, neighbours tuned to different stretches of the rim would show as lumps.
-        freedom = np.clip(2 - sites.gaps / (_DEEP * method.support.wide_gap), 0, 1)[:, None]
-        bounds = np.stack([ones * start, start - freedom * _ROOM, start + freedom * _ROOM])
-        if _SECOND_START.keys() & free.tolist():
-            second_start = np.array([_SECOND_START.get(k, start[k]) for k in free.tolist()])
-    else:
-        size, most = np.log(sites.sides)[:, None], np.log(sites.radii)[:, None] * np.ones(axes)
-        shape = np.array(method.tuning.start) - size * (not method.tuning.fixed_start)
-        least = np.minimum(math.log(method.cover.least_radius) + size, most)
-        free, steps, prior = np.arange(2 * axes), np.repeat([-0.7, 0.2], axes), np.zeros((2, 0))
-        bounds = np.stack(
-            [
-                np.hstack(pair)
-                for pair in ((shape, (least + 3 * most) / 4), (shape - 8, least), (shape + 8, most))
-            ]
-        )
-    objective = Objective(
-        KERNELS[method.tuning.kernel],
-        method.name == "auto",
-        method.tuning.criterion == "likelihood",
-        prior,
-        np.array(method.tuning.heading),
-    )
-    return objective, _Rules(
-        objective.rotated,
-        method.tuning.length,
-        method.tuning.evaluations,
-        method.tuning.tolerance,
-        7,
-        free,
-        steps,
-        second_start,
-        bounds,
-    )
+    is_beyond = sign * sites.values[sites.support.rows[crossing]] < 0
+    has_point_beyond = (is_beyond & is_used).any(axis=1)
+    limits[crossing[~has_point_beyond]] = 0
 
 
 @inner
 def _is_collinear(offsets: np.ndarray, count: int) -> bool:
-    x = y = xx = xy = yy = 0.0
+    """Say whether the first `count` offsets, of shape (2, point), lie nearly on one line.
+
+    For points near a line, √determinant / trace of their scatter matrix is about the ratio of their standard
+    deviations across it and along it.
+    """
+    sum_x = sum_y = sum_xx = sum_xy = sum_yy = 0.0
     for i in range(count):
-        east, north = offsets[0, i] - offsets[0, 0], offsets[1, i] - offsets[1, 0]
-        x, y, xx, xy, yy = x + east, y + north, xx + east * east, xy + east * north, yy + north * north
-    xx, xy, yy = xx - x * x / count, xy - x * y / count, yy - y * y / count
-    return xx * yy - xy * xy < (_THIN * (xx + yy)) ** 2
+        x = offsets[0, i] - offsets[0, 0]
+        y = offsets[1, i] - offsets[1, 0]
+        sum_x += x
+        sum_y += y
+        sum_xx += x * x
+        sum_xy += x * y
+        sum_yy += y * y
+    xx = sum_xx - sum_x * sum_x / count
+    xy = sum_xy - sum_x * sum_y / count
+    yy = sum_yy - sum_y * sum_y / count
+    return xx * yy - xy * xy < (_COLLINEAR_WIDTH * (xx + yy)) ** 2
 
 
 @inner
 def _load_patch(
-    rules: _Rules, sites: Sites, patch: int, lane: int, state: _LaneState, group: Group, search: Search
+    plan: _SearchPlan, sites: Sites, patch: int, lane: int, state: _LaneState, group: Group, search: Search
 ) -> None:
-    state.patch[lane], group.inside[lane] = patch, sites.inside[patch]
-    state.budget[lane], group.lengths[lane] = rules.evaluations, rules.length or sites.radii[patch]
+    """Put a patch in a lane: the offsets of its points, the scale of its values, its start and its bounds."""
+    state.patch[lane] = patch
+    state.budget[lane] = plan.evaluations
+    group.inside[lane] = sites.inside[patch]
+    group.lengths[lane] = plan.length or sites.radii[patch]
     rows = sites.support.rows[patch, : sites.support.counts[patch]]
     localise(sites.centres, patch, len(group.metric), sites.points, rows, state.candidates[lane])
-    base, span = sites.values[rows[0]], 0.0
+
+    base = sites.values[rows[0]]
+    span = 0.0
     for i in range(len(rows)):
         span = max(span, abs(sites.values[rows[i]] - base))
-    state.base[lane], state.span[lane] = base, span if span > 0 else 1.0
-    for k in range(rules.bounds.shape[2]):
-        group.parameters[lane, k] = rules.bounds[0, patch, k]
-    for k in range(len(rules.free)):
-        search.trial[lane, k] = rules.bounds[0, patch, rules.free[k]]
-        search.lower[lane, k] = rules.bounds[1, patch, rules.free[k]]
-        search.upper[lane, k] = rules.bounds[2, patch, rules.free[k]]
-    if rules.rotated and _is_collinear(state.candidates[lane], len(rows)):
-        # A line says nothing of anisotropy, and any that is oblique to it would tilt the surface across it.
+    state.base[lane] = base
+    state.span[lane] = span if span > 0 else 1.0
+
+    for k in range(plan.bounds.shape[2]):
+        group.parameters[lane, k] = plan.bounds[_START, patch, k]
+    for k in range(len(plan.free)):
+        search.trial[lane, k] = plan.bounds[_START, patch, plan.free[k]]
+        search.lower[lane, k] = plan.bounds[_LOWER, patch, plan.free[k]]
+        search.upper[lane, k] = plan.bounds[_UPPER, patch, plan.free[k]]
+    if plan.is_auto and _is_collinear(state.candidates[lane], len(rows)):
+        # Hold the kernel isotropic. A line of points says nothing about anisotropy, and any that is oblique
+        # to the line would tilt the surface across it.
         group.parameters[lane, STRETCH] = group.parameters[lane, SHEAR] = 0.0
-        for k in range(len(rules.free)):
-            if rules.free[k] in (STRETCH, SHEAR):
+        for k in range(len(plan.free)):
+            if plan.free[k] in (STRETCH, SHEAR):
                 search.trial[lane, k] = search.lower[lane, k] = search.upper[lane, k] = 0.0
-    for i in range(len(group.extra)):
-        group.extra[i, lane] = 0.0
+
+    for i in range(len(group.own_noise)):
+        group.own_noise[i, lane] = 0.0
 
 
 @inner
-def _choose(sites: Sites, state: _LaneState, group: Group, system: System) -> int:
-    """Load each lane's points: all that it requires, and the optional ones within its trial ellipsoid."""
-    axes, support, widest = len(group.metric), sites.support, 0
+def _load_points(sites: Sites, state: _LaneState, group: Group, system: System) -> int:
+    """Put each lane's points in the system, and give the most that any lane has.
+
+    A patch takes all its required points. One of `pu-loocv` has optional points too, and takes those within
+    the ellipsoid of its trial semi-axes. A patch that walls cut off requires none, and its fit is not used.
+    """
+    axes = len(group.metric)
+    support = sites.support
+    inverse_semi_axes = state.scratch
+    most_points = 0
     for lane in range(WIDTH):
-        patch, count = state.patch[lane], 0
+        patch = state.patch[lane]
+        count = 0
         for axis in range(axes):
-            state.spare[axis] = math.exp(-group.parameters[lane, axes + axis])
+            inverse_semi_axes[axis] = math.exp(-group.parameters[lane, axes + axis])
         for i in range(support.counts[patch]):
             if i >= support.required[patch]:
                 squared = 0.0
                 for axis in range(axes):
-                    squared += (state.candidates[lane, axis, i] * state.spare[axis]) ** 2
+                    squared += (state.candidates[lane, axis, i] * inverse_semi_axes[axis]) ** 2
                 if squared >= 1:
                     continue
             for axis in range(axes):
                 group.offsets[axis, count, lane] = state.candidates[lane, axis, i]
-            row = state.chosen[lane, count] = support.rows[patch, i]
+            row = support.rows[patch, i]
+            state.chosen[lane, count] = row
             system.values[count, lane] = (sites.values[row] - state.base[lane]) / state.span[lane]
             count += 1
         for i in range(len(system.present)):
             system.present[i, lane] = i < count
         group.counts[lane] = count
-        widest = max(widest, count)
-    return widest
+        most_points = max(most_points, count)
+    return most_points
 
 
 @inner
-def _estimate_signal(state: _LaneState, group: Group, system: System, first: bool) -> None:
-    """It depends on the shares that it implies, so take a secant step toward where the two agree."""
+def _estimate_signal(state: _LaneState, group: Group, system: System, is_first_step: bool) -> None:
+    """Improve each lane's estimate of its signal, from a system that was solved with the last estimate.
+
+    The given variances enter the system as shares of an assumed signal. The solution gives a signal in turn:
+    the process variance (z - m)ᵀ K⁻¹ (z - m) / (n - 1), times the kernel's SIGNAL. The two should agree. This
+    takes one step of the secant method toward that fixed point, in logarithms.
+    """
     for lane in range(WIDTH):
-        signal = (
-            system.totals[QUADRATIC_FORM, lane] / max(group.counts[lane] - 1, 1) * group.levels[SIGNAL, lane]
-        )
-        found = math.log(signal * state.span[lane] ** 2 + 1e-300)
-        assumed, assumed_before, found_before = (
-            state.signals[lane, 0],
-            state.signals[lane, 1],
-            state.signals[lane, 2],
-        )
-        if first:
-            assumed, following = found, found
+        process_variance = system.totals[QUADRATIC_FORM, lane] / max(group.counts[lane] - 1, 1)
+        signal = process_variance * group.scalars[SIGNAL, lane]
+        found = math.log(signal * state.span[lane] ** 2 + TINY)
+        assumed = state.signals[lane, _ASSUMED]
+        last_assumed = state.signals[lane, _LAST_ASSUMED]
+        last_found = state.signals[lane, _LAST_FOUND]
+        if is_first_step:  # the system was solved without the variances, so nothing was assumed
+            assumed = found
+            next_assumed = found
         else:
-            slope = (found - found_before) / (assumed - assumed_before) if assumed != assumed_before else 0.0
-            following = assumed + (found - assumed) / (1 - min(max(slope, 0.0), 0.9))
-        state.signals[lane, 0], state.signals[lane, 1], state.signals[lane, 2] = following, assumed, found
+            slope = (found - last_found) / (assumed - last_assumed) if assumed != last_assumed else 0.0
+            slope = min(max(slope, 0.0), _STEEPEST_SECANT)
+            next_assumed = assumed + (found - assumed) / (1 - slope)
+        state.signals[lane, _ASSUMED] = next_assumed
+        state.signals[lane, _LAST_ASSUMED] = assumed
+        state.signals[lane, _LAST_FOUND] = found
 
 
 @inner
-def _weigh_uncertainties(variance: np.ndarray, state: _LaneState, group: Group, first: bool) -> bool:
-    """Express the given variances as shares of the signal, or at `first` as 0. Say whether there are any."""
+def _set_own_noise(variance: np.ndarray, state: _LaneState, group: Group, is_signal_unknown: bool) -> bool:
+    """Set `group.own_noise` to the given variances over the assumed signal, and say whether any is positive.
+
+    While the signal is unknown, the shares are 0. An exact point is always marked with -1.
+    """
     total = 0.0
     for lane in range(WIDTH):
-        scale = 0.0 if first else 1 / (math.exp(state.signals[lane, 0]) + 1e-300)
+        inverse_signal = 0.0 if is_signal_unknown else 1 / (math.exp(state.signals[lane, _ASSUMED]) + TINY)
         for i in range(group.counts[lane]):
-            own = variance[state.chosen[lane, i]]
-            total += max(own, 0.0)
-            group.extra[i, lane] = -1.0 if own < 0 else min(own * scale, 1e12)
+            given = variance[state.chosen[lane, i]]
+            total += max(given, 0.0)
+            group.own_noise[i, lane] = -1.0 if given < 0 else min(given * inverse_signal, _MOST_OWN_NOISE)
     return total > 0
 
 
 @inner
-def _adopt_trial(rules: _Rules, search: Search, group: Group) -> None:
+def _adopt_trial(plan: _SearchPlan, search: Search, group: Group) -> None:
+    """Copy the trial point of each lane's search to the free ones among its parameters."""
     for lane in range(WIDTH):
-        for k in range(len(rules.free)):
-            group.parameters[lane, rules.free[k]] = search.trial[lane, k]
+        for k in range(len(plan.free)):
+            group.parameters[lane, plan.free[k]] = search.trial[lane, k]
 
 
 @inner
 def _pick_start(
     objective: Objective,
-    rules: _Rules,
+    plan: _SearchPlan,
     state: _LaneState,
     group: Group,
     system: System,
     search: Search,
     count: int,
 ) -> None:
-    """Move the trial point of each lane to the second start, if that scores better."""
+    """Score both starts, and move each lane's trial point to the second one if that is better."""
+    first_merits = state.scratch
     score(objective, group, system, count)
     for lane in range(WIDTH):
-        state.spare[lane] = group.levels[MERIT, lane]
-        for k in range(len(rules.free)):
-            group.parameters[lane, rules.free[k]] = rules.second_start[k]
+        first_merits[lane] = group.scalars[MERIT, lane]
+        for k in range(len(plan.free)):
+            group.parameters[lane, plan.free[k]] = plan.second_start[k]
     score(objective, group, system, count)
     for lane in range(WIDTH):
-        if group.levels[MERIT, lane] < state.spare[lane]:
+        if group.scalars[MERIT, lane] < first_merits[lane]:
             if objective.kernel == IMQ:  # the field may prove smooth after all, and that is a long way back
-                state.budget[lane] *= 6
-            for k in range(len(rules.free)):
-                start = max(rules.second_start[k], search.lower[lane, k])
+                state.budget[lane] *= _LONGER_SEARCH
+            for k in range(len(plan.free)):
+                start = max(plan.second_start[k], search.lower[lane, k])
                 search.trial[lane, k] = min(start, search.upper[lane, k])
 
 
 @inner
-def _record(
-    rotated: bool,
+def _record_patch(
+    is_auto: bool,
     values: np.ndarray,
     state: _LaneState,
     group: Group,
@@ -332,55 +478,80 @@ def _record(
     result: Result,
     lane: int,
 ) -> None:
+    """Write a lane's solved and cross-validated patch to the result, in the unit of the values.
+
+    Its amplitude is the root of the process variance, (z - m)ᵀ K⁻¹ (z - m) / (n - 1). With d_i the divisor of
+    Rippa's formula, point i has the error a_i / d_i, whose variance is proportional to 1 / d_i. A patch whose
+    system is not sound becomes the plain mean of its values.
+    """
     patches = result.patches
-    patch, count, span, axes = state.patch[lane], group.counts[lane], state.span[lane], len(group.metric)
+    patch = state.patch[lane]
+    count = group.counts[lane]
+    span = state.span[lane]
+    axes = len(group.metric)
     for axis in range(axes):
         for other in range(axes):
             patches.metric[patch, axis, other] = group.metric[axis, other, lane]
-        if not rotated:
+        if not is_auto:
             patches.semi_axes[patch, axis] = math.exp(group.parameters[lane, axes + axis])
-    sound = is_sound(system, lane)
-    low, high, total, squared_error, within = np.inf, -np.inf, 0.0, 0.0, 0
+
+    is_solved = is_sound(system, lane)
+    low, high = np.inf, -np.inf
+    value_sum = 0.0
+    squared_error = 0.0
+    count_inside = 0  # of the points in the patch's ellipsoid
     for i in range(count):
-        entry, value = patches.first[patch] + i, values[state.chosen[lane, i]]
-        patches.rows[entry], patches.noise[entry] = state.chosen[lane, i], system.noise[i, lane]
-        patches.coefficients[entry] = system.coefficients[i, lane] * span if sound else 0.0
-        low, high, total = min(low, value), max(high, value), total + value
-        if sound and system.leverage[i, lane] > 0:
-            error = system.coefficients[i, lane] / system.leverage[i, lane]
-            result.errors[patch, i], result.scores[patch, i] = (
-                error * span,
-                abs(error) * math.sqrt(system.leverage[i, lane]),
-            )
+        entry = patches.first[patch] + i
+        value = values[state.chosen[lane, i]]
+        patches.rows[entry] = state.chosen[lane, i]
+        patches.noise[entry] = system.noise[i, lane]
+        patches.coefficients[entry] = system.coefficients[i, lane] * span if is_solved else 0.0
+        low = min(low, value)
+        high = max(high, value)
+        value_sum += value
+        divisor = system.inverse_diagonal[i, lane]
+        if is_solved and divisor > 0:
+            error = system.coefficients[i, lane] / divisor
+            result.errors[patch, i] = error * span
+            result.scores[patch, i] = abs(error) * math.sqrt(divisor)
             squared_error += error**2
         squared = 0.0
         for axis in range(axes):
             squared += (group.offsets[axis, i, lane] / patches.semi_axes[patch, axis]) ** 2
-        within += squared < 1
+        if squared < 1:
+            count_inside += 1
     patches.counts[patch] = count
-    patches.form[patch, 0], patches.form[patch, 1] = system.form[0, lane], system.form[1, lane]
-    patches.floor[patch] = group.levels[NUGGET, lane] * group.levels[SIGNAL, lane]
-    # Only a patch that predicts its own points well may stray far from their range.
-    error = span * math.sqrt(squared_error / count) if sound else np.inf
-    margin = (high - low) * (0.05 + 0.45 / (1 + (error / (0.03 * (high - low) + 1e-300)) ** 2))
-    patches.limits[patch, 0], patches.limits[patch, 1] = low - margin, high + margin
-    if not sound:
-        patches.mean[patch], patches.amplitude[patch], patches.error[patch] = total / count, span, np.nan
+    patches.form[patch, 0] = system.form[0, lane]
+    patches.form[patch, 1] = system.form[1, lane]
+    patches.floor[patch] = group.scalars[NUGGET, lane] * group.scalars[SIGNAL, lane]
+
+    # Only a patch that predicts its own points well may go far beyond their range.
+    rms_error = span * math.sqrt(squared_error / count) if is_solved else np.inf
+    value_range = high - low
+    relative_error = rms_error / (_HALVING_ERROR * value_range + TINY)
+    margin = value_range * (_LEAST_MARGIN + _EARNED_MARGIN / (1 + relative_error**2))
+    patches.limits[patch, 0] = low - margin
+    patches.limits[patch, 1] = high + margin
+
+    if not is_solved:
+        patches.mean[patch] = value_sum / count
+        patches.amplitude[patch] = span
+        patches.error[patch] = np.nan
         patches.status[patch] = FAILED
         return
     patches.mean[patch] = state.base[lane] + span * system.totals[MEAN, lane]
     patches.amplitude[patch] = span * math.sqrt(system.totals[QUADRATIC_FORM, lane] / max(count - 1, 1))
-    patches.error[patch] = error
-    if group.levels[JITTER, lane] > LEAST_JITTER and high > low:
+    patches.error[patch] = rms_error
+    if group.scalars[JITTER, lane] > LEAST_JITTER and high > low:
         patches.status[patch] = ILL_CONDITIONED
-    elif within < count / 3 and not rotated:
+    elif count_inside < count / 3 and not is_auto:
         patches.status[patch] = GROWN
 
 
 @compiled
 def _fit(
     objective: Objective,
-    rules: _Rules,
+    plan: _SearchPlan,
     sites: Sites,
     order: np.ndarray,
     state: _LaneState,
@@ -389,45 +560,54 @@ def _fit(
     search: Search,
     result: Result,
 ) -> None:
+    """Fit the patches whose rows are in `order`, eight at a time, by the steps in the module's docstring."""
     for first in range(0, len(order), WIDTH):
+        # 1. Load. In the last group, spare lanes repeat the last patch.
         for lane in range(WIDTH):
-            _load_patch(rules, sites, order[min(first + lane, len(order) - 1)], lane, state, group, search)
-        count = _choose(sites, state, group, system)
+            patch = order[min(first + lane, len(order) - 1)]
+            _load_patch(plan, sites, patch, lane, state, group, search)
+        count = _load_points(sites, state, group, system)
+
+        # 2. Express the given variances as shares of the signal. A guided patch has its signal already.
         for lane in range(WIDTH):
-            state.signals[lane, 0] = result.signals[state.patch[lane]]
-        for step in range(rules.weighings + 1):
-            is_weighed = _weigh_uncertainties(sites.variance, state, group, step == 0 < rules.weighings)
-            if step == rules.weighings or not is_weighed:
+            state.signals[lane, _ASSUMED] = result.signals[state.patch[lane]]
+        for step in range(plan.signal_steps + 1):
+            is_first_step = step == 0
+            is_signal_unknown = is_first_step and plan.signal_steps > 0
+            has_variances = _set_own_noise(sites.variance, state, group, is_signal_unknown)
+            if step == plan.signal_steps or not has_variances:
                 break
             solve_stably(objective, group, system, count)
-            _estimate_signal(state, group, system, step == 0)
+            _estimate_signal(state, group, system, is_first_step)
 
-        if rules.evaluations:
-            if len(rules.second_start):
-                _pick_start(objective, rules, state, group, system, search, count)
+        # 3. Search. A lane that has finished stays at its best point until the others have finished too.
+        if plan.evaluations:
+            if len(plan.second_start):
+                _pick_start(objective, plan, state, group, system, search, count)
             for lane in range(WIDTH):
-                simplex.begin(search, lane, rules.steps)
-            converged = False
+                simplex.begin(search, lane, plan.steps)
+            have_all_finished = False
             while True:
-                _adopt_trial(rules, search, group)
-                if not objective.rotated:
-                    count = _choose(sites, state, group, system)
-                if converged:
+                _adopt_trial(plan, search, group)
+                if not objective.is_auto:  # other semi-axes may take in other points
+                    count = _load_points(sites, state, group, system)
+                if have_all_finished:
                     break
                 score(objective, group, system, count)
-                converged = True
+                have_all_finished = True
                 for lane in range(WIDTH):
-                    simplex.tell(search, lane, group.levels[SCORE, lane], rules.tolerance)
+                    simplex.tell(search, lane, group.scalars[SCORE, lane], plan.tolerance)
                     state.budget[lane] -= 1
                     if state.budget[lane] <= 0 or search.phase[lane] == simplex.CONVERGED:
                         simplex.conclude(search, lane)
                     else:
-                        converged = False
+                        have_all_finished = False
 
+        # 4. Solve and record.
         solve_stably(objective, group, system, count)
         systems.cross_validate(system, count)
         for lane in range(min(WIDTH, len(order) - first)):
-            result.signals[state.patch[lane]] = state.signals[lane, 0]
-            _record(objective.rotated, sites.values, state, group, system, result, lane)
+            result.signals[state.patch[lane]] = state.signals[lane, _ASSUMED]
+            _record_patch(objective.is_auto, sites.values, state, group, system, result, lane)
             for k in range(result.parameters.shape[1]):
                 result.parameters[state.patch[lane], k] = group.parameters[lane, k]
