@@ -1,4 +1,8 @@
-"""Solving again the patches that a bridge carries, for their points' differences from it."""
+"""The second solution of the patches that a bridge carries, for their points' differences from it.
+
+The fit stage first fits every patch to the values themselves, and then calls `lay_on_bridge`. The blend adds
+the bridge back. `rbf/bridge.py` says what a bridge is.
+"""
 
 import numpy as np
 
@@ -12,24 +16,35 @@ from distpu._numerics.tuning import fitting
 def lay_on_bridge(
     coords: WorkingCoordinates, method: Method, sites: fitting.Sites, result: fitting.Result, bridge: Bridge
 ) -> None:
-    """Change those of the fitted patches.
+    """Replace the mean, the limits and the coefficients of each carried patch in `result`.
 
-    They keep their kernels and their standard deviations. The bridge was fitted to the same points, so the
-    differences are small, but they say nothing of what the gap hides.
+    `result` is the fit of the `sites`. The patches keep their kernels and their standard deviations. The
+    bridge was fitted to the same points, so the differences from it are small. A standard deviation that
+    came from those would say nothing of what the gap hides.
     """
     carried = np.flatnonzero(bridge.carries(coords, sites.centres))
     if not len(carried):
         return
     support = Support(*(column[carried] for column in sites.support))
-    differences, used = np.zeros(len(sites.values)), np.unique(support.rows)
+    used = np.unique(support.rows)
+    differences = np.zeros(len(sites.values))
     differences[used] = sites.values[used] - bridge.heights_at(coords, sites.points[used])
-    own = {name: getattr(sites, name)[carried] for name in ("centres", "sides", "radii", "gaps", "inside")}
+    carried_sites = sites._replace(
+        centres=sites.centres[carried],
+        sides=sites.sides[carried],
+        radii=sites.radii[carried],
+        support=support,
+        values=differences,
+        gaps=sites.gaps[carried],
+        inside=sites.inside[carried],
+    )
+    # Each patch is its own guide, so that none searches again. The differences may have either sign.
     guides = fitting.Guides(carried, result.parameters, result.signals)
-    solved = fitting.fit(
-        method.with_tuning(sign=0), sites._replace(support=support, values=differences, **own), 2, guides
-    ).patches
+    solved = fitting.fit(method.with_tuning(sign=0), carried_sites, axes=2, guides=guides).patches
 
     patches = result.patches
-    patches.mean[carried], patches.limits[carried] = solved.mean, solved.limits
+    patches.mean[carried] = solved.mean
+    patches.limits[carried] = solved.limits
+    # Each patch's coefficients move from its entries in `solved` to its entries in `patches`.
     shifts = (patches.first[carried] - solved.first).repeat(support.counts)
     patches.coefficients[np.arange(len(solved.coefficients)) + shifts] = solved.coefficients

@@ -1,7 +1,12 @@
-"""The patches of one larger quad can share a search, made at that quad's centre.
+"""One search that is shared by all the patches of a larger quad, which saves time in a large job.
 
-On rough ground that costs accuracy, so the pilot allows it only where tuning has little to gain. The shared
-search depends on no patch's presence, which keeps the surface the same for any batching and any bounds.
+The fit stage calls `find_guides` for a batch if `Tuning.shared_depths` is set. The larger quad is the
+ancestor so many depths above a patch's own. An extra patch is tuned at its centre, and serves only as a
+guide: the real patches take its parameters, and are solved without a search.
+
+On rough ground that costs accuracy, so it is allowed only where tuning has little to gain. A guide is fitted
+to the points around its own centre, so it does not depend on which of its patches are present. That keeps the
+surface the same for any batching and any bounds.
 """
 
 import numpy as np
@@ -10,23 +15,44 @@ from distpu._numerics.method import Method
 from distpu._numerics.spatial.cover import Cover, Neighbourhood
 from distpu._numerics.tuning import fitting
 
-SHARED_DEPTHS = 2
+SHARED_DEPTHS = 2  # the value of `Tuning.shared_depths` where searches are shared: 16 quads have one guide
 
 
 def find_guides(
     neighbourhood: Neighbourhood, method: Method, cover: Cover, variance: np.ndarray
 ) -> fitting.Guides:
-    coords, cloud, up = neighbourhood.coords, neighbourhood.cloud, method.tuning.shared_depths
-    shares = np.flatnonzero(cover.inside & (cover.gaps <= method.support.wide_gap) & (cover.depth > up))
-    depth = cover.depth[shares] - up
-    codes = cover.codes[shares] - cover.codes[shares] % coords.code_span(depth)
-    # A quad's code ends in zeros, which leave room for its depth.
-    _, first, inverse = np.unique(codes + (depth % 4), return_index=True, return_inverse=True)
-    centres, corners = coords.balls(codes[first], depth[first])
-    sides = corners * np.sqrt(2) / 2**up
-    support = neighbourhood.around(centres, sides, method.support.least_points)
-    nearby = np.zeros(len(sides)), np.ones(len(sides), bool)
-    sites = fitting.Sites(centres, sides, sides, support, cloud.points, cloud.values, variance, *nearby)
-    found, rows = fitting.fit(method, sites, coords.axes), np.full(len(cover.codes), -1)
-    rows[shares] = inverse
-    return fitting.Guides(rows, found.parameters, found.signals)
+    """Tune one guide for each larger quad that holds patches of the `cover`.
+
+    A patch that lies outside the data or in a wide gap gets no guide, and searches for itself. `variance` has
+    an entry for each point of the neighbourhood's cloud.
+    """
+    coords = neighbourhood.coords
+    cloud = neighbourhood.cloud
+    depths_up = method.tuning.shared_depths
+    can_share = cover.inside & (cover.gaps <= method.support.wide_gap) & (cover.depth > depths_up)
+    sharing = np.flatnonzero(can_share)
+
+    # Find the distinct ancestors. A quad has the same code as its first child, so the key must tell their
+    # depths apart. A code ends in zeros, which leave room for that.
+    depths = cover.depth[sharing] - depths_up
+    codes = cover.codes[sharing] - cover.codes[sharing] % coords.code_span(depths)
+    _, first, guide_rows = np.unique(codes + (depths % 4), return_index=True, return_inverse=True)
+
+    centres, half_diagonals = coords.balls(codes[first], depths[first])
+    sides = half_diagonals * np.sqrt(2) / 2**depths_up  # a guide is as small as the patches that it serves
+    sites = fitting.Sites(
+        centres=centres,
+        sides=sides,
+        radii=sides,
+        support=neighbourhood.around(centres, sides, method.support.least_points),
+        points=cloud.points,
+        values=cloud.values,
+        variance=variance,
+        gaps=np.zeros(len(sides)),
+        inside=np.ones(len(sides), bool),
+    )
+    tuned = fitting.fit(method, sites, coords.axes)
+
+    rows = np.full(len(cover.codes), -1)
+    rows[sharing] = guide_rows
+    return fitting.Guides(rows, tuned.parameters, tuned.signals)
