@@ -223,7 +223,7 @@ def level(
     if not options.level:
         return survey, None
     if survey.tin or any(part.get("on_lines") for part in survey.parts):
-        return _level_all_but_drawn_lines(runner, survey, source, options)
+        return _level_all_but_drawn_lines(runner, survey, source, options, name)
     check_extent(survey)
     coords = coordinates_of(survey, even_side(survey, survey.count, 1))
     lines = find_lines(runner, survey, coords, source)
@@ -295,7 +295,7 @@ def _describe_adjustment(
 
 
 def _level_all_but_drawn_lines(
-    runner: Runner, survey: Survey, source: Input, options: ReadOptions
+    runner: Runner, survey: Survey, source: Input, options: ReadOptions, name: str | None
 ) -> tuple[Survey, Levelling | None]:
     """Level only the files that hold no contours, other drawn lines or TIN.
 
@@ -317,7 +317,7 @@ def _level_all_but_drawn_lines(
         return survey, None
 
     tracks = replace(survey, parts=track_parts, count=sum(part["count"] for part in track_parts), tin=None)
-    tracks, levelling = level(runner, tracks, source, options)
+    tracks, levelling = level(runner, tracks, source, options, name)
     extreme_heights = list(tracks.z_range)
     for part in drawn_parts:
         extreme_heights += [part["lower"][-1], part["upper"][-1]]

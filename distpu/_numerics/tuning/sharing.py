@@ -12,10 +12,26 @@ surface the same for any batching and any bounds.
 import numpy as np
 
 from distpu._numerics.method import Method
+from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover, Neighbourhood
 from distpu._numerics.tuning import fitting
 
 SHARED_DEPTHS = 2  # the value of `Tuning.shared_depths` where searches are shared: 16 quads have one guide
+
+
+def distinct_ancestors(
+    coords: WorkingCoordinates, codes: np.ndarray, depths: np.ndarray, depths_up: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find the quads that lie `depths_up` depths above the given ones.
+
+    Gives the code and the depth of each distinct ancestor, and for each given quad the row of its own.
+    """
+    ancestor_depths = depths - depths_up
+    spans = coords.code_span(ancestor_depths)
+    ancestor_codes = codes - codes % spans
+    # A quad has the same code as its first child. But the code halfway through its span is its own.
+    _, first, rows = np.unique(ancestor_codes + spans // 2, return_index=True, return_inverse=True)
+    return ancestor_codes[first], ancestor_depths[first], rows
 
 
 def find_guides(
@@ -32,13 +48,10 @@ def find_guides(
     can_share = cover.inside & (cover.gaps <= method.support.wide_gap) & (cover.depth > depths_up)
     sharing = np.flatnonzero(can_share)
 
-    # Find the distinct ancestors. A quad has the same code as its first child, so the key must tell their
-    # depths apart. A code ends in zeros, which leave room for that.
-    depths = cover.depth[sharing] - depths_up
-    codes = cover.codes[sharing] - cover.codes[sharing] % coords.code_span(depths)
-    _, first, guide_rows = np.unique(codes + (depths % 4), return_index=True, return_inverse=True)
-
-    centres, half_diagonals = coords.balls(codes[first], depths[first])
+    codes, depths, guide_rows = distinct_ancestors(
+        coords, cover.codes[sharing], cover.depth[sharing], depths_up
+    )
+    centres, half_diagonals = coords.balls(codes, depths)
     sides = half_diagonals * np.sqrt(2) / 2**depths_up  # a guide is as small as the patches that it serves
     sites = fitting.Sites(
         centres=centres,
