@@ -1,4 +1,9 @@
-"""Grid scattered and track-shaped elevation data by RBF partition of unity."""
+"""Grid scattered and track-shaped elevation data by RBF partition of unity.
+
+`grid` turns points into a raster, and `submit` starts the same job without waiting for it. `fit` gives a
+`Surface`, which can be evaluated anywhere. `fill` fills a raster's voids, `validate` measures the error on
+held-out points, and `volume` measures cut and fill. `sample_data` gives a survey to try them on.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -41,14 +46,16 @@ __all__ = [
     "volume",
 ]
 
-# Imported on first use, so that `distpu --help` does not wait for Numba and Dask.
-_HOMES = {"submit": "_api.grid", "plot": "_viz.plots"}  # the others each have a module of their name in _api
+# Each public name is in the module of its own name in _api, except for these.
+_OTHER_MODULES = {"submit": "_api.grid", "plot": "_viz.plots"}
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name on its first use, so that `distpu --help` does not wait for Numba and Dask."""
     if name not in __all__:
         raise AttributeError(f"module 'distpu' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"distpu.{_HOMES.get(name, f'_api.{name.lower()}')}"), name)
+    module = _OTHER_MODULES.get(name, f"_api.{name.lower()}")
+    return getattr(importlib.import_module(f"distpu.{module}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,7 @@
-"""What distpu raises and warns with."""
+"""The errors that distpu raises, and the warnings that it gives.
+
+A URL may hold a password or a signature. Those are removed from every message, and from tracebacks too.
+"""
 
 import contextlib
 import importlib
@@ -14,7 +17,10 @@ from distpu._wording import without_secrets
 
 
 class Brief:
-    """For an exception that is no fault of the code's, so that a notebook shows it without a traceback."""
+    """A base class that makes a notebook show an exception in one line, without a traceback.
+
+    It is for exceptions that are no fault of the code.
+    """
 
     def _render_traceback_(self) -> list[str]:
         return [f"{type(self).__name__}: {self}"]
@@ -25,17 +31,38 @@ class Interrupted(Brief, KeyboardInterrupt):
 
 
 class InputError(Brief, ValueError):
-    """The data or the settings cannot be used. The message gives the value, the cause and the remedy."""
+    """The data or the settings cannot be used.
+
+    The message gives the value, the cause and the remedy. This is a kind of `ValueError`.
+
+    Parameters
+    ----------
+    *messages : object
+        The message. Any URL in it loses its user, its password and its query.
+
+    See Also
+    --------
+    InputWarning : For data that can still be used.
+
+    Examples
+    --------
+    >>> try:
+    ...     distpu.fit([[0, 0], [1, 1]], [5, 6], outliers="ignore")
+    ... except distpu.InputError as error:
+    ...     print(error)
+    `outliers` 'ignore' is unknown. Choose from: remove, keep.
+    """
 
     def __init__(self, *messages: object) -> None:
         super().__init__(*(without_secrets(text) if isinstance(text, str) else text for text in messages))
 
 
 class NewerFormatError(InputError):
-    """A store that a later release wrote."""
+    """A store cannot be read, because a later release wrote it."""
 
 
 def check_format(version: object, known: int, store: str) -> None:
+    """Refuse a store whose format is newer than the `known` one. `store` names it in the message."""
     if not isinstance(version, int) or version > known:
         raise NewerFormatError(
             f"{store} is in format {version}, and this distpu reads up to format {known}. "
@@ -44,7 +71,22 @@ def check_format(version: object, known: int, store: str) -> None:
 
 
 class InputWarning(UserWarning):
-    """The data can be used, but something in it deserves a look."""
+    """The data can be used, but something in it deserves a look.
+
+    The message says what was assumed or left out. This is a kind of `UserWarning`, so the filters of the
+    `warnings` module can hide it, or turn it into an error.
+
+    See Also
+    --------
+    InputError : For data or settings that cannot be used.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", distpu.InputWarning)
+    ...     surface = distpu.fit([0, 1, 2, 3, np.nan], [0, 1, 4, 9, 16])
+    """
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -60,20 +102,27 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 
 def warn(text: str) -> None:
     """Give an InputWarning at the caller's own line, however deep in distpu it arose."""
-    package, level, frame = str(Path(__file__).parent) + os.sep, 2, sys._getframe(1)
+    package = str(Path(__file__).parent) + os.sep
+    frame = sys._getframe(1)
+    level = 2  # the stack level of that frame
     while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
-        level, frame = level + 1, frame.f_back
+        frame = frame.f_back
+        level += 1
     warnings.warn(without_secrets(text), InputWarning, stacklevel=level)
 
 
 @contextlib.contextmanager
 def keeping_secrets() -> Iterator[None]:
-    """A traceback prints an error's causes too, and a library's may hold a signed URL."""
+    """Keep passwords and signatures out of any error that is raised within.
+
+    A traceback also prints an error's causes, and a library's message may hold a signed URL. If only a cause
+    holds one, the causes are dropped. If the error itself does, an OSError without it is raised instead.
+    """
     try:
         yield
     except Exception as error:
-        told = "".join(traceback.format_exception(error, limit=0))
-        if without_secrets(told) == told:
+        printed = "".join(traceback.format_exception(error, limit=0))
+        if without_secrets(printed) == printed:
             raise
         if without_secrets(str(error)) == str(error):
             raise error from None

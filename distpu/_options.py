@@ -1,5 +1,11 @@
 """Every option, declared once. Its flag, help, check and part in a job's identity all follow from here.
 
+The options are in groups, by the part of a job that reads them, and `Options` holds one of each group. The
+order of the groups and of their fields is that of the command's help.
+
+A length that the user gave with a unit is a `Length` at first. `_api/lengths.py` turns it into a plain number
+as soon as the input is open, so the stages see only the types that the fields declare.
+
 `distpu --help` imports this module, so it imports nothing slow.
 """
 
@@ -13,12 +19,13 @@ from typing import TYPE_CHECKING, Any
 
 from distpu._errors import InputError
 from distpu._geo.bounds import Box, parse_bounds
+from distpu._geo.lengths import Length
 from distpu._geo.spacing import Step, parse_spacing
 from distpu._option_kinds import (
     Group,
     Option,
     a_count,
-    a_number,
+    a_length,
     as_crs,
     as_encoding,
     as_float_type,
@@ -36,33 +43,62 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 Column = str | int | None
-_READERS = "grid validate info fit sample"
-_FITTERS = "grid validate fit"
+_READERS = "grid validate info fit sample"  # the functions that read points
+_FITTERS = "grid validate fit"  # those that fit a surface to them
 
 
 @dataclass(frozen=True, eq=False)
 class ReadOptions(Group):
+    """How the input is read, and what its numbers mean."""
+
     TITLE = "input"
 
-    x: Column = declare(_READERS, "COL", "column of x or longitude, by name or by position from 1")
-    y: Column = declare(_READERS, "COL", "column of y or latitude")
-    z: Column = declare(f"{_READERS} fill", "COL", "column of values; or a raster's band or variable")
-    uncertainty: Column = declare(
-        _FITTERS, "COL", "column of each point's standard deviation, in z's unit unless it names another"
+    x: Column = declare(
+        _READERS,
+        "COL",
+        "the column of x or longitude: its name, or its position counted from 1",
+        python_type="str or int",
     )
-    line: Column = declare(_FITTERS, "COL", "column of survey line ids, to level by, or to hold out whole")
+    y: Column = declare(
+        _READERS,
+        "COL",
+        "the column of y or latitude: its name, or its position counted from 1",
+        python_type="str or int",
+    )
+    z: Column = declare(
+        f"{_READERS} fill",
+        "COL",
+        "the column of the values: its name, or its position counted from 1. For a raster, give the band "
+        "or the variable",
+        python_type="str or int",
+    )
+    uncertainty: Column = declare(
+        _FITTERS,
+        "COL",
+        "the column of each point's standard deviation. It is in the unit of z, unless the column names "
+        "another unit",
+        python_type="str or int",
+    )
+    line: Column = declare(
+        _FITTERS,
+        "COL",
+        "the column that says which survey line each point is on. Levelling corrects each line, and "
+        "validation holds out whole lines",
+        python_type="str or int",
+    )
     level: bool = declare(
         _FITTERS,
         None,
-        "shift, tilt or bend each survey line so that the lines agree where they meet",
+        "shift, tilt or bend each survey line, so that the lines agree where they cross",
         default=False,
         stored=bool,
     )
     level_by: str = declare(
         _FITTERS,
         "HOW",
-        "the most that levelling may do to a line: offset shifts it, drift also tilts it, and wander also "
-        "bends it; auto (default) bends only where the crossings need that",
+        "the most that levelling may do to a line. With offset it is only shifted, with drift it is also "
+        "tilted, and with wander it is also bent. The default, auto, bends lines only if the crossovers "
+        "need that",
         default="auto",
         check=one_of("auto", "offset", "drift", "wander"),
     )
@@ -70,69 +106,102 @@ class ReadOptions(Group):
         f"{_READERS} fill",
         "C",
         "the input's coordinate system, such as EPSG:4326",
+        python_type="str, int or pyproj.CRS",
         check=as_crs,
         stored=lambda crs: crs.to_string(),
     )
     unit: str | None = declare(
         f"{_READERS} fill volume",
         "U",
-        "the unit of z, such as m or ft, where the file does not say",
+        "the unit of z, such as m or ft. Give it if the file does not say",
+        python_type="str",
         check=as_length_unit,
     )
     positive: str | None = declare(
         f"{_READERS} fill volume",
         "WAY",
-        "up for heights or down for depths, where the file does not say",
+        "the direction in which z grows: up for heights, or down for depths. Give it if the file does not "
+        "say",
         check=one_of("up", "down"),
     )
     nodata: float | None = declare(
-        f"{_READERS} fill volume", "Z", "a z value that means missing", flag_type=float, check=as_marker
+        f"{_READERS} fill volume",
+        "Z",
+        "a value of z that means missing",
+        python_type="float",
+        flag_type=float,
+        check=as_marker,
     )
     classes: str | int | Sequence[int | str] | None = declare(
-        _READERS, "LIST", "lidar classes: codes such as 2,9, or ground (default), or all"
+        _READERS,
+        "LIST",
+        "the lidar classes to use: codes such as 2,9, or the word ground or all. The default is ground",
+        python_type="str, int or sequence of int",
     )
     returns: str | None = declare(
-        _READERS, "WHICH", "lidar returns: first or last (default: all)", check=one_of("first", "last")
+        _READERS,
+        "WHICH",
+        "the lidar returns to use: first or last. By default all are used",
+        check=one_of("first", "last"),
     )
-    layer: Column = declare(_READERS, "NAME", "the sheet, layer or zip member to read")
+    layer: Column = declare(
+        _READERS, "NAME", "the sheet, layer or zip member to read", python_type="str or int"
+    )
     encoding: str | None = declare(
-        _READERS, "E", "a text file's encoding (default: detected)", check=as_encoding
+        _READERS,
+        "E",
+        "a text file's encoding, such as cp1252. By default it is detected",
+        python_type="str",
+        check=as_encoding,
     )
     bad_lines: str = declare(
         _READERS,
         "WHAT",
-        "what a line of text that cannot be read does: stop (default) or skip",
+        "what to do at a line of text that cannot be read: stop, which is the default, or skip",
         default="stop",
         check=one_of("stop", "skip"),
     )
     decimal: str | None = declare(
         _READERS,
         "MARK",
-        "a text file's decimal mark, . or , (default: detected)",
+        "a text file's decimal mark: a point or a comma. By default it is detected",
+        python_type="{'.', ','}",
         check=requiring(lambda mark: mark in (".", ","), "a decimal mark: '.' or ','"),
     )
-    # Not the user's to give. `sample` reads a table that may have no heights, and then its places alone.
-    heights: str = declare("", None, "required, optional or ignored", default="required")
+    # The user cannot give this. The command `sample` sets it, since its table may have places but no heights.
+    heights: str = declare(
+        "",
+        None,
+        "whether a table's heights are required, optional or ignored",
+        python_type="str",
+        default="required",
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class GridOptions(Group):
-    """`like` and `clip` are as the user gave them until they are opened, and then a Grid and a Clip."""
+    """The raster's cells, and what they hold.
+
+    `like` and `clip` are as the user gave them until they are opened. After that they are a Grid and a Clip.
+    """
 
     TITLE = "grid"
 
     spacing: tuple[Step, Step] | None = declare(
         "grid",
         "S",
-        "cell size, one value or two (x,y), in CRS units or with a unit: 3arcsec, 0.5km "
-        "(default: from the data)",
+        "the size of a cell: one value, or two for x and y. A plain number is in the unit of the CRS. You "
+        "may add a unit, as in 0.5km or 3arcsec. By default the size follows from the distance between the "
+        "points",
+        python_type="float, str or a pair of them",
         check=lambda _, spacing: parse_spacing(spacing),
         stored=lambda steps: ",".join(f"{step.value!r}{step.unit}" for step in steps),
     )
     bounds: Box | None = declare(
         "grid",
         ("XMIN", "YMIN", "XMAX", "YMAX"),
-        "outer cell edges: xmin, ymin, xmax, ymax (default: the data's)",
+        "the outer edges of the cells: xmin, ymin, xmax and ymax. By default the raster covers the data",
+        python_type="sequence of 4 floats",
         flag_type=float,
         check=lambda _, bounds: parse_bounds(bounds),
         stored=list,
@@ -141,70 +210,91 @@ class GridOptions(Group):
         "grid",
         "RASTER",
         "a raster to match cell for cell",
+        python_type="str, path-like, xarray.DataArray or xarray.Dataset",
         stored=lambda grid: [*grid.geotransform, *grid.shape],
     )
     registration: str = declare(
         "grid",
         "R",
-        "pixel (default), or gridline for cell centres on the bounds, as in GMT",
+        "what lies on the bounds. With pixel, the default, the edges of the outer cells do. With gridline "
+        "their centres do, as in GMT",
         default="pixel",
         check=one_of("pixel", "gridline"),
     )
     to_crs: CRS | None = declare(
         "grid fit validate info",
         "C",
-        "the result's coordinate system (default: the input's)",
+        "the result's coordinate system. By default it is the input's",
+        python_type="str, int or pyproj.CRS",
         check=as_crs,
         stored=lambda crs: crs.to_string(),
     )
     clip: Any = declare(
         "grid",
         "POLYGON",
-        "a polygon file, or in Python a geometry or GeoDataFrame, outside which cells are empty",
+        "polygons outside which cells are empty",
+        python_type="str, path-like, shapely geometry or geopandas.GeoDataFrame",
         stored=lambda clip: clip.fingerprint,
     )
     max_distance: float | None = declare(
         "grid",
         "D",
-        "leave cells empty further than this from any point, in CRS units or metres on degrees; "
-        "inf fills all (default: closes the gaps that the data surrounds)",
-        **a_number("a distance of 0 or more", lambda distance: distance >= 0),
+        "leave a cell empty if it is further than this from every point. A plain number is in the unit of "
+        "the CRS. If that is degrees, give metres. You may add a unit, as in 2km, or on degrees 3arcmin. "
+        "Give inf to fill every cell. By default a margin around the points is filled, and so are the gaps "
+        "that they surround",
+        **a_length("xy", "a distance of 0 or more, such as 500 or 2km", lambda distance: distance >= 0),
     )
     reduce: str = declare(
         "grid",
         "HOW",
-        "how the points in one cell become one: auto (default) averages dense parts; mean, median, min or "
-        "max gives each occupied cell exactly that; none keeps every point",
+        "how the points in one cell become one. The default, auto, averages them where they are dense. "
+        "With mean, median, min or max, each cell that has points gets exactly that value. With none, "
+        "every point is kept",
         default="auto",
         check=one_of("auto", "mean", "median", "min", "max", "none"),
     )
-    # These change no other variable. A job's identity lists its variables.
+    # The next four change no value of another variable. A job's identity lists its variables separately.
     count: bool = declare(
-        "grid", None, "add the number of points in each cell", default=False, affects_result=False
+        "grid",
+        None,
+        "add a variable with the number of points in each cell",
+        default=False,
+        affects_result=False,
     )
-    slope: bool = declare("grid", None, "add the slope, in degrees", default=False, affects_result=False)
+    slope: bool = declare(
+        "grid", None, "add a variable with the slope, in degrees", default=False, affects_result=False
+    )
     aspect: bool = declare(
-        "grid", None, "add the downhill direction, in degrees from north", default=False, affects_result=False
+        "grid",
+        None,
+        "add a variable with the downhill direction, in degrees from north",
+        default=False,
+        affects_result=False,
     )
     variables: tuple[str, ...] | None = declare(
         "grid",
         "LIST",
-        "what the raster holds: z, with any of z_std, distance, source, count, slope and aspect; "
-        "z alone is fastest (default: z,z_std,distance)",
+        "what the raster holds: z, with any of z_std, distance, source, count, slope and aspect. The "
+        "default is z,z_std,distance. A raster of z alone is the fastest",
+        python_type="str or sequence of str",
         check=as_names,
         affects_result=False,
     )
     dtype: str | None = declare(
         "grid",
         "TYPE",
-        "float32, or float64 to keep every digit (default: z is float64, and a file drops its digits that "
-        "are far below its error)",
+        "the type of the values: float32, or float64 to keep every digit. By default z is float64, and a "
+        "file drops the digits that are far smaller than the error of z",
+        python_type="{'float32', 'float64'} or numpy.dtype",
         check=as_float_type,
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("spacing", "bounds") if self.like is not None else ():
+        if self.like is None:
+            return
+        for name in ("spacing", "bounds"):
             if getattr(self, name) is not None:
                 raise InputError(
                     f"{spell('like')} already fixes the grid, so {spell(name)} conflicts. Drop one of them."
@@ -213,72 +303,95 @@ class GridOptions(Group):
 
 @dataclass(frozen=True, eq=False)
 class ModelOptions(Group):
+    """How the surface is fitted to the points."""
+
     TITLE = "surface"
 
     method: str = declare(
         _FITTERS,
         "M",
-        "auto (default), pu-loocv or pu; outside two dimensions, auto is pu-loocv",
+        "how the patches are chosen and tuned: auto, pu-loocv or pu. The default is auto, which becomes "
+        "pu-loocv outside two dimensions",
         default="auto",
         check=one_of("auto", "pu-loocv", "pu"),
     )
     kernel: str | None = declare(
         _FITTERS,
         "K",
-        "terrain, imq, matern or wendland (default: auto chooses; else imq)",
+        "the radial basis function: terrain, imq, matern or wendland. By default the method auto chooses "
+        "one, and the other methods use imq",
         check=one_of("imq", "matern", "wendland", "terrain"),
     )
     criterion: str | None = declare(
         _FITTERS,
         "C",
-        "likelihood or loocv, by which auto tunes each patch (default: it chooses)",
+        "the score by which the method auto tunes each patch: likelihood, or loocv for the leave-one-out "
+        "error. By default the method chooses",
         check=one_of("likelihood", "loocv"),
     )
     smoothing: float | None = declare(
         _FITTERS,
         "SD",
-        "the noise's standard deviation in z units; 0 passes through every point (default: estimated)",
-        **a_number("the noise's standard deviation in z units, 0 or more", lambda std: 0 <= std < math.inf),
+        "the standard deviation of the noise. A plain number is in the unit of z. You may add a unit, as "
+        "in 5cm. With 0, the surface passes through every point. By default the noise is estimated",
+        **a_length(
+            "z", "a standard deviation of 0 or more, such as 0.05 or 5cm", lambda std: 0 <= std < math.inf
+        ),
     )
     outliers: str = declare(
         _FITTERS,
         "WHAT",
-        "remove (default) sets blunders aside, and keep honours every point; they are listed either way",
+        "what to do with outliers. With remove, the default, the surface ignores blunders. With keep, it "
+        "uses every point. Either way they are listed",
         default="remove",
         check=one_of("remove", "keep"),
     )
     refine: bool = declare(
         _FITTERS,
         None,
-        "infer the detail between contours with a correction that was learned from real terrain",
+        "infer the detail between contours, with a correction that was learned from real terrain",
         default=True,
         stored=bool,
     )
     z_min: float | None = declare(
         f"{_FITTERS} fill",
         "Z",
-        "the surface never goes below this",
-        **a_number("a finite limit", lambda limit: limit < math.inf),
+        "the least value that z may take. A plain number is in the unit of z. You may add a unit, as in -5m",
+        **a_length("z", "a finite limit, such as 20 or 20m", lambda limit: limit < math.inf),
     )
     z_max: float | None = declare(
         f"{_FITTERS} fill",
         "Z",
-        "the surface never goes above this",
-        **a_number("a finite limit", lambda limit: limit > -math.inf),
+        "the greatest value that z may take. A plain number is in the unit of z. You may add a unit, as in "
+        "300ft",
+        **a_length("z", "a finite limit, such as 20 or 20m", lambda limit: limit > -math.inf),
     )
-    centres: np.ndarray | None = declare("fit", None, "(k, M) array of patch centres, for pu-loocv and pu")
+    centres: np.ndarray | None = declare(
+        "fit",
+        None,
+        "the centres of the patches, for the methods pu-loocv and pu",
+        python_type="array_like of shape (k, M)",
+    )
     semi_axes: tuple[float, ...] | None = declare(
-        "fit", None, "the least and greatest semi-axis, in the coordinates' unit; for pu, the radius"
+        "fit",
+        None,
+        "the least and the greatest semi-axis of a patch, in the unit of the coordinates. For the method "
+        "pu, give the radius",
+        python_type="float or pair of float",
     )
     shape: tuple[float, ...] | None = declare(
         "fit",
         None,
-        "the shape parameter, one or one an axis, in inverse coordinate units: where pu-loocv starts "
-        "and pu stays",
+        "the kernel's shape parameter, which is the inverse of a length in the unit of the coordinates. "
+        "Give one value, or one for each axis. The method pu-loocv starts its search there, and pu keeps "
+        "it",
+        python_type="float or sequence of float",
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.z_min, Length) or isinstance(self.z_max, Length):
+            return  # they are compared when the group is made again, with plain numbers
         if self.z_min is not None and self.z_max is not None and self.z_min > self.z_max:
             raise InputError(
                 f"{spell('z_min', self.z_min)} is above {spell('z_max', self.z_max)}. Swap them."
@@ -291,36 +404,48 @@ def _fingerprint(opened: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ConstraintOptions(Group):
-    """Each is as the user gave it until it is opened, and then a Shape or a RasterSampler."""
+    """What is known about the surface besides the points.
+
+    The shapes and the background are as the user gave them until they are opened. After that each shape is a
+    Shape, and the background is a RasterSampler.
+    """
 
     TITLE = "what else is known"
 
     shore: Any = declare(
         _FITTERS,
         "POLYGON",
-        "polygons whose outline the surface meets, and outside which it is empty",
+        "polygons of the water. The surface meets their outline, and is empty outside them",
+        python_type="str, path-like, shapely geometry or geopandas.GeoDataFrame",
         stored=_fingerprint,
     )
     shore_z: float = declare(
         _FITTERS,
         "Z",
-        "the level of the shore (default: 0)",
+        "the value of z at the shore. A plain number is in the unit of z. You may add a unit, as in 412m. "
+        "The default is 0",
         default=0,
-        **a_number("a finite level", math.isfinite),
+        **a_length("z", "a finite level, such as 412 or 412m", math.isfinite),
     )
     breaklines: Any = declare(
         _FITTERS,
         "LINES",
-        "lines with heights: the surface passes through them, and may bend there",
+        "lines with heights. The surface passes through them, and may bend sharply there",
+        python_type="str, path-like, shapely geometry or geopandas.GeoDataFrame",
         stored=_fingerprint,
     )
     barriers: Any = declare(
-        _FITTERS, "LINES", "lines across which nothing is interpolated", stored=_fingerprint
+        _FITTERS,
+        "LINES",
+        "lines across which nothing is interpolated",
+        python_type="str, path-like, shapely geometry or geopandas.GeoDataFrame",
+        stored=_fingerprint,
     )
     background: Any = declare(
         f"{_FITTERS} fill",
         "RASTER",
-        "a raster that the surface follows where the points say nothing",
+        "a raster that the surface follows far from the points",
+        python_type="str, path-like, xarray.DataArray, xarray.Dataset or Source",
         stored=_fingerprint,
     )
 
@@ -331,6 +456,7 @@ class ConstraintOptions(Group):
 
     @property
     def shapes(self) -> list[Any]:
+        """Those of the shore, the breaklines and the barriers that were given."""
         return [shape for shape in (self.shore, self.breaklines, self.barriers) if shape is not None]
 
 
@@ -343,7 +469,9 @@ class RunOptions(Group):
     client: Any = declare(
         f"{_FITTERS} fill",
         None,
-        "a distributed.Client (default: Dask's current client or configured scheduler; else this machine)",
+        "the client of the Dask cluster to run on. By default the job uses Dask's current client or "
+        "configured scheduler. If there is neither, it runs on this machine",
+        python_type="distributed.Client",
         check=requiring(
             lambda client: hasattr(client, "scheduler_info"), "a distributed.Client, not its address"
         ),
@@ -352,7 +480,8 @@ class RunOptions(Group):
     scheduler: str | os.PathLike[str] | None = declare(
         "grid fill",
         "ADDRESS",
-        "a Dask scheduler's address, or its scheduler file",
+        "the address of a Dask scheduler, or its scheduler file",
+        python_type="str or path-like",
         check=requiring(
             lambda address: isinstance(address, str | os.PathLike) and address,
             "a scheduler file, or an address: tls://host:8786",
@@ -362,30 +491,35 @@ class RunOptions(Group):
     workers: int | None = declare(
         f"{_FITTERS} fill",
         "N",
-        "threads on this machine (default: one a core)",
+        "the number of threads on this machine. By default there is one for each core",
         **a_count("a whole number of threads, 1 or more"),
         affects_result=False,
     )
     patches_per_task: int | None = declare(
         "grid",
         "N",
-        "patches in each Dask task; it never changes the raster",
+        "the number of patches in each Dask task. It never changes the raster",
         **a_count("a whole number, 1 or more"),
         affects_result=False,
     )
     suspects: str | os.PathLike[str] | None = declare(
         "grid fit fill",
         "CSV",
-        "a file in which to list the outliers, with their residuals and their rows in the input",
+        "a CSV file in which to list the outliers, with their residuals and their rows in the input",
+        python_type="str or path-like",
         affects_result=False,
     )
     corrections: str | os.PathLike[str] | None = declare(
-        _FITTERS, "CSV", "a file in which to list what levelling adds to each line", affects_result=False
+        _FITTERS,
+        "CSV",
+        "a CSV file in which to list what levelling adds to each line",
+        python_type="str or path-like",
+        affects_result=False,
     )
     overwrite: bool = declare(
         "grid fill plot sample",
         None,
-        "replace an existing output, or discard an unfinished job with other settings",
+        "replace an existing output, or discard an unfinished job that has other settings",
         default=False,
         affects_result=False,
     )
@@ -406,13 +540,17 @@ class RunOptions(Group):
 
 @dataclass(frozen=True, eq=False)
 class SplitOptions(Group):
+    """How `validate` chooses the points to hold out."""
+
     TITLE = "split"
 
     block_size: float | None = declare(
         "validate",
         "D",
-        "side of the held-out blocks, in CRS units or metres on degrees (default: four mean spacings)",
-        **a_number("a length above 0", lambda side: side > 0),
+        "the side of the held-out blocks. A plain number is in the unit of the CRS. If that is degrees, "
+        "give metres. You may add a unit, as in 500m, or on degrees 1arcmin. The default is four times the "
+        "mean distance between points",
+        **a_length("xy", "a length above 0, such as 500 or 2km", lambda side: side > 0),
     )
 
 
@@ -420,7 +558,7 @@ GROUPS = (GridOptions, ReadOptions, ModelOptions, ConstraintOptions, SplitOption
 
 
 def options_of(function: str) -> Iterator[tuple[str, str, Option]]:
-    """The title of its group, the name and the declaration of each option that a function takes."""
+    """Yield each option that a function takes, as its group's title, its name and its declaration."""
     for group in GROUPS:
         for name, option in group.declared().items():
             if function in option.functions:
@@ -431,7 +569,7 @@ def options_of(function: str) -> Iterator[tuple[str, str, Option]]:
 class Options:
     """The checked options of one call."""
 
-    function: str
+    function: str  # the name of the public function
     grid: GridOptions
     read: ReadOptions
     model: ModelOptions
@@ -445,12 +583,12 @@ class Options:
 
     @classmethod
     def of(cls, function: str, arguments: Mapping[str, Any]) -> Options:
-        """From the `locals()` of a public function."""
+        """Check the arguments of a public function, which are given as its `locals()`."""
         groups: list[Any] = [group.of(function, arguments) for group in GROUPS]
         return cls(function, *groups)
 
     def identity(self) -> dict[str, Any]:
-        """The options that decide the result, as JSON holds them."""
+        """Return the options that decide the result, in the form in which a job's JSON file holds them."""
         values = (
             vars(self.grid)
             | vars(self.read)

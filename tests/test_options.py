@@ -3,6 +3,8 @@
 import ast
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +49,15 @@ def test_python_names_the_keyword_and_the_command_the_flag(tmp_path, capsys, opt
     with pytest.raises(distpu.InputError, match=f"`{option}`") as raised:
         distpu.grid(path, **{option: value})
     assert flag not in str(raised.value)
+
+
+def test_the_help_imports_nothing_slow():
+    script = (
+        "import sys; from distpu._cli.main import parse; parse(['grid', 'a.csv', '--z-min', '-5m']); "
+        "print(sorted({'numpy', 'pyproj', 'numba', 'dask'} & set(sys.modules)))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "[]"
 
 
 def test_a_file_named_like_a_flag_keeps_its_name():

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import doctest
 import inspect
+import re
 from pathlib import Path
 
 import numpy as np
@@ -46,11 +47,40 @@ def test_the_public_surface_is_the_pinned_one():
     assert now <= pinned <= now | {line.replace("=None)", ")") for line in now}
 
 
-def test_every_public_name_and_keyword_is_explained():
+def test_every_public_name_is_explained():
     for name, value in public_members():
         assert name == "__version__" or inspect.getdoc(value)
-    for function in (distpu.fit, distpu.grid, distpu.fill):
-        assert [name for name in inspect.signature(function).parameters if name not in function.__doc__] == []
+
+
+def entries_in(value, section):
+    """The name and the type of each entry in a section of a docstring. Each must have a description."""
+    body = inspect.getdoc(value).partition(f"\n{section}\n{'-' * len(section)}\n")[2]
+    body = re.split(r"\n\n[\w ]+\n-{3,}\n", body)[0]
+    entries = re.findall(r"^(\w+) : (\S.*)\n    \S", body, re.MULTILINE)
+    assert len(entries) == len(re.findall(r"^\S", body, re.MULTILINE))
+    return entries
+
+
+CALLABLES = {
+    name: value for name, value in public_members() if inspect.isfunction(value) or value is distpu.Source
+}
+
+
+@pytest.mark.parametrize("name", CALLABLES)
+def test_every_public_parameter_has_a_numpydoc_entry_with_its_type_and_default(name):
+    parameters = dict(inspect.signature(CALLABLES[name]).parameters)
+    parameters.pop("self", None)
+    entries = entries_in(CALLABLES[name], "Parameters")
+    assert [keyword for keyword, _ in entries] == list(parameters)
+    for keyword, described in entries:
+        default = parameters[keyword].default
+        assert not described.startswith(",")
+        if default is inspect.Parameter.empty:
+            assert not re.search("optional|default", described)
+        elif default is None:
+            assert described.endswith(", optional")
+        else:
+            assert described.replace('"', "'").endswith((", optional", f", default: {default!r}"))
 
 
 @pytest.mark.parametrize("name", ["grid", "fill", "validate", "info", "plot"])
@@ -75,6 +105,15 @@ def test_a_docstrings_example_gives_what_it_says(name, function, tmp_path, monke
     text, signature = inspect.getdoc(function), inspect.signature(function)
     assert ("\nParameters\n" in text) == bool(signature.parameters)
     assert ("\nReturns\n" in text) == (signature.return_annotation != "None")
+    example = doctest.DocTestParser().get_doctest(text, {"distpu": distpu, "np": np}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("name", ["InputError", "InputWarning", "Source", "Surface"])
+@pytest.mark.slow
+def test_the_example_of_a_class_gives_what_it_says(name):
+    text = inspect.getdoc(getattr(distpu, name))
     example = doctest.DocTestParser().get_doctest(text, {"distpu": distpu, "np": np}, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed

@@ -1,4 +1,7 @@
-"""Checking the arrays that users pass."""
+"""Checking the arrays that users pass to `fit` and to a `Surface`.
+
+In each function, `name` is the argument's name, for messages.
+"""
 
 from typing import Any
 
@@ -8,7 +11,7 @@ from distpu._errors import InputError, warn
 
 
 def as_numbers(name: str, value: Any) -> np.ndarray:
-    """As float64, with NaN for masked entries."""
+    """Convert to an array of float64, with NaN for masked entries."""
     try:
         if np.iscomplexobj(value):
             raise TypeError("they are complex")
@@ -20,17 +23,22 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
 
 
 def as_points(name: str, value: Any, axes: int | None = None) -> np.ndarray:
-    """As (n, axes). A flat array is n points in one dimension."""
+    """Convert to an array of shape (n, axes). A flat array is n points in one dimension.
+
+    Without `axes`, one to four are allowed.
+    """
     points = as_numbers(name, value)
-    points = points[:, None] if points.ndim == 1 and axes in (None, 1) else points
-    if points.ndim != 2 or not (1 <= points.shape[1] <= 4 if axes is None else points.shape[1] == axes):
+    allowed_axes = (1, 2, 3, 4) if axes is None else (axes,)
+    if points.ndim == 1 and 1 in allowed_axes:
+        points = points[:, None]
+    if points.ndim != 2 or points.shape[1] not in allowed_axes:
         wanted = "(n, M), with M from 1 to 4" if axes is None else f"(n, {axes})"
         raise InputError(f"{name} has shape {points.shape}, but must be {wanted}: one row a point.")
     return points
 
 
 def as_positive(name: str, value: Any, count: int) -> tuple[float, ...]:
-    """`count` finite numbers above 0, from that many or from one."""
+    """Return `count` finite numbers above 0, from that many or from one."""
     numbers = as_numbers(name, value).ravel()
     if len(numbers) not in (1, count) or not ((numbers > 0) & np.isfinite(numbers)).all():
         raise InputError(f"{name} is {value!r}. Give one positive number, or {count}.")
@@ -38,7 +46,10 @@ def as_positive(name: str, value: Any, count: int) -> tuple[float, ...]:
 
 
 def warn_if_columns(name: str, value: Any) -> None:
-    """`(xs, ys)` with two points in it is also two rows, which is how it is read."""
+    """Warn if the value could be either rows of points or one array for each coordinate.
+
+    For example, `(xs, ys)` with two points in it is also two rows. It is read as rows.
+    """
     if not isinstance(value, tuple | list) or not 2 <= len(value) <= 4:
         return
     are_arrays = isinstance(value, tuple) or all(hasattr(part, "shape") for part in value)
@@ -50,10 +61,14 @@ def warn_if_columns(name: str, value: Any) -> None:
 
 
 def as_places(query: Any, axes: int) -> np.ndarray:
-    """A tuple of one array an axis is stacked, unless it can be read as rows."""
+    """Convert a query to an array whose last axis holds the coordinates.
+
+    A tuple with one array for each coordinate is stacked, unless it can also be read as rows.
+    """
     if isinstance(query, tuple) and len(query) == axes > 1:
         parts = [as_numbers("query", part) for part in query]
-        if not all(part.shape == parts[0].shape and part.shape[-1:] == (axes,) for part in parts):
+        may_be_rows = all(part.shape == parts[0].shape and part.shape[-1:] == (axes,) for part in parts)
+        if not may_be_rows:
             try:
                 return np.stack(np.broadcast_arrays(*parts), axis=-1)
             except ValueError:

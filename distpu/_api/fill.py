@@ -1,4 +1,7 @@
-"""Filling a raster's voids."""
+"""`fill`, which fills a raster's voids and changes nothing else.
+
+This module opens the raster and starts the job. `_workflows/fill.py` does the work.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from distpu._api.job import Job, wait_for
 from distpu._api.public import public
 from distpu._api.sources import with_constraints
-from distpu._api.starting import Opened, start
+from distpu._api.starting import OpenedJob, start
 from distpu._call import as_call
 from distpu._geo.crs import CrsPair, resolve_crs
 from distpu._geo.units import Units
@@ -17,6 +20,7 @@ from distpu._io.locations import Location
 from distpu._io.points.declared import with_given_axis
 from distpu._io.points.inputs import Input
 from distpu._io.points.opening import open_points
+from distpu._io.rasters.base import Raster
 from distpu._io.rasters.opening import open_raster
 from distpu._options import Column, Options, ReadOptions
 from distpu._workflows.fill import fill_voids
@@ -35,8 +39,8 @@ def fill(
     crs: Any = None,
     unit: str | None = None,
     positive: str | None = None,
-    z_min: float | None = None,
-    z_max: float | None = None,
+    z_min: float | str | None = None,
+    z_max: float | str | None = None,
     background: Any = None,
     client: Any = None,
     scheduler: Location | None = None,
@@ -51,12 +55,25 @@ def fill(
 
     Parameters
     ----------
-    raster : a path or URL of a raster, or a DataArray
-    out : a path or URL that ends in .zarr, .tif, .vrt or .nc; without it, the result stays in memory
+    raster : str, path-like or xarray.DataArray
+        The raster with voids, or its path or URL.
+    out : str or path-like, optional
+        The path or URL to write, which ends in .zarr, .tif, .vrt or .nc. Without it, the result stays in
+        memory.
 
     Returns
     -------
-    filled : a Dataset with `z`
+    filled : xarray.Dataset
+        The filled raster, as the variable `z`.
+
+    Raises
+    ------
+    InputError
+        If the raster or the options cannot be used.
+
+    See Also
+    --------
+    grid : Resample a raster to other cells, or grid points.
 
     Examples
     --------
@@ -72,24 +89,35 @@ def fill(
 def submit_fill(raster: Any, out: Location | None = None, **given: Any) -> Job:
     """Start what `fill` does, and return the job at once."""
     options = Options.of("fill", given)
-    opened = open_raster(
-        raster, None if options.read.z is None else str(options.read.z), options.read.crs is not None
+    opened, warnings = _open_as_told(raster, options.read)
+    crs = opened.grid.crs
+    source, options, other_inputs = with_constraints(Input([], opened.frame), options)
+    job = OpenedJob(
+        workflow=partial(fill_voids, opened),
+        options=replace(options, model=replace(options.model, smoothing=0)),
+        crs_pair=CrsPair(crs, crs),
+        units=Units(opened.z_axis),
+        fingerprint=open_points(raster, ReadOptions(z=options.read.z, crs=options.read.crs)).fingerprint,
+        paths=[opened.path] if opened.path else [],
+        referred=list(opened.referred),
+        notes=source.notes,
+        warnings=[*warnings, *source.warnings],
     )
-    system, overruled = resolve_crs(opened.grid.crs, options.read.crs)
-    opened = replace(opened, grid=replace(opened.grid, crs=system)).with_nodata(options.read.nodata)
-    (axis,), warnings = with_given_axis([opened.path or "The raster"], [opened.z_axis], options.read)
-    if axis != opened.z_axis:
-        opened = replace(opened, declared=axis, units=axis.unit)
-    assumed, options, guides = with_constraints(Input([], opened.frame), options)
-    job = Opened(
-        partial(fill_voids, opened),
-        replace(options, model=replace(options.model, smoothing=0)),
-        CrsPair(system, system),
-        Units(opened.z_axis),
-        open_points(raster, ReadOptions(z=options.read.z, crs=options.read.crs)).fingerprint,
-        [opened.path] if opened.path else [],
-        list(opened.referred),
-        assumed.notes,
-        [*filter(None, [overruled]), *warnings, *assumed.warnings],
-    )
-    return start(job, out, ("z",), {"fill": True}, guides)
+    return start(job, out, ("z",), {"fill": True}, other_inputs)
+
+
+def _open_as_told(raster: Any, options: ReadOptions) -> tuple[Raster, list[str]]:
+    """Open the raster with the CRS, nodata value, unit and sense that the options give.
+
+    Also return a warning for each declaration of the file that they overrule.
+    """
+    band = None if options.z is None else str(options.z)
+    opened = open_raster(raster, band, crs_is_given=options.crs is not None)
+    crs, crs_warning = resolve_crs(opened.grid.crs, options.crs)
+    opened = replace(opened, grid=replace(opened.grid, crs=crs)).with_nodata(options.nodata)
+    (z_axis,), warnings = with_given_axis([opened.path or "The raster"], [opened.z_axis], options)
+    if z_axis != opened.z_axis:
+        opened = replace(opened, declared=z_axis, units=z_axis.unit)
+    if crs_warning:
+        warnings = [crs_warning, *warnings]
+    return opened, warnings

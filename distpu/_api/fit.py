@@ -1,4 +1,9 @@
-"""Fitting a surface to points that are in memory."""
+"""`fit`, which fits a surface that is kept in memory.
+
+Its input is either any source that `grid` takes, or arrays of points and values in one to four dimensions.
+Arrays are checked here and wrapped as an input of one piece, so that both kinds take the same way from there.
+The job runs in the caller's thread, and cannot be resumed.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from numpy.typing import ArrayLike
 from distpu._api.arrays import as_numbers, as_points, as_positive, warn_if_columns
 from distpu._api.public import public
 from distpu._api.reporting import reporting
-from distpu._api.sources import OpenedSurvey, open_survey, with_constraints
+from distpu._api.sources import OpenedSurvey, check_method, open_survey, with_constraints
 from distpu._api.starting import listings_of
 from distpu._api.surface import Surface
 from distpu._errors import InputError, warn
@@ -28,12 +33,13 @@ from distpu._io.points.table import RawTable
 from distpu._options import Column, ModelOptions, Options
 from distpu._runtime.cluster import Compute
 from distpu._runtime.runner import runner_for
-from distpu._stages.settings import method_for
 from distpu._wording import spell
 from distpu._workflows.prepare import prepare
 from distpu._workflows.surface import fit_surface
 
+# The options of reading that also apply to arrays of points and values.
 _OPTIONS_OF_ARRAYS = {"crs", "unit", "positive", "uncertainty", "line", "level", "level_by"}
+_NOTABLE_PERCENTAGE = 1  # of the points: if more distinct ones than this are merged, the user is warned
 
 
 @public("fit")
@@ -44,7 +50,7 @@ def fit(
     *,
     kernel: str | None = None,
     criterion: str | None = None,
-    smoothing: float | None = None,
+    smoothing: float | str | None = None,
     uncertainty: ArrayLike | Column = None,
     outliers: str = "remove",
     refine: bool = True,
@@ -53,10 +59,10 @@ def fit(
     level_by: str = "auto",
     suspects: Location | None = None,
     corrections: Location | None = None,
-    z_min: float | None = None,
-    z_max: float | None = None,
+    z_min: float | str | None = None,
+    z_max: float | str | None = None,
     shore: Any = None,
-    shore_z: float = 0,
+    shore_z: float | str = 0,
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
@@ -82,17 +88,36 @@ def fit(
 ) -> Surface:
     """Fit a surface that is kept in memory.
 
-    In a geographic `crs`, distances are measured on the ground. With `values`, `uncertainty` and `line` are
-    arrays like it; without, they name columns.
+    In a geographic `crs`, distances are measured on the ground.
 
     Parameters
     ----------
-    points : (n, M) array, M from 1 to 4, or a tuple of M arrays; without `values`, any source of `grid`
-    values : (n,) array; rows that are not finite are skipped with a warning
+    points : array_like of shape (n, M), tuple of M arrays, or any source of `grid`
+        The positions, in M dimensions, where M is from 1 to 4. Without `values`, give any source of points
+        that `grid` takes.
+    values : array_like of shape (n,), optional
+        The value at each point. Rows that are not finite are skipped with a warning.
+    uncertainty : array_like, str or int, optional
+        Each point's standard deviation. With `values`, give an array like it, or one number. Without
+        `values`, give a column's name or position.
+    line : array_like, str or int, optional
+        The survey line that each point is on, for levelling. With `values`, give an array like it. Without
+        `values`, give a column's name or position.
 
     Returns
     -------
-    surface : a Surface
+    surface : Surface
+        The fitted surface.
+
+    Raises
+    ------
+    InputError
+        If the data or the options cannot be used.
+
+    See Also
+    --------
+    grid : Make a raster from points, or from a surface.
+    load : Read a saved surface.
 
     Examples
     --------
@@ -104,43 +129,54 @@ def fit(
     options = Options.of("fit", locals())
     if values is None:
         return _fit(open_survey(points, options), axes=2)
-    of_files = {*options.grid.changed(), *options.read.changed()} - _OPTIONS_OF_ARRAYS
-    if of_files:
+    file_options = {*options.grid.changed(), *options.read.changed()} - _OPTIONS_OF_ARRAYS
+    if file_options:
         raise InputError(
-            f"{spell(min(of_files))} is for a file or a table, not for points and values. Drop it."
+            f"{spell(min(file_options))} is for a file or a table, not for points and values. Drop it."
         )
-    # As many values as arrays are one for each row.
-    if (
-        isinstance(points, tuple)
-        and np.shape(values) != (len(points),)
-        and {np.shape(each) for each in points} == {np.shape(values)}
-    ):
-        points, values = (
-            np.column_stack([as_numbers("points", each).ravel() for each in points]),
-            as_numbers("values", values).ravel(),
-        )
+    if _is_one_array_an_axis(points, values):
+        points = np.column_stack([as_numbers("points", coordinate).ravel() for coordinate in points])
+        values = as_numbers("values", values).ravel()
     table = _table_of(points, values, uncertainty, line)
-    axes, system = table.points.shape[1], options.read.crs
-    if system is not None and axes != 2:
-        raise InputError(f"crs needs points of shape (n, 2), not {table.points.shape}. Drop it.")
-    if level and axes != 2:
-        raise InputError(f"level needs points of shape (n, 2), not {table.points.shape}. Drop it.")
-    if axes != 2 and (given := options.constraints.changed()):
-        raise InputError(f"{given[0]} needs points of shape (n, 2), not {table.points.shape}. Drop it.")
-    if suspects is not None and axes != 2:
-        raise InputError(f"suspects needs points of shape (n, 2), not {table.points.shape}. Drop it.")
-    method_for(options.model, axes, uncertainty is not None)  # raises for options that conflict
+    axes = table.points.shape[1]
+    if axes != 2:
+        _refuse_options_of_maps(options, table.points.shape)
+    check_method(options.model, axes, has_uncertainty=uncertainty is not None)
     (z_axis,), _ = with_given_axis(["values"], [ZAxis()], options.read)
-    source = Input.of_pieces([TablePiece(table)], Frame(system, z_axis))
+    source = Input.of_pieces([TablePiece(table)], Frame(options.read.crs, z_axis))
     surface = _fit(with_constraints(source, options), axes)
     _warn_of_crowding(table.points, surface._solved.report["repeated"])
     return surface
 
 
+def _is_one_array_an_axis(points: Any, values: ArrayLike) -> bool:
+    """Tell whether `points` is a tuple such as (x, y), in which each array has the shape of `values`."""
+    if not isinstance(points, tuple):
+        return False
+    if np.shape(values) == (len(points),):  # each item has one value, so the items are rows
+        return False
+    return {np.shape(coordinate) for coordinate in points} == {np.shape(values)}
+
+
+def _refuse_options_of_maps(options: Options, shape: tuple[int, ...]) -> None:
+    """Refuse the options that need points in two dimensions. `shape` is that of the points."""
+    given = []
+    if options.read.crs is not None:
+        given.append("crs")
+    if options.read.level:
+        given.append("level")
+    given += options.constraints.changed()
+    if options.run.suspects is not None:
+        given.append("suspects")
+    if given:
+        raise InputError(f"{given[0]} needs points of shape (n, 2), not {shape}. Drop it.")
+
+
 def _fit(opened: OpenedSurvey, axes: int) -> Surface:
-    source, options, guides = opened
+    """Prepare the points, which have `axes` coordinates each, and fit the surface to them."""
+    source, options, other_inputs = opened
     options = replace(options, model=_with_patch_choices(options.model, axes, source.crs_pair.geographic))
-    listings = listings_of(replace(options.run, overwrite=True), [*source.opened.paths, *guides])
+    listings = listings_of(replace(options.run, overwrite=True), [*source.opened.paths, *other_inputs])
     with reporting(source) as reporter, runner_for(Compute.of(options.run), reporter) as runner:
         prepared = prepare(runner, source, options)
         return Surface(fit_surface(runner, prepared, listings))
@@ -149,6 +185,7 @@ def _fit(opened: OpenedSurvey, axes: int) -> Surface:
 def _table_of(
     points: ArrayLike, values: ArrayLike, uncertainty: ArrayLike | None, line: ArrayLike | None
 ) -> RawTable:
+    """Check the arrays, and make a table of the rows that are finite."""
     warn_if_columns("points", points)
     table = RawTable(as_points("points", points), as_numbers("values", values))
     count = len(table.points)
@@ -158,13 +195,13 @@ def _table_of(
             f"not {table.values.shape}."
         )
     if uncertainty is not None:
-        spread = as_numbers("uncertainty", uncertainty)
-        if spread.shape not in ((), (count,)) or (spread < 0).any():
+        deviations = as_numbers("uncertainty", uncertainty)
+        if deviations.shape not in ((), (count,)) or (deviations < 0).any():
             raise InputError(
-                f"uncertainty has shape {spread.shape} and least value {spread.min(initial=np.inf)}. "
+                f"uncertainty has shape {deviations.shape} and least value {deviations.min(initial=np.inf)}. "
                 f"Give {count} standard deviations, 0 or more."
             )
-        table = replace(table, uncertainty=np.broadcast_to(spread, count))
+        table = replace(table, uncertainty=np.broadcast_to(deviations, count))
     usable = np.isfinite(np.column_stack(list(table.arrays().values()))).all(axis=1)
     if line is not None:
         import pandas as pd
@@ -179,17 +216,25 @@ def _table_of(
 
 
 def _warn_of_crowding(points: np.ndarray, merged: int) -> None:
-    """Positions count as one when they agree to about a hundred-millionth of the extent."""
-    if merged > len(points) / 100:
-        distinct = merged - (len(points) - len(np.unique(points, axis=0)))
-        if distinct > len(points) / 100:
-            warn(
-                f"{distinct:,} points were merged with a neighbour, too close to tell apart in an extent "
-                f"of {np.ptp(points, axis=0).max():.3g}. Remove any stray points far from the rest."
-            )
+    """Warn if many distinct points were merged, which a stray point far from the rest can cause.
+
+    Positions count as one when they agree to about a hundred-millionth of the extent. `merged` counts the
+    points that were merged for that reason, including exact repeats.
+    """
+    notable = len(points) * _NOTABLE_PERCENTAGE / 100
+    if merged <= notable:
+        return
+    exact_repeats = len(points) - len(np.unique(points, axis=0))
+    distinct = merged - exact_repeats
+    if distinct > notable:
+        warn(
+            f"{distinct:,} points were merged with a neighbour, too close to tell apart in an extent "
+            f"of {np.ptp(points, axis=0).max():.3g}. Remove any stray points far from the rest."
+        )
 
 
 def _with_patch_choices(model: ModelOptions, axes: int, geographic: bool) -> ModelOptions:
+    """Check `centres`, `semi_axes` and `shape`, and give each the form that the stages take."""
     centres, semi_axes = model.centres, model.semi_axes
     if geographic and (centres is not None or semi_axes is not None):
         raise InputError("centres and semi_axes need plane coordinates. Project the points, or drop them.")

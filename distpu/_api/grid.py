@@ -1,4 +1,8 @@
-"""Points, files or a surface to a raster."""
+"""`grid` and `submit`, which turn points, files or a fitted surface into a raster.
+
+`submit` checks the options, opens the input, chooses the workflow that suits it, and starts the job. `grid`
+calls `submit` and waits for the result.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +13,15 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from distpu._api.job import Job, wait_for
+from distpu._api.lengths import with_plain_lengths
 from distpu._api.load import as_surface
 from distpu._api.public import public
 from distpu._api.source import as_sources
 from distpu._api.sources import open_like, open_survey, units_for, wanted_frame
-from distpu._api.starting import Opened, start
+from distpu._api.starting import OpenedJob, start
 from distpu._api.surface import Surface
 from distpu._errors import InputError
-from distpu._geo.conversion import conversion_between
+from distpu._geo.conversion import Frame, conversion_between
 from distpu._geo.crs import CrsPair, crs_label, same_crs
 from distpu._geo.placement import check_size
 from distpu._geo.units import ZAxis
@@ -31,10 +36,13 @@ from distpu._wording import spell
 from distpu._workflows.dry_run import estimate_points, estimate_surface
 from distpu._workflows.earlier_formats import finish_points, may_finish
 from distpu._workflows.points import grid_points
+from distpu._workflows.session import Workflow
 from distpu._workflows.surface import grid_surface
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_SURFACE = "The surface"  # its name in messages
 
 
 @public("grid")
@@ -51,7 +59,7 @@ def grid(
     unit: str | None = None,
     positive: str | None = None,
     clip: Any = None,
-    max_distance: float | None = None,
+    max_distance: float | str | None = None,
     reduce: str = "auto",
     count: bool = False,
     x: Column = None,
@@ -71,13 +79,13 @@ def grid(
     method: str = "auto",
     kernel: str | None = None,
     criterion: str | None = None,
-    smoothing: float | None = None,
+    smoothing: float | str | None = None,
     outliers: str = "remove",
     refine: bool = True,
-    z_min: float | None = None,
-    z_max: float | None = None,
+    z_min: float | str | None = None,
+    z_max: float | str | None = None,
     shore: Any = None,
-    shore_z: float = 0,
+    shore_z: float | str = 0,
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
@@ -101,13 +109,29 @@ def grid(
 
     Parameters
     ----------
-    source : paths, a glob or URL; a table, such as a DataFrame or dict; a DataArray; (x, y, z); a Surface;
-        a list of `Source`s; or a project file
-    out : a path or URL that ends in .zarr, .tif, .vrt or .nc; without it, the raster stays in memory
+    source : str, path-like, table, array_like, xarray.DataArray, Surface, Source or list
+        What to grid. It may be a path, a glob or a URL, or a list of them; a table, such as a DataFrame or a
+        dict; a DataArray; the arrays ``(x, y, z)``; a `Surface`; a list of `Source` objects, which are
+        joined; or the path of a project file.
+    out : str or path-like, optional
+        The path or URL to write, which ends in .zarr, .tif, .vrt or .nc. Without it, the raster stays in
+        memory.
 
     Returns
     -------
-    raster : a Dataset, which with `out` is read from there as it is needed
+    raster : xarray.Dataset
+        The raster. With `out`, its values are read from there as they are needed.
+
+    Raises
+    ------
+    InputError
+        If the data or the options cannot be used.
+
+    See Also
+    --------
+    submit : Start the same job without waiting for it.
+    fit : Fit a surface that can be evaluated anywhere.
+    fill : Fill a raster's voids, and keep its other cells.
 
     Examples
     --------
@@ -133,7 +157,7 @@ def submit(
     unit: str | None = None,
     positive: str | None = None,
     clip: Any = None,
-    max_distance: float | None = None,
+    max_distance: float | str | None = None,
     reduce: str = "auto",
     count: bool = False,
     x: Column = None,
@@ -153,13 +177,13 @@ def submit(
     method: str = "auto",
     kernel: str | None = None,
     criterion: str | None = None,
-    smoothing: float | None = None,
+    smoothing: float | str | None = None,
     outliers: str = "remove",
     refine: bool = True,
-    z_min: float | None = None,
-    z_max: float | None = None,
+    z_min: float | str | None = None,
+    z_max: float | str | None = None,
     shore: Any = None,
-    shore_z: float = 0,
+    shore_z: float | str = 0,
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
@@ -180,13 +204,29 @@ def submit(
 
     Parameters
     ----------
-    source : paths, a glob or URL; a table, such as a DataFrame or dict; a DataArray; (x, y, z); a Surface;
-        a list of `Source`s; or a project file
-    out : a path or URL that ends in .zarr, .tif, .vrt or .nc; without it, the raster stays in memory
+    source : str, path-like, table, array_like, xarray.DataArray, Surface, Source or list
+        What to grid. It may be a path, a glob or a URL, or a list of them; a table, such as a DataFrame or a
+        dict; a DataArray; the arrays ``(x, y, z)``; a `Surface`; a list of `Source` objects, which are
+        joined; or the path of a project file.
+    out : str or path-like, optional
+        The path or URL to write, which ends in .zarr, .tif, .vrt or .nc. Without it, the raster stays in
+        memory.
 
     Returns
     -------
-    job : a Job, whose `result()` is the raster
+    job : Job
+        The running job. Its method `result` waits for the raster.
+
+    Raises
+    ------
+    InputError
+        If the options cannot be used, or the input cannot be opened. The job raises any later error when it
+        is asked for its result.
+
+    See Also
+    --------
+    grid : Do the same, and wait for the raster.
+    attach : Follow a job that another process runs.
 
     Examples
     --------
@@ -199,86 +239,114 @@ def submit(
     check_size(options.grid.spacing, options.grid.bounds)
     chosen = chosen_variables(options.grid, has_sources=as_sources(source) is not None)
     switches: dict[str, Any] = {name: name in chosen for name in ("count", "slope", "aspect")}
-    options = replace(options, grid=replace(options.grid, **switches))
-    template = None if like is None else open_like(like)
-    options = replace(options, grid=replace(options.grid, like=template and template.grid))
-    guides: list[str] = []
-    if isinstance(surface := as_surface(source), Surface):
+    options = _with_grid_options(options, **switches)
+    template = None
+    if like is not None:
+        template = open_like(like)
+        options = _with_grid_options(options, like=template.grid)
+
+    other_inputs: list[str] = []
+    surface = as_surface(source)
+    if isinstance(surface, Surface):
         opened = _open_surface(surface, options, template)
     else:
-        opened, guides = _open_points(source, options, template)
+        opened, other_inputs = _open_points(source, options, template)
     if clip is not None:
-        polygon = open_clip(clip, opened.crs_pair.target)
-        opened = replace(opened, options=replace(opened.options, grid=replace(options.grid, clip=polygon)))
-    guides += [os.fspath(guide) for guide in (like, clip) if isinstance(guide, str | os.PathLike)]
-    guides += template.referred if template else []
-    return start(opened, out, chosen, {"variables": chosen}, guides)
+        polygons = open_clip(clip, opened.crs_pair.target)
+        opened = replace(opened, options=_with_grid_options(opened.options, clip=polygons))
+
+    other_inputs += [os.fspath(given) for given in (like, clip) if isinstance(given, str | os.PathLike)]
+    if template:
+        other_inputs += template.referred
+    return start(opened, out, chosen, {"variables": chosen}, other_inputs)
 
 
-def _open_points(source: Any, options: Options, template: Raster | None) -> tuple[Opened, list[str]]:
-    """Also gives the files that the shapes and the background are in."""
-    points, options, guides = open_survey(source, options, template)
+def _with_grid_options(options: Options, **changes: Any) -> Options:
+    return replace(options, grid=replace(options.grid, **changes))
+
+
+def _open_points(source: Any, options: Options, template: Raster | None) -> tuple[OpenedJob, list[str]]:
+    """Open a job that starts from points. Also return the files that its shapes and background are in."""
+    points, options, other_inputs = open_survey(source, options, template)
     if points.raster_grid and options.model.smoothing is None:  # resampling must not alter a raster's values
         options = replace(options, model=replace(options.model, smoothing=0))
-    units, cautions = units_for(points.frame, points.crs_pair, options.grid)
-    opened = Opened(
-        partial(estimate_points if options.run.dry_run else grid_points, points),
-        options,
-        points.crs_pair,
-        units,
-        points.opened.fingerprint,
-        points.opened.paths,
-        points.opened.referred,
-        points.notes,
-        [*points.warnings, *cautions],
-        partial(finish_points, points) if may_finish(points, options) else None,
+    units, unit_warnings = units_for(points.frame, points.crs_pair, options.grid)
+    workflow = estimate_points if options.run.dry_run else grid_points
+    opened = OpenedJob(
+        workflow=partial(workflow, points),
+        options=options,
+        crs_pair=points.crs_pair,
+        units=units,
+        fingerprint=points.opened.fingerprint,
+        paths=points.opened.paths,
+        referred=points.opened.referred,
+        notes=points.notes,
+        warnings=[*points.warnings, *unit_warnings],
+        finish_earlier=partial(finish_points, points) if may_finish(points, options) else None,
     )
-    return opened, guides
+    return opened, other_inputs
 
 
-def _open_surface(surface: Surface, options: Options, template: Raster | None) -> Opened:
-    coords = surface._solved.fitted.coords
-    if coords.axes != 2:
+def _open_surface(surface: Surface, options: Options, template: Raster | None) -> OpenedJob:
+    """Open a job that evaluates a fitted surface on a grid. Its heights may be converted, but not its CRS."""
+    _check_surface_options(surface, options)
+    solved = surface._solved
+    wanted = wanted_frame(options.grid, template)
+    wanted_crs = wanted.crs or (template.grid.crs if template else None)
+    own = _frame_of_surface(surface, options, wanted_crs)
+    z_axis, axis_warnings = result_axis(own.z, wanted.z)
+    frame = result_frame([Declared(_SURFACE, own)], wanted.crs or own.crs, z_axis)
+    conversion = conversion_between(own._replace(z=own.z.over(z_axis)), frame, _SURFACE)
+    notes, conversion_warnings = conversion.remarks(_SURFACE)
+    crs_pair = CrsPair(own.crs, frame.crs)
+    units, unit_warnings = units_for(frame, crs_pair, options.grid)
+    workflow: Workflow
+    if options.run.dry_run:
+        workflow = partial(estimate_surface, solved)
+    else:
+        workflow = partial(grid_surface, solved, conversion)
+    return OpenedJob(
+        workflow=workflow,
+        options=with_plain_lengths(options, frame),
+        crs_pair=crs_pair,
+        units=units,
+        fingerprint=surface_fingerprint(solved.fitted) + solved.constraints.fingerprint,
+        notes=notes,
+        warnings=[*axis_warnings, *conversion_warnings, *unit_warnings],
+    )
+
+
+def _check_surface_options(surface: Surface, options: Options) -> None:
+    """Refuse a surface that is not over x and y, and any option that needs the points."""
+    axes = surface._solved.fitted.coords.axes
+    if axes != 2:
+        raise InputError(f"The surface has {axes} dimension(s), and a raster needs 2. Use predict instead.")
+    for name in (*options.model.changed(), *options.read.changed(), *options.constraints.changed()):
+        if name != "crs":
+            raise InputError(f"{name} cannot change a surface that is already fitted. Pass it to distpu.fit.")
+    for name in options.grid.changed():
+        if name in ("reduce", "count"):
+            raise InputError(
+                f"{spell(name)} needs the points, which a surface does not keep. Grid the points."
+            )
+
+
+def _frame_of_surface(surface: Surface, options: Options, wanted_crs: Any) -> Frame:
+    """Return the surface's frame, with what the options add to it. Refuse a CRS that contradicts it."""
+    own = surface._solved.frame
+    is_spherical = surface._solved.fitted.coords.spherical
+    input_crs = options.read.crs or own.crs
+    for crs in (input_crs, wanted_crs):
+        if crs is None:
+            continue
+        if not (same_crs(crs, own.crs or input_crs or crs) and crs.is_geographic == is_spherical):
+            raise InputError(
+                f"{_SURFACE} was not fitted in {crs_label(crs)}. Fit it in that system, with crs=."
+            )
+    given_z = ZAxis.of_crs(options.read.crs)
+    if not own.z.agrees_with(given_z):
         raise InputError(
-            f"The surface has {coords.axes} dimension(s), and a raster needs 2. Use predict instead."
-        )
-    if given := [
-        name
-        for name in (*options.model.changed(), *options.read.changed(), *options.constraints.changed())
-        if name != "crs"
-    ]:
-        raise InputError(f"{given[0]} cannot change a surface that is already fitted. Pass it to distpu.fit.")
-    if given := [name for name in options.grid.changed() if name in ("reduce", "count")]:
-        raise InputError(
-            f"{spell(given[0])} needs the points, which a surface does not keep. Grid the points."
-        )
-    solved, label = surface._solved, "The surface"
-    own, wanted = solved.frame, wanted_frame(options.grid, template)
-    system = options.read.crs or own.crs
-    to_crs = wanted.crs or (template.grid.crs if template else None)
-    for crs in filter(None, (system, to_crs)):
-        if not (same_crs(crs, own.crs or system or crs) and crs.is_geographic == coords.spherical):
-            raise InputError(f"{label} was not fitted in {crs_label(crs)}. Fit it in that system, with crs=.")
-    if not own.z.agrees_with(ZAxis.of_crs(options.read.crs)):
-        raise InputError(
-            f"{label} has z as {own.z.in_words()}, and {spell('crs')} says otherwise. "
+            f"{_SURFACE} has z as {own.z.in_words()}, and {spell('crs')} says otherwise. "
             f"To convert it, use {spell('to_crs')}."
         )
-    own = own._replace(crs=system or to_crs, z=own.z.over(ZAxis.of_crs(options.read.crs)))
-    z_axis, guesses = result_axis(own.z, wanted.z)
-    frame = result_frame([Declared(label, own)], wanted.crs or own.crs, z_axis)
-    conversion = conversion_between(own._replace(z=own.z.over(z_axis)), frame, label)
-    notes, warnings = conversion.remarks(label)
-    crs_pair = CrsPair(own.crs, frame.crs)
-    units, cautions = units_for(frame, crs_pair, options.grid)
-    return Opened(
-        partial(estimate_surface, solved)
-        if options.run.dry_run
-        else partial(grid_surface, solved, conversion),
-        options,
-        crs_pair,
-        units,
-        surface_fingerprint(solved.fitted) + solved.constraints.fingerprint,
-        notes=notes,
-        warnings=[*guesses, *warnings, *cautions],
-    )
+    return own._replace(crs=input_crs or wanted_crs, z=own.z.over(given_z))

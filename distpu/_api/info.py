@@ -1,4 +1,8 @@
-"""Describing an input or an output."""
+"""`info`, which describes an input or an output.
+
+Each kind has a function of its own here: points, several sources, a saved surface, a finished raster and an
+unfinished job. Points are read in full, but nothing is fitted.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +39,8 @@ from distpu._stages.strays import find_strays
 from distpu._wording import without_secrets
 from distpu._workflows.prepare import prepare, scratch_runner
 
-_IN_OTHER_ENTRIES = ("Points: ", "Skipped: ", "Source ", "The result's report")  # how those notes begin
+# Notes that begin with these are left out, since other entries of the description say the same.
+_IN_OTHER_ENTRIES = ("Points: ", "Skipped: ", "Source ", "The result's report")
 
 
 @public("info")
@@ -59,18 +64,27 @@ def info(
 ) -> dict[str, Any]:
     """Describe an input, or an output of distpu's, finished or not.
 
-    An input gives `points`, `skipped` (a count; `skipped_by_reason` splits it), `bounds`, `z_range`, `crs`,
-    `columns`, `strays` and `notes`; and `used`, if the file has several kinds of record. Several
-    sources, or a project file, give `sources`: each one's points, offset and uncertainty. An output gives
-    `complete`, its grid, and the report, inputs and settings that made it; or, unfinished, how far it got.
-
     Parameters
     ----------
-    source : anything that `distpu.grid` takes or writes
+    source : str, path-like, table, array_like, xarray.DataArray, Surface, Source or list
+        Anything that `grid` takes or writes.
 
     Returns
     -------
-    facts : a dict
+    facts : dict
+        What it holds depends on the source.
+
+        - An input gives `points`, `skipped`, `bounds`, `z_range`, `crs`, `columns`, `strays` and `notes`.
+          `skipped` is a count, and `skipped_by_reason` splits it. If the file has several kinds of record,
+          `used` counts each kind.
+        - Several sources, or a project file, give `sources`: each one's points, offset and uncertainty.
+        - A finished output gives `complete`, its grid, and the report, inputs and settings that made it.
+        - An unfinished output gives `complete`, and how far its job got.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read.
 
     Examples
     --------
@@ -81,24 +95,39 @@ def info(
     arguments = dict(locals())
     options = Options.of("info", arguments)
     if is_project(source) or as_sources(source):
-        return _describe_sources(
-            source, {name: arguments[name] for name in (*options.read.changed(), *options.grid.changed())}
-        )
-    if isinstance(source := as_surface(source), Surface):
-        crs = source.crs and source.crs.to_string()
-        return {"complete": True, "bounds": list(source.bounds), "crs": crs, **source._solved.report}
-    if isinstance(source, str | os.PathLike) and (described := _describe_output(source)):
-        return described
+        given = {name: arguments[name] for name in (*options.read.changed(), *options.grid.changed())}
+        return _describe_sources(source, given)
+    source = as_surface(source)
+    if isinstance(source, Surface):
+        return _describe_surface(source)
+    if isinstance(source, str | os.PathLike):
+        output = _describe_output(source)
+        if output:
+            return output
+    return _describe_points(source, options)
+
+
+def _describe_surface(surface: Surface) -> dict[str, Any]:
+    crs = surface.crs and surface.crs.to_string()
+    return {"complete": True, "bounds": list(surface.bounds), "crs": crs, **surface._solved.report}
+
+
+def _describe_points(source: Any, options: Options) -> dict[str, Any]:
+    """Read one input, which may be a raster, and describe its points."""
     points = open_survey(source, options).source
     opened, crs_pair = points.opened, points.crs_pair
     own_grid = points.raster_grid if same_crs(*crs_pair) else None
     with runner_for(Compute(), Reporter()) as runner:
         survey = read(runner, points, keep=False)
-    cautions = [*runner.reporter.status.warnings, *notes.warnings_about(crs_pair, survey, opened.xy_by_order)]
-    crs = crs_pair.target if to_crs else crs_pair.source
+    status = runner.reporter.status
     remarks = [
-        text for text in points.notes if not text.startswith("Columns: ")
-    ]  # which have their own entry
+        *points.warnings,
+        *status.warnings,
+        *notes.warnings_about(crs_pair, survey, opened.xy_by_order),
+        *(text for text in points.notes if not text.startswith("Columns: ")),  # those have their own entry
+        *status.notes,
+    ]
+    crs = crs_pair.target if options.grid.to_crs else crs_pair.source
     return {
         **(_describe_grid(own_grid) if own_grid else {}),
         "points": survey.count,
@@ -111,15 +140,12 @@ def info(
         "crs": crs and crs.to_string(),
         "columns": opened.columns,
         "strays": [] if opened.raster_grid else find_strays(survey).tolist(),
-        "notes": [
-            without_secrets(text)
-            for text in (*points.warnings, *cautions, *remarks, *runner.reporter.status.notes)
-        ],
+        "notes": [without_secrets(text) for text in remarks],
     }
 
 
 def _describe_sources(source: Any, given: dict[str, Any]) -> dict[str, Any]:
-    """They are prepared just as `grid` would, so that the offsets are those that it will find."""
+    """Describe several sources. They are prepared as by `grid`, so the offsets are those that it finds."""
     if is_project(source):
         source, given = read_project(source, given)
     options = Options.of("grid", given)
@@ -130,7 +156,8 @@ def _describe_sources(source: Any, given: dict[str, Any]) -> dict[str, Any]:
     reporter.tell(points.notes, points.warnings)
     with scratch_runner(reporter, options.run.workers) as runner:
         prepared = prepare(runner, points, options)
-    survey, crs = prepared.survey, points.frame.crs
+    survey = prepared.survey
+    crs = points.frame.crs
     assert prepared.joined is not None
     remarks = dict.fromkeys((*reporter.status.warnings, *reporter.status.notes))
     return {
@@ -161,6 +188,7 @@ def _describe_grid(grid: Grid) -> dict[str, Any]:
 
 
 def _describe_output(path: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """Describe an output of distpu's, finished or not. Return None if the path holds no such output."""
     path = os.fspath(path).rstrip("/").removesuffix(".partial")
     try:
         output_format(path)
@@ -171,16 +199,20 @@ def _describe_output(path: str | os.PathLike[str]) -> dict[str, Any] | None:
         return unfinished
     try:
         with open_output(path) as raster:
-            attrs, variables = raster.attrs, list(raster.data_vars)
+            attrs = raster.attrs
+            variables = list(raster.data_vars)
     except NewerFormatError:
         raise
     except InputError:
         return unfinished
-    if "distpu_format" not in attrs or not attrs["complete"]:
-        return unfinished or ({"complete": False} if "distpu_format" in attrs else None)
+    if "distpu_format" not in attrs:  # another program wrote it
+        return unfinished
+    if not attrs["complete"]:
+        return unfinished or {"complete": False}
+    heights = open_raster(path, "z")
     return {
         "complete": True,
-        **_describe_grid((heights := open_raster(path, "z")).grid),
+        **_describe_grid(heights.grid),
         **_describe_z(heights.z_axis),
         "variables": variables,
         **json.loads(attrs.get("distpu_report", "{}")),
@@ -192,15 +224,16 @@ def _describe_output(path: str | os.PathLike[str]) -> dict[str, Any] | None:
 
 
 def _describe_unfinished(path: str) -> dict[str, Any] | None:
-    if (manifest := read_manifest(work_folder(path))) is None:
+    """Describe the unfinished job that writes to this path. Return None if there is none."""
+    manifest = read_manifest(work_folder(path))
+    if manifest is None:
         return None
     watch = Watch.of_output(path)
     status = watch.status()
     try:
-        grid = _describe_grid(
-            Grid.from_json(json.loads(read_bytes(f"{watch.records}/{MAP_SOURCES}"))["grid"])
-        )
-    except FileNotFoundError:
+        map_sources = json.loads(read_bytes(f"{watch.records}/{MAP_SOURCES}"))
+        grid = _describe_grid(Grid.from_json(map_sources["grid"]))
+    except FileNotFoundError:  # the job has not recorded its grid yet
         grid = {}
     progress = {
         name: getattr(status, name)

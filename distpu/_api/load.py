@@ -1,4 +1,8 @@
-"""Reading a saved surface."""
+"""`load`, which reads a saved surface.
+
+`Surface.save` writes the file, and docs/formats.md describes it. A file from an earlier release lacks some
+entries, which then take their defaults.
+"""
 
 from __future__ import annotations
 
@@ -25,11 +29,22 @@ def load(path: Location) -> Surface:
 
     Parameters
     ----------
-    path : the saved file, of this release or any earlier one
+    path : str or path-like
+        The saved file, which this release or any earlier one wrote.
 
     Returns
     -------
-    surface : a Surface
+    surface : Surface
+        The surface as it was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is not a saved surface, or a later release wrote it.
+
+    See Also
+    --------
+    Surface.save : Write a surface to a file.
 
     Examples
     --------
@@ -40,29 +55,41 @@ def load(path: Location) -> Surface:
     array([1.])
     """
     fitted, arrays, about = read_surface(path)
-    crs, holes, suspects = parse_crs(about["crs"]), arrays.pop("holes"), arrays.pop("suspects")
-    reach = about["typical_gap"], about["near"], holes
+    crs = parse_crs(about["crs"])
+    holes = arrays.pop("holes")
+    suspects = arrays.pop("suspects")
     constraints = SavedConstraints(crs, about.get("known", {}), arrays)
     z_axis = ZAxis(**about.get("z_axis", {}))
     if z_axis.metres or not z_axis.unit:  # earlier releases left to the CRS what it says of z
         z_axis = z_axis.over(ZAxis.of_crs(crs))
     frame = Frame(crs, z_axis, about.get("xy_unit"))
-    extent, details = tuple(about["extent"]), about.get("suspects", {})
     return Surface(
-        FittedSurface(fitted, extent, *reach, suspects, about["report"], constraints, frame, details)
+        FittedSurface(
+            fitted,
+            tuple(about["extent"]),
+            about["typical_gap"],
+            about["near"],
+            holes,
+            suspects,
+            about["report"],
+            constraints,
+            frame,
+            about.get("suspects", {}),
+        )
     )
 
 
 def as_surface(source: Any) -> Any:
-    """The surface that a path holds; anything else as it is."""
-    if isinstance(source, str | os.PathLike) and (
-        file_name(source).endswith(".distpu") or (not is_remote(source) and is_record(source))
-    ):
+    """Load the surface, if `source` is the path of a saved one. Return anything else as it is."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    if file_name(source).endswith(".distpu") or (not is_remote(source) and is_record(source)):
         return load(source)
     return source
 
 
 def is_record(path: Location) -> bool:
+    """Tell whether a local file begins as distpu's records do. A saved surface is such a record."""
     with contextlib.suppress(OSError, ValueError):
         return Path(path).is_file() and first_bytes(path, len(MAGIC)) == MAGIC
     return False

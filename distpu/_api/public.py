@@ -1,54 +1,54 @@
-"""What the public functions have in common."""
+"""The decorator that gives the public functions what they have in common."""
 
 from __future__ import annotations
 
 import functools
 import inspect
-import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from distpu._api.docstrings import document_options
 from distpu._api.project import is_project, read_project
 from distpu._call import as_call
 from distpu._errors import keeping_secrets
-from distpu._options import options_of
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def public(name: str) -> Callable[[_Function], _Function]:
-    """Add the options that `name` takes to the parameters in a docstring, and keep secrets out of errors."""
+    """Make a decorator for a public function that takes the options declared for `name`.
 
-    def prepare(function: _Function) -> _Function:
-        entries = [
-            textwrap.fill(f"{keyword} : {option.help}", 106, subsequent_indent="    ")
-            for _, keyword, option in options_of(name)
-        ]
-        parameters, heading, rest = inspect.cleandoc(function.__doc__ or "").partition("\n\nReturns\n")
-        function.__doc__ = "\n".join([parameters, *entries]) + heading + rest
+    It adds those options to the docstring, keeps secrets out of errors, and marks each call as a new one. It
+    also lets `grid`, `fit` and `validate` take a project file as their input.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        document_options(function, name)
         if name in ("grid", "fit", "validate"):
             function = _taking_projects(function)
         return as_call()(keeping_secrets()(function))
 
-    return prepare
+    return decorate
 
 
 def _taking_projects(function: _Function) -> _Function:
-    """If its input is a project file, call it with that file's sources and keywords.
+    """Wrap a function so that a project file, given as its input, supplies its sources and its keywords.
 
-    Only here is it known which arguments the caller gave, and so which of the keywords they overrule.
+    The caller's own arguments overrule the file's. That must be settled here: inside the function, an
+    argument that was given cannot be told from a default.
     """
     signature = inspect.signature(function)
-    first = next(iter(signature.parameters))
+    input_name = next(iter(signature.parameters))
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if not is_project(arguments[0] if arguments else keywords.get(first)):
+        source = arguments[0] if arguments else keywords.get(input_name)
+        if not is_project(source):
             return function(*arguments, **keywords)
         given = signature.bind(*arguments, **keywords).arguments
-        sources, merged = read_project(given.pop(first), given)
-        return function(
-            sources, **{name: value for name, value in merged.items() if name in signature.parameters}
-        )
+        sources, merged = read_project(given.pop(input_name), given)
+        # A project file holds the keywords of `grid`, and the other functions take only some of them.
+        taken = {name: value for name, value in merged.items() if name in signature.parameters}
+        return function(sources, **taken)
 
     return cast(_Function, call)

@@ -16,11 +16,12 @@ WATCHER: ContextVar[Callable[[Status], None] | None] = ContextVar("watcher", def
 
 @contextlib.contextmanager
 def reporting(source: Input) -> Iterator[Reporter]:
-    """A reporter that starts with what was assumed about the input."""
+    """Give a reporter that starts with what was assumed about the input."""
     watcher = WATCHER.get()
     reporter = Reporter(on_change=watcher)
     reporter.tell(source.notes, source.warnings)
     yield reporter
     reporter.update(state="done")
-    for text in () if watcher else reporter.status.warnings:
-        warn(text)
+    if not watcher:
+        for text in reporter.status.warnings:
+            warn(text)

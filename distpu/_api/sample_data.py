@@ -11,16 +11,23 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _CELL = 90.0  # metres, about
-_TRACKS, _PER_TRACK = 70, 400
+_TRACKS = 70
+_PER_TRACK = 400  # points
+_WAVER = 0.3  # how far a track swings to each side, as a share of the distance between tracks
+_METRES_A_RADIAN = 1500  # along a track, of the sine by which it swings
 
 
 def sample_data() -> tuple[pd.DataFrame, xr.DataArray]:
-    """A survey of a real terrain, the Jacksboro fault DEM that matplotlib ships, and that terrain.
+    """Return a simulated survey of a real terrain, and that terrain.
+
+    The terrain is the Jacksboro fault DEM that comes with matplotlib.
 
     Returns
     -------
-    survey : a DataFrame of x, y, z and line, along wavering east-west tracks
-    terrain : a DataArray, with x and y in metres from its corner
+    survey : pandas.DataFrame
+        Points along wavering east-west tracks, with the columns `x`, `y`, `z` and `line`.
+    terrain : xarray.DataArray
+        The heights, with x and y in metres from the south-west corner.
 
     Examples
     --------
@@ -38,7 +45,7 @@ def sample_data() -> tuple[pd.DataFrame, xr.DataArray]:
 
     x = np.tile(np.linspace(columns[0], columns[-1], _PER_TRACK), (_TRACKS, 1))
     phase = np.random.default_rng(0).uniform(0, 2 * np.pi, (_TRACKS, 1))
-    waver = 0.3 * np.ptp(rows) / _TRACKS * np.sin(x / 1500 + phase)
+    waver = _WAVER * np.ptp(rows) / _TRACKS * np.sin(x / _METRES_A_RADIAN + phase)
     y = np.clip(np.linspace(rows[0], rows[-1], _TRACKS)[:, None] + waver, rows[0], rows[-1])
     z = terrain.interp(x=("point", x.ravel()), y=("point", y.ravel())).values
     line = np.arange(_TRACKS).repeat(_PER_TRACK)

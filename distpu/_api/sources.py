@@ -1,4 +1,9 @@
-"""Opening all that a job reads: its points, its shapes and its background, each with its conversion."""
+"""Opening all that a job reads: its points, its shapes and its background, each with its conversion.
+
+Every job that starts from points begins here. Opening the points settles the job's frame: its CRS, and the
+unit, sense and datum of z. The lengths among the options are then converted to that frame, and the
+constraints are opened in it. The constraints are the shore, the breaklines, the barriers and the background.
+"""
 
 from __future__ import annotations
 
@@ -7,28 +12,32 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from distpu._api.joining import open_background, open_sources
+from distpu._api.lengths import with_plain_lengths
 from distpu._api.source import as_sources
 from distpu._errors import InputError, require
 from distpu._geo.conversion import Conversion, Frame, Remarks
 from distpu._geo.crs import CrsPair, crs_label
-from distpu._geo.units import Units, ZAxis, horizontal_metres, metres_in, unit_of
+from distpu._geo.units import Units, ZAxis, distance_metres, rise_of, unit_of
 from distpu._io.points.inputs import Input, settle
 from distpu._io.points.opening import open_points
 from distpu._io.rasters.base import Raster
 from distpu._io.rasters.opening import open_raster
 from distpu._io.shapes import open_shape
-from distpu._options import GridOptions, Options, ReadOptions
+from distpu._options import GridOptions, ModelOptions, Options, ReadOptions
 from distpu._stages.settings import method_for
 from distpu._wording import spell
 
 
 class OpenedSurvey(NamedTuple):
+    """All that a job reads, opened in the job's frame."""
+
     source: Input  # with the notes and warnings about the constraints too
-    options: Options  # with the shapes and the background opened
-    guides: list[str]  # the files that those are in
+    options: Options  # with the shapes and the background opened, and every length a plain number
+    other_inputs: list[str]  # the files that the shapes and the background are in
 
 
 def open_like(like: Any) -> Raster:
+    """Open the raster that the result must match."""
     try:
         return open_raster(like)
     except InputError as error:
@@ -36,21 +45,29 @@ def open_like(like: Any) -> Raster:
 
 
 def wanted_frame(options: GridOptions, template: Raster | None) -> Frame:
-    """What the user asks of the result. `to_crs` comes before the raster that `like` names."""
+    """Return the frame that the user asks for. `to_crs` overrules the raster that `like` names."""
     if options.to_crs:
         return Frame(options.to_crs, ZAxis.of_crs(options.to_crs))
     return Frame(None, template.z_axis if template else ZAxis())
 
 
+def check_method(model: ModelOptions, axes: int, has_uncertainty: bool) -> None:
+    """Refuse options that conflict with the method or with each other, before any point is read."""
+    # The limits conflict with nothing, and may not be plain numbers yet.
+    method_for(replace(model, z_min=None, z_max=None), axes, has_uncertainty)
+
+
 def open_survey(source: Any, options: Options, template: Raster | None = None) -> OpenedSurvey:
-    """For every job that starts from points. `template` is the raster that `like` names."""
-    method_for(options.model, 2, options.read.uncertainty is not None)  # raises for options that conflict
+    """Open the points and the constraints of a job. `template` is the raster that `like` names."""
+    check_method(options.model, axes=2, has_uncertainty=options.read.uncertainty is not None)
     like_crs = template.grid.crs if template else None
-    wanted, sources = wanted_frame(options.grid, template), as_sources(source)
+    wanted = wanted_frame(options.grid, template)
+    sources = as_sources(source)
     if sources is None:
         opened = settle(open_points(source, options.read), options.read, wanted, like_crs)
     else:
-        method_for(options.model, 2, any(each.uncertainty is not None for each in sources))
+        has_uncertainty = any(each.uncertainty is not None for each in sources)
+        check_method(options.model, axes=2, has_uncertainty=has_uncertainty)
         opened = open_sources(sources, options, wanted, like_crs)
     if options.function == "validate":  # a file's own breaklines would give the held-out heights away
         opened = replace(opened, breaklines=[])
@@ -58,16 +75,23 @@ def open_survey(source: Any, options: Options, template: Raster | None = None) -
 
 
 def with_constraints(source: Input, options: Options) -> OpenedSurvey:
-    """Open the shapes and the background in the job's frame."""
+    """Convert the options' lengths to the job's frame, and open the shapes and the background in it."""
     _check_level_by(source, options.read)
-    remarks, guides, given = Remarks(list(source.notes), list(source.warnings)), [], options.constraints
+    options = with_plain_lengths(options, source.frame)
+    given = options.constraints
+    remarks = Remarks(list(source.notes), list(source.warnings))
+    other_inputs = []
     opened: dict[str, Any] = {}
-    for name in (name for name in given.changed() if name != "shore_z"):
+    for name in given.changed():
+        if name == "shore_z":
+            continue
         value = getattr(given, name)
-        guides += [os.fspath(value)] if isinstance(value, str | os.PathLike) else []
+        if isinstance(value, str | os.PathLike):
+            other_inputs.append(os.fspath(value))
         if name == "background":
-            opened[name] = background = open_background(value, source.frame)
-            guides += filter(None, [background.raster.path, *background.raster.referred])
+            background = open_background(value, source.frame)
+            opened[name] = background
+            other_inputs += filter(None, [background.raster.path, *background.raster.referred])
             _remark_on(remarks, name, background.conversion, source, background.shift_near_the_middle())
             continue
         if options.model.method != "auto":
@@ -80,29 +104,33 @@ def with_constraints(source: Input, options: Options) -> OpenedSurvey:
     return OpenedSurvey(
         replace(source, notes=remarks.notes, warnings=remarks.warnings),
         replace(options, constraints=replace(given, **opened)),
-        guides,
+        other_inputs,
     )
 
 
 def _check_level_by(source: Input, job: ReadOptions) -> None:
-    """Refuse one that limits nothing. The job's may be meant for only some of its sources."""
-    own = [each.options for each in source.sources] or [job]
-    is_idle = job.level_by != "auto" and not any(options.level for options in own)
-    if is_idle or any(options.level_by != job.level_by and not options.level for options in own):
+    """Refuse a `level_by` where nothing is levelled. The job's may be meant for only some of its sources."""
+    by_source = [each.options for each in source.sources] or [job]
+    jobs_is_unused = job.level_by != "auto" and not any(options.level for options in by_source)
+    own_is_unused = any(options.level_by != job.level_by and not options.level for options in by_source)
+    if jobs_is_unused or own_is_unused:
         raise InputError(f"{spell('level_by')} limits what levelling does. Add {spell('level', True)}.")
 
 
 def _remark_on(
     remarks: Remarks, option: str, conversion: Conversion, source: Input, shifts: list[float]
 ) -> None:
+    """Add to the remarks how the heights of a constraint are converted, and what is assumed about them.
+
+    `shifts` holds the least and the greatest shift of datum, and is empty if there is none.
+    """
     subject = f"z of {spell(option)}"
     notes, warnings = conversion.remarks(spell(option), subject)
     own, job = conversion.source, conversion.target
     # Heights that declare nothing are likely to be in the unit of their own x and y, or of the points' files.
-    is_doubtful = not source.keeps_numbers or own.xy_metres not in (
-        None,
-        job.z.metres or job.xy_metres or 1.0,
-    )
+    # So it is doubtful to take them as the result's if either of those units is not the result's.
+    result_metres = job.z.metres or job.xy_metres or 1.0
+    is_doubtful = not source.keeps_numbers or own.xy_metres not in (None, result_metres)
     if own.z.unit is None and is_doubtful and not warnings:
         warnings.append(
             f"{subject} declares no unit, and is taken to be as the result's: {job.z.in_words()}."
@@ -114,7 +142,7 @@ def _remark_on(
 
 
 def _own_breaklines(remarks: Remarks, source: Input) -> Any:
-    """Those that the input's files hold, or None if they cannot be used."""
+    """Open the breaklines that the input's files hold. If they cannot be used, warn and return None."""
     try:
         shapely = require("shapely", "vector", "Using them")
         shape = open_shape("breaklines", shapely.MultiLineString(source.breaklines), Frame()).shape
@@ -126,22 +154,21 @@ def _own_breaklines(remarks: Remarks, source: Input) -> Any:
 
 
 def units_for(frame: Frame, crs_pair: CrsPair, options: GridOptions) -> tuple[Units, list[str]]:
-    """The result's units, and warnings about its slope.
+    """Return the result's units, and warnings about its slope.
 
-    An undeclared z is in the input's unit of distance.
+    A z that declares no unit is taken to be in the input's unit of distance.
     """
-    z, warnings = frame.z, []
-    source, target = (horizontal_metres(crs) or metres_in(frame.xy_unit) for crs in crs_pair)
-    vertical = z.metres or (None if z.unit else source)
-    rise = vertical / target if vertical and target else 1.0
-    if options.slope and z.unit is None and source not in (None, 1.0):
+    input_metres = distance_metres(crs_pair.source, frame.xy_unit)
+    result_metres = distance_metres(crs_pair.target, frame.xy_unit)
+    warnings = []
+    if options.slope and frame.z.unit is None and input_metres not in (None, 1.0):
         warnings.append(
-            f"z declares no unit, so for the slope it is taken to be in that of x and y, {unit_of(source)}. "
-            f"To say otherwise, give {spell('unit')}."
+            f"z declares no unit, so for the slope it is taken to be in that of x and y, "
+            f"{unit_of(input_metres)}. To say otherwise, give {spell('unit')}."
         )
     if options.aspect and frame.crs and "west" in (axis.direction for axis in frame.crs.axis_info):
         raise InputError(
             f"{spell('aspect')} needs an x that grows eastward, and {crs_label(frame.crs)} counts "
             f"westward. Choose another system with {spell('to_crs')}."
         )
-    return Units(z, -rise if z.positive == "down" else rise), warnings
+    return Units(frame.z, rise_of(frame.z, input_metres, result_metres)), warnings

@@ -1,4 +1,9 @@
-"""From an opened input to a running job."""
+"""Starting the job of `grid` or `fill`, once its input is open.
+
+The outputs are checked first, so that none replaces an input or another output. A job that has an output
+runs in a session that can be resumed. It resumes only if its identity, which records its input and its
+settings, is the same as before.
+"""
 
 from __future__ import annotations
 
@@ -26,39 +31,38 @@ from distpu._workflows.session import ResumableSession, Session, Workflow
 
 
 @dataclass(frozen=True)
-class Opened:
-    """An input, with the workflow that takes it and what was assumed about it."""
+class OpenedJob:
+    """An opened input, with the workflow that takes it and what was assumed about it."""
 
     workflow: Workflow
     options: Options
     crs_pair: CrsPair
     units: Units
-    fingerprint: str
-    paths: list[str] = field(default_factory=list)
-    referred: list[str] = field(default_factory=list)
+    fingerprint: str  # of the input, for the job's identity
+    paths: list[str] = field(default_factory=list)  # of the input's files
+    referred: list[str] = field(default_factory=list)  # other files that the input refers to
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     finish_earlier: Workflow | None = None  # for an earlier release's job whose patches are all fitted
 
 
 def start(
-    opened: Opened,
+    opened: OpenedJob,
     out: Location | None,
     variables: tuple[str, ...],
     kind: Mapping[str, Any],
-    guides: Sequence[str] = (),
+    other_inputs: Sequence[str] = (),
 ) -> Job:
-    """`kind` adds to the job's identity. `guides` are other files that the job must not replace."""
-    options, (source_crs, target_crs) = opened.options, opened.crs_pair
-    settled = replace(
-        options, read=replace(options.read, crs=source_crs), grid=replace(options.grid, to_crs=target_crs)
-    )
-    identity = {"input": opened.fingerprint, **settled.identity(), **kind}
-    if opened.units.z != ZAxis():  # which `like` may decide
-        identity["z_axis"] = [opened.units.z.unit, opened.units.z.positive, opened.units.z.datum]
-    protected = [*opened.paths, *opened.referred, *guides]
-    destination = _destination(out, protected, options.run.overwrite, target_crs)
-    output = Output(destination, opened.paths, identity, listings_of(options.run, protected, destination))
+    """Check the outputs, and start the job.
+
+    `kind` holds further entries for the job's identity. `other_inputs` are files such as a shore's, which
+    the job must not replace either.
+    """
+    options = opened.options
+    protected = [*opened.paths, *opened.referred, *other_inputs]
+    destination = _destination(out, protected, options.run.overwrite, opened.crs_pair.target)
+    listings = listings_of(options.run, protected, destination)
+    output = Output(destination, opened.paths, _identity(opened, kind), listings)
     versions = {url: version_of(url) for url in (*opened.paths, *opened.referred)}
     request = Request(options, opened.crs_pair, variables, opened.units, output, versions)
     if destination and not options.run.dry_run:
@@ -69,7 +73,23 @@ def start(
     return Job(Watch(session.output, session.reporter, lambda: session.records), session)
 
 
+def _identity(opened: OpenedJob, kind: Mapping[str, Any]) -> dict[str, Any]:
+    """Record all that decides the result. The systems are those in use, whether or not the user gave them."""
+    options = opened.options
+    settled = replace(
+        options,
+        read=replace(options.read, crs=opened.crs_pair.source),
+        grid=replace(options.grid, to_crs=opened.crs_pair.target),
+    )
+    identity = {"input": opened.fingerprint, **settled.identity(), **kind}
+    z_axis = opened.units.z
+    if z_axis != ZAxis():  # it may come from the raster that `like` names, and then no option records it
+        identity["z_axis"] = [z_axis.unit, z_axis.positive, z_axis.datum]
+    return identity
+
+
 def _destination(out: Location | None, paths: list[str], overwrite: bool, crs: Any) -> Destination | None:
+    """Check where the raster is to be written. It may not replace one of `paths`."""
     if out is None:
         return None
     if not isinstance(out, str | os.PathLike):
@@ -83,15 +103,20 @@ def _destination(out: Location | None, paths: list[str], overwrite: bool, crs: A
 def listings_of(
     options: RunOptions, paths: list[str], destination: Destination | None = None
 ) -> dict[str, str]:
-    """Where the lists of suspects and corrections go, by option. None may replace one of `paths`."""
-    may_replace, urls = options.overwrite or bool(destination and destination.is_begun()), {}
+    """Give the URL of each list (suspects, corrections) by its option. None may replace one of `paths`."""
+    is_resuming = bool(destination and destination.is_begun())
+    may_replace = options.overwrite or is_resuming
     taken = destination.paths if destination else []
+    urls = {}
     for option in HEADERS:
-        if (path := getattr(options, option)) is not None:
-            url = urls[option] = check_side_file(option, path, paths, may_replace)
-            if any(lies_in(url, other) for other in taken):
-                raise InputError(
-                    f"{spell(option)} {url} is another output, or lies in one. Give it a path of its own."
-                )
-            taken.append(url)
+        path = getattr(options, option)
+        if path is None:
+            continue
+        url = check_side_file(option, path, paths, may_replace)
+        if any(lies_in(url, other) for other in taken):
+            raise InputError(
+                f"{spell(option)} {url} is another output, or lies in one. Give it a path of its own."
+            )
+        urls[option] = url
+        taken.append(url)
     return urls

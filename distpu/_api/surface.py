@@ -1,4 +1,8 @@
-"""A fitted surface."""
+"""`Surface`, the public face of a fitted surface.
+
+It wraps the `FittedSurface` that `_workflows/surface.py` makes. It checks the user's queries, and turns the
+results into arrays and tables.
+"""
 
 from __future__ import annotations
 
@@ -26,11 +30,37 @@ class Surface:
     """A fitted surface, as `fit` and `load` return it.
 
     It answers everywhere in the data's bounding box. In one and two dimensions it goes on for several survey
-    widths, and in three and four only a little way; beyond that it gives NaN.
+    widths, and in three and four only a little way; beyond that it gives NaN. Calling a surface is the
+    same as calling its `predict`.
+
+    Attributes
+    ----------
+    crs : pyproj.CRS or None
+        The coordinate system that it was fitted in.
+    bounds : tuple of float
+        The bounding box of its points and shapes.
+    patches : xarray.Dataset
+        The place, size and tuned parameters of each patch.
+    suspects : pandas.DataFrame
+        The outliers among its points.
+
+    See Also
+    --------
+    fit : Fit a surface to points.
+    load : Read a saved surface.
+    grid : Make a raster from a surface.
+
+    Examples
+    --------
+    >>> x, y = np.random.default_rng(0).random((2, 200))
+    >>> surface = distpu.fit((x, y), x + 2 * y)
+    >>> surface([[0.5, 0.25]]).round(3)
+    array([1.])
     """
 
     def __init__(self, solved: FittedSurface) -> None:
-        self._solved, self._crs = solved, solved.frame.crs
+        self._solved = solved
+        self._crs = solved.frame.crs
 
     @overload
     def predict(self, query: ArrayLike, return_std: Literal[False] = False) -> np.ndarray: ...
@@ -39,19 +69,32 @@ class Surface:
     def predict(
         self, query: ArrayLike, return_std: bool = False
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The surface at `query`, of shape (..., M) or a tuple of M arrays, as an array of shape (...).
-
-        With `return_std`, also the standard deviation of its difference from a new measurement there, in
-        the values' unit. It includes noise that was estimated, but not noise that the caller gave.
+        """Evaluate the surface at some places.
 
         Parameters
         ----------
-        query : places, in the coordinates that it was fitted in
-        return_std : also give the standard deviations
+        query : array_like of shape (..., M), or tuple of M arrays
+            The places, in the M coordinates that the surface was fitted in.
+        return_std : bool, default: False
+            Whether to return the standard deviations too.
 
         Returns
         -------
-        values : an array; with `return_std`, a pair of it and the standard deviations
+        values : numpy.ndarray of shape (...)
+            The surface at each place, or NaN where it has no value.
+        std : numpy.ndarray of shape (...)
+            Only with `return_std`. The standard deviation of the difference between the surface and a new
+            measurement there, in the unit of the values. It includes noise that was estimated, but not noise
+            that the caller gave.
+
+        Raises
+        ------
+        InputError
+            If `query` has the wrong shape.
+
+        See Also
+        --------
+        gradient : Evaluate the surface's gradient.
 
         Examples
         --------
@@ -67,15 +110,22 @@ class Surface:
     __call__ = predict
 
     def gradient(self, query: ArrayLike) -> np.ndarray:
-        """The exact gradient at `query`, (..., M): per coordinate unit, or on degrees per metre.
+        """Evaluate the surface's exact gradient at some places.
 
         Parameters
         ----------
-        query : places, as for `predict`
+        query : array_like of shape (..., M), or tuple of M arrays
+            The places, as for `predict`.
 
         Returns
         -------
-        gradient : an array of shape (..., M)
+        gradient : numpy.ndarray of shape (..., M)
+            The change in the value for one unit of each coordinate. If those are degrees, it is for a metre.
+
+        Raises
+        ------
+        InputError
+            If `query` has the wrong shape.
 
         Examples
         --------
@@ -88,39 +138,67 @@ class Surface:
 
     @property
     def crs(self) -> Any:
-        """The pyproj CRS that it was fitted in, or None."""
+        """The coordinate system that it was fitted in.
+
+        Returns
+        -------
+        crs : pyproj.CRS or None
+            None if the points had none.
+        """
         return self._crs
 
     @property
     def bounds(self) -> tuple[float, ...]:
-        """Of its points and shapes: the least of each coordinate, then the greatest."""
+        """The bounding box of its points and shapes.
+
+        Returns
+        -------
+        bounds : tuple of float
+            The least value of each coordinate, and then the greatest of each.
+        """
         return self._solved.extent
 
     @property
     def patches(self) -> xr.Dataset:
-        """One entry a patch. Lengths are in the coordinates' unit, or metres on longitude and latitude.
+        """The place, size and tuned parameters of each patch.
 
-        `centre` and `semi_axes` give its ellipsoid. `shape` holds the kernel's inverse lengths, the first
-        along `angle` (degrees anticlockwise from x). `loocv_error` is the root mean square leave-one-out
-        error over its `point_count` points. `status` is "ok", "grown" (most of its points lie beyond its
-        ellipsoid), "ill-conditioned" (its diagonal was raised) or "failed" (it gives its points' mean).
+        Returns
+        -------
+        patches : xarray.Dataset
+            It has one entry for each patch. Lengths are in the unit of the coordinates. If that is degrees,
+            they are in metres.
+
+            - `centre` and `semi_axes` give the patch's ellipsoid.
+            - `shape` holds the kernel's inverse lengths. The first is along `angle`, which is in degrees
+              anticlockwise from x.
+            - `loocv_error` is the root mean square leave-one-out error over its `point_count` points.
+            - `status` is "ok"; or "grown", if most of its points lie beyond its ellipsoid; or
+              "ill-conditioned", if its matrix's diagonal was raised; or "failed", if it gives only the mean
+              of its points.
         """
         import xarray as xr
 
         table = describe(self._solved.fitted.coords, self._solved.fitted.patches)
         table["status"] = np.array(STATUSES)[table["status"]]
         attrs = {name: value for name, value in self._solved.report.items() if isinstance(value, str | int)}
-        return xr.Dataset(
-            {name: (("patch", "axis")[: column.ndim], column) for name, column in table.items()}, attrs=attrs
-        )
+        dimensions = ("patch", "axis")
+        variables = {name: (dimensions[: column.ndim], column) for name, column in table.items()}
+        return xr.Dataset(variables, attrs=attrs)
 
     @property
     def suspects(self) -> pd.DataFrame:
-        """The outliers, worst first: x, y, z and `residual`, z less its prediction.
+        """The outliers among its points, the worst first.
 
-        `removed` says whether the surface ignores the point. `file` and `row`, counted from 1, say where it
-        came from, and `z_input` is its value there. A surface that an earlier release saved has these four
-        empty.
+        Returns
+        -------
+        suspects : pandas.DataFrame
+            It has one row for each outlier.
+
+            - `x`, `y` and `z` give the point, and `residual` is z minus its prediction.
+            - `removed` says whether the surface ignores the point.
+            - `file` and `row`, counted from 1, say where it came from, and `z_input` is its value there.
+
+            In a surface that an earlier release saved, the last four columns are empty.
         """
         import pandas as pd
 
@@ -136,8 +214,19 @@ class Surface:
 
         Parameters
         ----------
-        path : a path or URL
-        overwrite : replace a surface that is there
+        path : str or path-like
+            The path or URL to write.
+        overwrite : bool, default: False
+            Whether to replace a surface that is already there.
+
+        Raises
+        ------
+        InputError
+            If the file exists and may not be replaced.
+
+        See Also
+        --------
+        load : Read a saved surface.
 
         Examples
         --------
@@ -166,6 +255,10 @@ class Surface:
     def _evaluate(
         self, query: ArrayLike, std: bool, gradient: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the values, the standard deviations and the gradients. A place that is not finite gets NaN.
+
+        The last two are computed only if `std` and `gradient` ask for them.
+        """
         coords = self._solved.fitted.coords
         places = as_places(query, coords.axes)
         if coords.axes == 1 and places.ndim < 2:
@@ -174,15 +267,15 @@ class Surface:
             raise InputError(
                 f"query has shape {places.shape}, but the surface needs (n, {coords.axes}): one row a place."
             )
-        known = np.isfinite(places).all(axis=-1)
-        finite = places[known].reshape(-1, coords.axes)
-        if coords.spherical and len(finite):
+        is_finite = np.isfinite(places).all(axis=-1)
+        finite = places[is_finite].reshape(-1, coords.axes)
+        if coords.spherical and len(finite):  # any longitude is allowed, so only the latitudes are checked
             check_degrees(0, finite[:, 1].min(), 0, finite[:, 1].max())
         found = self._solved.constraints.evaluate(self._solved.fitted, finite, std, gradient)
-        values, deviations, gradients = (
-            np.full(shape, np.nan) for shape in (known.shape, known.shape, places.shape)
-        )
-        values[known], deviations[known] = found[:2]
+        values = np.full(is_finite.shape, np.nan)
+        deviations = np.full(is_finite.shape, np.nan)
+        gradients = np.full(places.shape, np.nan)
+        values[is_finite], deviations[is_finite] = found[:2]
         if gradient:
-            gradients[known] = found[2]
+            gradients[is_finite] = found[2]
         return values, deviations, gradients

@@ -1,4 +1,9 @@
-"""Held-out error on the user's own data, beside linear interpolation."""
+"""`validate`, which measures the error on held-out points of the user's own data.
+
+The points are prepared as for a raster, and then put in groups: survey lines, or square blocks. A fifth of
+the groups are held out, and a surface is fitted to the rest. Linear interpolation on a triangulation of the
+same points is scored beside it, as a baseline.
+"""
 
 from __future__ import annotations
 
@@ -34,9 +39,13 @@ from distpu._workflows.surface import fit_surface
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_POINTS = 1_000_000
+MOST_POINTS = 1_000_000  # of a larger input, only so many neighbouring points are used
 _FEWEST_POINTS = 20
-_HELD_OUT = 0.2
+_FEWEST_GROUPS = 3
+_HELD_OUT = 0.2  # the share of the groups
+_BLOCK_SPACINGS = 4  # a default block's side, in mean distances between points
+_FEWEST_BLOCKS_ACROSS = 6  # default blocks, along the survey's longer side
+_Z_95 = 1.96  # standard deviations within which 95% of a normal distribution lies
 
 
 @public("validate")
@@ -47,7 +56,7 @@ def validate(
     level: bool = False,
     level_by: str = "auto",
     corrections: Location | None = None,
-    block_size: float | None = None,
+    block_size: float | str | None = None,
     x: str | int | None = None,
     y: str | int | None = None,
     z: str | int | None = None,
@@ -66,13 +75,13 @@ def validate(
     method: str = "auto",
     kernel: str | None = None,
     criterion: str | None = None,
-    smoothing: float | None = None,
+    smoothing: float | str | None = None,
     outliers: str = "remove",
     refine: bool = True,
-    z_min: float | None = None,
-    z_max: float | None = None,
+    z_min: float | str | None = None,
+    z_max: float | str | None = None,
     shore: Any = None,
-    shore_z: float = 0,
+    shore_z: float | str = 0,
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
@@ -81,17 +90,29 @@ def validate(
 ) -> pd.DataFrame:
     """Hold out a fifth of the data, fit the rest, and compare with linear interpolation on the same split.
 
-    Gives the rows "distpu" and "linear", and the columns `rmse`, `mae` and `bias` (prediction less truth) in
-    z units, `coverage` (the share within 1.96 standard deviations) and `points`. Only held-out points inside
-    the hull of the rest count. Of a larger input, a million neighbouring points are used.
+    Without `line`, square blocks of points are held out. Only the held-out points inside the convex hull of
+    the rest are scored. Of an input with more than a million points, a million neighbouring ones are used.
 
     Parameters
     ----------
-    source : points, as for `distpu.grid`; without `line`, square blocks of them are held out
+    source : str, path-like, table, array_like, xarray.DataArray, Source or list
+        The points, in any form that `grid` takes.
 
     Returns
     -------
-    scores : a DataFrame
+    scores : pandas.DataFrame
+        It has the rows "distpu" and "linear". The columns `rmse`, `mae` and `bias` are in the unit of z, and
+        `bias` is the mean of the prediction minus the truth. `coverage` is the share of the errors that are
+        within 1.96 standard deviations. `points` is the number of points that were scored.
+
+    Raises
+    ------
+    InputError
+        If the data or the options cannot be used, or there are too few points, lines or blocks.
+
+    See Also
+    --------
+    grid : Make the raster, with the same options.
 
     Examples
     --------
@@ -105,36 +126,46 @@ def validate(
         raise InputError(
             f"{spell('line')} and {spell('block_size')} are two ways to split the data. Keep one."
         )
-    points, options, guides = open_survey(source, options)
-    listings = listings_of(replace(options.run, overwrite=True), [*points.opened.paths, *guides])
+    points, options, other_inputs = open_survey(source, options)
+    listings = listings_of(replace(options.run, overwrite=True), [*points.opened.paths, *other_inputs])
     with reporting(points) as reporter:
         # All the lines are levelled together, so that those held out are on the level of the rest.
         prepared, table = prepare_some(reporter, points, options)
         flat = flatten(table.points, points.crs_pair)
-        hidden, how = split(flat, None if line is None else table.line, block_size)
-        known, asked = table.take(~hidden), table.take(hidden)
-        guess, std = _fit_part(reporter, prepared, known).predict(asked.points, return_std=True)
+        lines = None if line is None else table.line
+        is_held_out, description = split(flat, lines, options.split.block_size)
+        training, held_out = table.take(~is_held_out), table.take(is_held_out)
+        surface = _fit_part(reporter, prepared, training)
+        predicted, std = surface.predict(held_out.points, return_std=True)
     if listings and prepared.levelling:
         write_listing("corrections", listings["corrections"], prepared.levelling.corrections)
-    std = np.hypot(std, np.sqrt(asked.variance_or((smoothing or 0) ** 2)))
-    linear = _linear(flat[~hidden], known.values, flat[hidden])
+
+    # A held-out value has noise of its own, and `std` leaves out any noise that the user gave.
+    given_variance = held_out.variance_or((options.model.smoothing or 0) ** 2)
+    std = np.hypot(std, np.sqrt(given_variance))
+    linear = _linear(flat[~is_held_out], training.values, flat[is_held_out])
     # Both are scored only where the surface has a value, which it lacks beyond a shore.
-    errors = _compare(asked.values, guess, std, np.where(np.isnan(guess), np.nan, linear))
-    errors.attrs = {"split": how, "notes": list(reporter.status.notes)}
-    return errors
+    linear = np.where(np.isnan(predicted), np.nan, linear)
+    scores = _score(held_out.values, predicted, std, linear)
+    scores.attrs = {"split": description, "notes": list(reporter.status.notes)}
+    return scores
 
 
 def prepare_some(reporter: Reporter, source: Input, options: Options) -> tuple[Prepared, PointTable]:
-    """Prepare the whole survey as for a raster. Give all its points, or those around one of them."""
-    kept, anchor = PointTable(np.empty((0, 2)), np.empty(0)), None
+    """Prepare the whole survey as for a raster. Also return its points, or the `MOST_POINTS` around one."""
+    kept = PointTable(np.empty((0, 2)), np.empty(0))
+    centre = None
     with scratch_runner(reporter, options.run.workers) as runner:
         prepared = prepare(runner, source, options)
         for block in prepared.survey.blocks:
             kept = concatenate([kept, PointTable.of(runner.workspace.load(block))])
-            if len(kept) > MOST_POINTS:
-                anchor = kept.points[len(kept) // 2].copy() if anchor is None else anchor
-                away = np.abs(kept.points - anchor).max(axis=1)
-                kept = kept.take(np.sort(np.argpartition(away, MOST_POINTS - 1)[:MOST_POINTS]))
+            if len(kept) <= MOST_POINTS:
+                continue
+            if centre is None:
+                centre = kept.points[len(kept) // 2].copy()
+            distances = np.abs(kept.points - centre).max(axis=1)
+            nearest = np.argpartition(distances, MOST_POINTS - 1)[:MOST_POINTS]
+            kept = kept.take(np.sort(nearest))
     count = prepared.survey.count
     if count > MOST_POINTS:
         reporter.warn(f"Of {count:,} points, the {MOST_POINTS:,} around one place were used.")
@@ -146,8 +177,9 @@ def prepare_some(reporter: Reporter, source: Input, options: Options) -> tuple[P
 
 
 def _fit_part(reporter: Reporter, prepared: Prepared, table: PointTable) -> Surface:
-    """The surface through some of the prepared points."""
-    options, crs_pair = prepared.options, prepared.source.crs_pair
+    """Fit a surface to some of the prepared points."""
+    options = prepared.options
+    crs_pair = prepared.source.crs_pair
     with runner_for(Compute.of(options.run), reporter) as runner:
         part = summarise(table, crs_pair.geographic) | keep_block(runner.workspace, "known", table)
         survey = replace(survey_of([part], crs_pair), levels=prepared.survey.levels)
@@ -157,54 +189,70 @@ def _fit_part(reporter: Reporter, prepared: Prepared, table: PointTable) -> Surf
 
 
 def flatten(points: np.ndarray, crs_pair: CrsPair) -> np.ndarray:
-    """Plane coordinates around the data's middle; for degrees, stereographic metres."""
+    """Return plane coordinates for the points, of shape (n, 2).
+
+    Projected points are only moved to start at 0. Degrees become metres, in a stereographic projection that
+    is centred on the points.
+    """
     if not crs_pair.radius:
         return points - points.min(axis=0)
     globe = WorkingCoordinates((0.0, 0.0), crs_pair.radius, faces=6)
     vectors = globe.embed(points)
     middle = globe.embed(globe.restore(vectors.mean(axis=0, keepdims=True)))
-    return globe.on_tangent_plane(middle, vectors[None])[0] * 2 * globe.unit / (1 + 1e-9 + vectors @ middle.T)
+    on_plane = globe.on_tangent_plane(middle, vectors[None])[0]
+    # The scale is 2 R / (1 + cos(angle from the middle)). The small term keeps the antipode finite.
+    return on_plane * 2 * globe.unit / (1 + 1e-9 + vectors @ middle.T)
 
 
 def split(flat: np.ndarray, lines: np.ndarray | None, block_size: float | None) -> tuple[np.ndarray, str]:
+    """Choose the lines to hold out, or without `lines` the blocks. The choice is the same in every run.
+
+    Return whether each point is held out, and the split in words.
+    """
     if lines is None:
         side = block_size or _default_block(flat)
         blocks = np.floor(flat / side).astype(np.int64)
-        groups, kind = blocks[:, 0] * 2**31 + blocks[:, 1], f"blocks of side {figure(side, 4)}"
+        groups = blocks[:, 0] * 2**31 + blocks[:, 1]  # one number for each block
+        kind = f"blocks of side {figure(side, 4)}"
     else:
-        groups, kind = lines, "lines"
+        groups = lines
+        kind = "lines"
     names, group_of = np.unique(groups, return_inverse=True)
-    if len(names) < 3:
+    if len(names) < _FEWEST_GROUPS:
         raise InputError(
             f"The points fall in only {len(names)} {kind}, too few to hold any out. "
             f"Change {spell('line')} or {spell('block_size')}."
         )
-    chosen = np.argsort(uniform(names, 0))[: max(round(_HELD_OUT * len(names)), 1)]
+    count = max(round(_HELD_OUT * len(names)), 1)
+    chosen = np.argsort(uniform(names, 0))[:count]
     return np.isin(group_of, chosen), f"{len(chosen):,} of {len(names):,} {kind}"
 
 
 def _default_block(flat: np.ndarray) -> float:
-    """From the middle 80% of each axis, so that a stray does not count."""
+    """Choose the side of a block. The extent is judged from the middle 80% of each axis, to ignore strays."""
     width, height = np.diff(np.quantile(flat, (0.1, 0.9), axis=0), axis=0)[0] / 0.8
-    return min(4 * math.sqrt(width * height / len(flat)), max(width, height) / 6) or 1.0
+    mean_spacing = math.sqrt(width * height / len(flat))
+    return min(_BLOCK_SPACINGS * mean_spacing, max(width, height) / _FEWEST_BLOCKS_ACROSS) or 1.0
 
 
 def _linear(points: np.ndarray, values: np.ndarray, query: np.ndarray) -> np.ndarray:
+    """Interpolate linearly on the points' Delaunay triangulation. The result is NaN outside their hull."""
     from scipy.interpolate import griddata
     from scipy.spatial import QhullError
 
-    order = np.lexsort(query.T)  # SciPy walks from one query's triangle to the next
-    guess = np.empty(len(query))
+    order = np.lexsort(query.T)  # SciPy walks from one query's triangle to the next, so keep them close
+    predicted = np.empty(len(query))
     try:
-        guess[order] = griddata(points, values, query[order])
+        predicted[order] = griddata(points, values, query[order])
     except QhullError:
         raise InputError(
             "The points that remain lie on one line, so nothing lies between them to predict."
         ) from None
-    return guess
+    return predicted
 
 
-def _compare(truth: np.ndarray, guess: np.ndarray, std: np.ndarray, linear: np.ndarray) -> pd.DataFrame:
+def _score(truth: np.ndarray, predicted: np.ndarray, std: np.ndarray, linear: np.ndarray) -> pd.DataFrame:
+    """Make the table of errors of both predictions, over the points at which the linear one is finite."""
     import pandas as pd
 
     inside = np.isfinite(linear)
@@ -213,12 +261,12 @@ def _compare(truth: np.ndarray, guess: np.ndarray, std: np.ndarray, linear: np.n
             f"No held-out point lies within the rest. Give a smaller {spell('block_size')}, or more lines."
         )
     rows = {}
-    for name, errors in (("distpu", (guess - truth)[inside]), ("linear", (linear - truth)[inside])):
+    for name, errors in (("distpu", (predicted - truth)[inside]), ("linear", (linear - truth)[inside])):
         rows[name] = {
             "rmse": math.sqrt(np.mean(errors**2)),
             "mae": np.mean(np.abs(errors)),
             "bias": np.mean(errors),
-            "coverage": np.mean(np.abs(errors) <= 1.96 * std[inside]) if name == "distpu" else math.nan,
+            "coverage": np.mean(np.abs(errors) <= _Z_95 * std[inside]) if name == "distpu" else math.nan,
             "points": len(errors),
         }
     return pd.DataFrame.from_dict(rows, orient="index")

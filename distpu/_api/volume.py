@@ -1,4 +1,9 @@
-"""The volume between a surface and a level, or between two surfaces."""
+"""`volume`, which measures the volume between a surface and a level, or between two surfaces.
+
+This module opens both sides as layers, brings the base into the raster's frame, and makes the table. A layer
+is a raster's heights, with what it says of their errors. A fitted surface is gridded first, into a temporary
+folder. `_workflows/volume.py` does the sums.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +23,11 @@ from distpu._api.public import public
 from distpu._api.surface import Surface
 from distpu._errors import InputError, warn
 from distpu._geo.bounds import show_box
-from distpu._geo.conversion import Frame, conversion_between
+from distpu._geo.conversion import Frame, Remarks, conversion_between
 from distpu._geo.crs import same_crs
 from distpu._geo.grid import Grid
-from distpu._geo.units import ZAxis, horizontal_metres, metres_in, unit_of
+from distpu._geo.lengths import Length, length_with_unit, number_of, number_or_length, vertical_number
+from distpu._geo.units import ZAxis, distance_metres, rise_of, unit_of
 from distpu._io.points.declared import with_given_axis
 from distpu._io.rasters.layer import Layer, open_layer
 from distpu._io.shapes import open_polygons
@@ -42,13 +48,15 @@ from distpu._workflows.volume import (
 if TYPE_CHECKING:
     import pandas as pd
 
-_NOTABLE_SHARE = 1e-4  # of a polygon, that is empty
+_NOTABLE_SHARE = 1e-4  # of a polygon or of the raster: if more than this is left out, the user is warned
 
 
 class Measured(NamedTuple):
+    """The table of volumes, with what the command needs to draw it and to explain it."""
+
     table: pd.DataFrame
     z_axis: ZAxis
-    preview: Preview | None
+    preview: Preview | None  # a thinned map of the difference, if one was asked for
     notes: list[str]
 
 
@@ -57,7 +65,7 @@ def volume(
     raster: Any,
     base: Any = 0,
     within: Any = None,
-    steps: float | None = None,
+    steps: float | str | None = None,
     *,
     unit: str | None = None,
     positive: str | None = None,
@@ -70,17 +78,38 @@ def volume(
 
     Parameters
     ----------
-    raster : any raster's path or URL, a Dataset or a DataArray; or a Surface, or the path of a saved one
-    base : a level in z's own unit and sense; or a second raster or surface, on any grid and in any CRS
-    within : polygons, as a file, a GeoDataFrame or shapely geometries; by default the whole raster
-    steps : give a row for each level that lies a multiple of this from the base
+    raster : str, path-like, xarray.Dataset, xarray.DataArray or Surface
+        The surface to measure: any raster or its path or URL, or a `Surface` or the path of a saved one.
+    base : float, str, path-like, xarray.Dataset, xarray.DataArray or Surface, default: 0
+        A level, or a second raster or surface on any grid and in any CRS. A level is in the sense of z. It is
+        a number in the unit of z, or a length such as "412m". Text that names an existing file means that
+        file.
+    within : str, path-like, geopandas.GeoDataFrame or shapely geometries, optional
+        Polygons, each of which is measured separately. By default the whole raster is measured.
+    steps : float or str, optional
+        Give a row for each level that lies a multiple of this from the base. It is a number in the unit of z,
+        or a length such as "50cm".
 
     Returns
     -------
-    table : a DataFrame with a row for each polygon, counted from 1, or for each level, or for each of both.
-        It has the `area` that was measured; the volumes `above`, `below` and `net`, which is the first less
-        the second; their `net_std`, `above_std` and `below_std`; `area_above` and `area_below`; and the area
-        that is `empty` in either surface, and so is left out. `attrs["units"]` has each column's unit.
+    table : pandas.DataFrame
+        It has a row for each polygon, counted from 1. With `steps`, it has a row for each level of each
+        polygon. ``table.attrs["units"]`` gives the unit of each column.
+
+        - `area` is the area that was measured.
+        - `above` and `below` are the volumes, and `net` is the first minus the second.
+        - `net_std`, `above_std` and `below_std` are their standard deviations.
+        - `area_above` and `area_below` are the parts of the area that lie above and below the base.
+        - `empty` is the area that is left out, because one surface or both have no value there.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be used, z is no length, or the inputs do not overlap.
+
+    See Also
+    --------
+    grid : Make a raster with the standard deviations that the error bars need.
 
     Examples
     --------
@@ -93,31 +122,59 @@ def volume(
 
 
 def measure(raster: Any, base: Any, within: Any, steps: Any, options: Options, has_preview: bool) -> Measured:
-    is_level = isinstance(base, numbers.Real) and not isinstance(base, bool)
-    if is_level and not math.isfinite(base):
-        raise InputError(f"{spell('base')} is {base}. Give a level, a raster or a surface.")
-    if steps is not None and not (isinstance(steps, numbers.Real) and 0 < float(steps) < math.inf):
-        raise InputError(f"{spell('steps')} is {steps!r}. Give the distance between two levels, above 0.")
+    """Do what `volume` does. With `has_preview`, also keep a thinned map of the difference."""
+    level = _level_in(base)
+    step = _step_in(steps)
     with tempfile.TemporaryDirectory(prefix="distpu-", ignore_cleanup_errors=True) as folder:
-        first = _open(raster, "The raster", Path(folder, "raster.zarr"), options, None)
-        second = None if is_level else _open(base, "The base", Path(folder, "base.zarr"), options, first)
-        level, step = float(base) if is_level else 0.0, None if steps is None else float(steps)
-        comparison, frame, notes = _compare(first, second, level, step, options)
+        raster_layer = _open(raster, "The raster", Path(folder, "raster.zarr"), options, beside=None)
+        base_layer = None
+        if level is None:
+            base_layer = _open(base, "The base", Path(folder, "base.zarr"), options, beside=raster_layer)
+        comparison, frame, notes = _compare(raster_layer, base_layer, level, step, options)
         grid = finest_grid(comparison)
         polygons = [None] if within is None else _polygons_in_cells(within, grid, frame)
-        preview = (
-            Preview(grid, *span_of(comparison, grid, _bounds_of(polygons, grid))) if has_preview else None
-        )
+        preview = None
+        if has_preview:
+            preview = Preview(grid, *span_of(comparison, grid, _bounds_of(polygons, grid)))
         rows = [
-            rows_of(comparison, grid, tally_polygon(comparison, grid, each, preview)) for each in polygons
+            rows_of(comparison, grid, tally_polygon(comparison, grid, polygon, preview))
+            for polygon in polygons
         ]
-    table = _table_of(rows, has_levels=steps is not None, frame=frame)
-    _warn_of_empty_ground(comparison, [next(iter(own.values())) for own in rows], table, within is not None)
+        table = _table_of(rows, has_levels=step is not None, frame=frame)
+        measured, empty = _column_of(rows, "area"), _column_of(rows, "empty")
+        if within is None:
+            _check_whole_raster(comparison, grid, measured[0], empty[0])
+        else:
+            _warn_of_empty_polygons(comparison, measured, empty, table.attrs["units"]["empty"])
     return Measured(table, frame.z, preview, notes)
 
 
+def _level_in(base: Any) -> float | Length | None:
+    """Return the level that `base` gives, or None if it is a raster or a surface."""
+    if isinstance(base, numbers.Real) and not isinstance(base, bool):
+        if not math.isfinite(base):
+            raise InputError(f"{spell('base')} is {base}. Give a level, a raster or a surface.")
+        return float(base)
+    length = length_with_unit(base)
+    return None if length is None or Path(base).exists() else length
+
+
+def _step_in(steps: Any) -> float | Length | None:
+    """Check the distance between levels, if one is given."""
+    if steps is None:
+        return None
+    step = number_or_length(steps, spell("steps"))
+    if step is None or not 0 < number_of(step) < math.inf:
+        raise InputError(f"{spell('steps')} is {steps!r}. Give the distance between two levels, above 0.")
+    return step if isinstance(step, Length) else float(step)
+
+
 def _open(source: Any, label: str, scratch: Path, options: Options, beside: Layer | None) -> Layer:
-    """A surface is gridded first: on the other's cells, or else as `grid` would by default."""
+    """Open a raster or a surface as a layer. `label` names it in messages, unless it is a path.
+
+    A surface is gridded into `scratch` first: on the cells of the layer `beside` it if those suit it, and
+    otherwise as `grid` would by default.
+    """
     label = os.fspath(source) if isinstance(source, str | os.PathLike) else label
     source = as_surface(source)
     if isinstance(source, Surface):
@@ -125,62 +182,80 @@ def _open(source: Any, label: str, scratch: Path, options: Options, beside: Laye
             raise InputError(
                 f"{label} has {len(source.bounds) // 2} dimensions. A volume needs a surface over x and y."
             )
-        spacing = source._solved.typical_gap * source._solved.fitted.coords.unit
-        like = beside.z if beside is not None and _suits(beside.z.grid, source, spacing) else None
+        like = beside.z if beside is not None and _suits(beside.z.grid, source) else None
         to_raster(source, scratch, dtype="float64", like=like).close()
         source = scratch
     return open_layer(source, label, options.read.nodata)
 
 
-def _suits(grid: Grid, surface: Surface, spacing: float) -> bool:
-    """Whether the grid is in the surface's CRS, and fine enough for it."""
+def _suits(grid: Grid, surface: Surface) -> bool:
+    """Tell whether the grid is in the surface's CRS, with cells of at most two gaps between its points."""
     is_alike = grid.crs is surface.crs or (grid.crs and surface.crs and same_crs(grid.crs, surface.crs))
-    return bool(is_alike) and ground_size(grid) <= 2 * spacing
+    typical_gap = surface._solved.typical_gap * surface._solved.fitted.coords.unit
+    return bool(is_alike) and ground_size(grid) <= 2 * typical_gap
 
 
 def _compare(
-    raster: Layer, base: Layer | None, level: float, steps: float | None, options: Options
+    raster: Layer,
+    base: Layer | None,
+    level: float | Length | None,
+    step: float | Length | None,
+    options: Options,
 ) -> tuple[Comparison, Frame, list[str]]:
-    """With the base converted to the raster's frame, and what there is to say of that."""
-    layers, notes = [raster] if base is None else [raster, base], []
-    axes, warnings = with_given_axis(
+    """Bring the base, the level and the step into the raster's frame, and warn of what is assumed.
+
+    Return the comparison, that frame, and notes on the conversion.
+    """
+    layers = [raster] if base is None else [raster, base]
+    z_axes, warnings = with_given_axis(
         [each.label for each in layers], [each.z.z_axis for each in layers], options.read
     )
-    frame = raster.z.frame._replace(z=axes[0])
+    frame = raster.z.frame._replace(z=z_axes[0])
     if frame.z.unit and not frame.z.metres:
         raise InputError(
             f"{raster.label} has z in {frame.z.unit}, which is no length. A volume needs heights or depths."
         )
+    notes = []
     if base is not None:
-        if (base.z.grid.crs is None) != (frame.crs is None):
-            lacking = raster if frame.crs is None else base
-            warnings.append(f"{lacking.label} has no coordinate system, and is taken to be in the other's.")
-        conversion = conversion_between(base.z.frame._replace(z=axes[1]), frame, base.label, raster.label)
-        base, remarks = replace(base, conversion=conversion), conversion.remarks(base.label, "The base's z")
-        notes, warnings = remarks.notes, warnings + remarks.warnings
-        frame = frame._replace(z=frame.z.over(axes[1]))
-        if conversion.shift is not None:
-            notes.append(f"The base is shifted from {axes[1].datum} to {axes[0].datum}.")
+        base, remarks = _convert_base(base, z_axes[1], frame, raster.label)
+        notes = remarks.notes
+        warnings += remarks.warnings
+        frame = frame._replace(z=frame.z.over(z_axes[1]))
+    if isinstance(level, Length):
+        level = vertical_number(level, frame.z, spell("base"))
+    if isinstance(step, Length):
+        step = vertical_number(step, frame.z, spell("steps"))
+
     for layer in layers:
         if "z_std" not in layer.companions:
             warnings.append(f"{layer.label} has no z_std, so its error is not counted.")
-    length = _metres_in_a_length(frame)
-    if frame.z.unit is None and length not in (None, 1.0):
+    metres_in_xy = distance_metres(frame.crs, frame.xy_unit)
+    if frame.z.unit is None and metres_in_xy not in (None, 1.0):
         warnings.append(
             f"{raster.label} declares no unit for z, so it is taken to be in that of x and y, "
-            f"{unit_of(length)}. To say otherwise, give {spell('unit')}."
+            f"{unit_of(metres_in_xy)}. To say otherwise, give {spell('unit')}."
         )
     for text in warnings:
         warn(text)
-    rise = frame.z.metres / length if frame.z.metres and length else 1.0
-    return Comparison(raster, base, level, steps, -rise if frame.z.positive == "down" else rise), frame, notes
+    rise = rise_of(frame.z, metres_in_xy, metres_in_xy)
+    return Comparison(raster, base, 0.0 if level is None else level, step, rise), frame, notes
 
 
-def _metres_in_a_length(frame: Frame) -> float | None:
-    return horizontal_metres(frame.crs) or metres_in(frame.xy_unit)
+def _convert_base(base: Layer, z_axis: ZAxis, frame: Frame, raster_label: str) -> tuple[Layer, Remarks]:
+    """Give the base its conversion to the raster's frame, and say what that does. `z_axis` is the base's."""
+    warnings = []
+    if (base.z.grid.crs is None) != (frame.crs is None):
+        lacking = raster_label if frame.crs is None else base.label
+        warnings.append(f"{lacking} has no coordinate system, and is taken to be in the other's.")
+    conversion = conversion_between(base.z.frame._replace(z=z_axis), frame, base.label, raster_label)
+    notes, conversion_warnings = conversion.remarks(base.label, "The base's z")
+    if conversion.shift is not None:
+        notes.append(f"The base is shifted from {z_axis.datum} to {frame.z.datum}.")
+    return replace(base, conversion=conversion), Remarks(notes, warnings + conversion_warnings)
 
 
 def _polygons_in_cells(within: Any, grid: Grid, frame: Frame) -> list[Any]:
+    """Open the polygons, with their coordinates as columns and rows of the grid."""
     import shapely
 
     polygons = open_polygons(within, frame)
@@ -196,45 +271,107 @@ def _polygons_in_cells(within: Any, grid: Grid, frame: Frame) -> list[Any]:
 
 
 def _bounds_of(polygons: list[Any], grid: Grid) -> np.ndarray:
-    boxes = np.array([(0, 0, *grid.shape[::-1]) if each is None else each.bounds for each in polygons])
+    """Return the box around the polygons, in cells. A polygon that is None stands for the whole grid."""
+    rows, columns = grid.shape
+    boxes = np.array([(0, 0, columns, rows) if each is None else each.bounds for each in polygons])
     return np.r_[boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)]
 
 
 def _table_of(rows: list[dict[float, list[float]]], has_levels: bool, frame: Frame) -> pd.DataFrame:
+    """Make the table. For each polygon, `rows` holds the figures of `COLUMNS` at each level."""
     import pandas as pd
 
-    labels = [(number, level) for number, own in enumerate(rows, 1) for level in own]
+    labels = [(number, level) for number, by_level in enumerate(rows, 1) for level in by_level]
     index = pd.MultiIndex.from_tuples(labels, names=["polygon", "level"])
-    table = pd.DataFrame([row for own in rows for row in own.values()], index, COLUMNS)
-    if not has_levels or len(rows) == 1:
-        table = table.droplevel("polygon" if has_levels else "level")
-    metres = _metres_in_a_length(frame)
-    length, z_unit = unit_of(metres) if metres else "map unit", frame.z.unit
-    cubic = f"{length}² {z_unit}" if z_unit and not metres else f"{length}³"
-    units = {name: f"{length}²" if name.startswith("area") or name == "empty" else cubic for name in COLUMNS}
-    table.attrs["units"] = units | ({"level": z_unit or length} if has_levels else {})
+    table = pd.DataFrame([row for by_level in rows for row in by_level.values()], index, COLUMNS)
+    if not has_levels:
+        table = table.droplevel("level")
+    elif len(rows) == 1:
+        table = table.droplevel("polygon")
+    table.attrs["units"] = _units_of_columns(frame, has_levels)
     return table
 
 
-def _warn_of_empty_ground(
-    comparison: Comparison, rows: list[list[float]], table: pd.DataFrame, has_polygons: bool
-) -> None:
-    measured, empty = (np.array(rows)[:, COLUMNS.index(name)] for name in ("area", "empty"))
-    whose = comparison.raster.label + (f" or {comparison.base.label}" if comparison.base else "")
-    if not has_polygons and not measured.any():
+def _units_of_columns(frame: Frame, has_levels: bool) -> dict[str, str]:
+    metres_in_xy = distance_metres(frame.crs, frame.xy_unit)
+    xy_unit = unit_of(metres_in_xy) if metres_in_xy else "map unit"
+    area_unit = f"{xy_unit}²"
+    # If the unit of x and y is unknown, z cannot be converted to it.
+    volume_unit = f"{area_unit} {frame.z.unit}" if frame.z.unit and not metres_in_xy else f"{xy_unit}³"
+    units = {
+        name: area_unit if name.startswith("area") or name == "empty" else volume_unit for name in COLUMNS
+    }
+    if has_levels:
+        units["level"] = frame.z.unit or xy_unit
+    return units
+
+
+def _column_of(rows: list[dict[float, list[float]]], name: str) -> np.ndarray:
+    """Return, for each polygon, a figure that is the same at all of its levels."""
+    first_rows = [next(iter(by_level.values())) for by_level in rows]
+    return np.array(first_rows)[:, COLUMNS.index(name)]
+
+
+def _check_whole_raster(comparison: Comparison, grid: Grid, measured: float, empty: float) -> None:
+    """Refuse a raster of which nothing was measured, and warn of ground that only one of two surfaces has.
+
+    Ground that is empty in both, such as the land around two surveys of one lake, needs no warning.
+    """
+    raster, base = comparison.raster, comparison.base
+    if base is None:
+        if not measured:
+            raise InputError(f"{raster.label} is empty. Check {spell('nodata')}.")
+        return
+    if not measured:
         raise InputError(
-            f"No cell has a value in both {comparison.raster.label} and {comparison.base.label}. "
-            "Check their coordinate systems."
-            if comparison.base
-            else f"{whose} is empty. Check {spell('nodata')}."
+            f"No cell has a value in both {raster.label} and {base.label}. Check their coordinate systems."
         )
-    shares, unit = empty / (measured + empty), table.attrs["units"]["empty"]
-    if has_polygons and (count := int(np.sum(shares > _NOTABLE_SHARE))):
-        worst = int(np.argmax(shares))
-        more = f" So is part of {counted(count - 1, 'other polygon')}." * (count > 1)
+    extent = measured + empty
+    if empty / extent <= _NOTABLE_SHARE:  # then neither surface need be read again
+        return
+    only_in_raster = _area_with_values(raster, raster.z.grid) - measured
+    only_in_base = _area_with_values(base, _part_under_base(comparison, grid)) - measured
+    share = (only_in_raster + only_in_base) / extent
+    if share > _NOTABLE_SHARE:
         warn(
-            f"Of polygon {worst + 1}, {figure(empty[worst], 4)} {unit} ({figure(100 * shares[worst], 3)}%) "
-            f"is empty in {whose}, and is left out.{more}"
+            f"Of the raster's extent, {figure(100 * share, 3)}% is empty in {raster.label} or {base.label} "
+            "but not in both, and is left out."
         )
-    elif comparison.base and not has_polygons and shares[0] > _NOTABLE_SHARE:
-        warn(f"Of the raster's extent, {shares[0]:.1%} is empty in {whose}, and is left out.")
+
+
+def _area_with_values(layer: Layer, grid: Grid) -> float:
+    """Measure the area of the grid's cells in which this one layer has a value."""
+    without_errors = replace(layer, companions={})
+    alone = Comparison(without_errors, base=None, level=0.0, step=None, rise=1.0)
+    rows = rows_of(alone, grid, tally_polygon(alone, grid, None, None))
+    return float(_column_of([rows], "area")[0])
+
+
+def _part_under_base(comparison: Comparison, grid: Grid) -> Grid:
+    """Cut the grid down to the rows and columns that the base may cover."""
+    rows, columns = span_of(comparison, grid, _bounds_of([None], grid))
+    return replace(
+        grid,
+        west=grid.west + columns.start * grid.dx,
+        north=grid.north - rows.start * grid.dy,
+        shape=(rows.stop - rows.start, columns.stop - columns.start),
+    )
+
+
+def _warn_of_empty_polygons(
+    comparison: Comparison, measured: np.ndarray, empty: np.ndarray, unit: str
+) -> None:
+    """Warn if part of any polygon is left out. The arrays hold each polygon's areas, in `unit`."""
+    shares = empty / (measured + empty)
+    count = int(np.sum(shares > _NOTABLE_SHARE))
+    if not count:
+        return
+    worst = int(np.argmax(shares))
+    labels = comparison.raster.label
+    if comparison.base:
+        labels += f" or {comparison.base.label}"
+    others = f" So is part of {counted(count - 1, 'other polygon')}." if count > 1 else ""
+    warn(
+        f"Of polygon {worst + 1}, {figure(empty[worst], 4)} {unit} ({figure(100 * shares[worst], 3)}%) "
+        f"is empty in {labels}, and is left out.{others}"
+    )

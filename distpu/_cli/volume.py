@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def _with_units(table: pd.DataFrame) -> pd.DataFrame:
-    """Plain letters, which every console and spreadsheet shows."""
+    """Put each column's unit in its name, as m2 or m3, since not every console or spreadsheet shows ²."""
     plain = str.maketrans("²³", "23")
     names = {name: f"{name} ({unit.translate(plain)})" for name, unit in table.attrs["units"].items()}
     return table.reset_index().rename(columns=names)
@@ -30,28 +30,30 @@ def report_volume(
     out: str | None = None,
     base: str = "0",
     within: str | None = None,
-    steps: float | None = None,
+    steps: float | str | None = None,
     plot: str | None = None,
     overwrite: bool = False,
     **given: Any,
 ) -> tuple[Measured, list[str]]:
-    """Gives what was measured, and the lines to print."""
+    """Measure the volumes, and write any table and picture. Return the result, and the lines to print."""
     if out is not None and not out.lower().endswith(".csv"):
         raise InputError(f"The table {out} would be CSV. End its name with .csv.")
     for path in filter(None, (out, plot)):
         check_output(path, [each for each in (source, base, within) if each is not None], overwrite)
     try:
-        level: float | str = float(base)
-    except ValueError:
-        level = base
-    measured = measure(
-        source, level, within, steps, Options.of("volume", given), plot is not None and not steps
-    )
+        level_or_path: float | str = float(base)
+    except ValueError:  # it is a path, or a level with a unit
+        level_or_path = base
+    draws_difference = plot is not None and steps is None
+    options = Options.of("volume", given)
+    measured = measure(source, level_or_path, within, steps, options, has_preview=draws_difference)
     table = _with_units(measured.table)
     lines = [table.to_string(index=False, float_format=lambda value: figure(value, 7), na_rep="-")]
     if out is not None:
         write_atomically(out, table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode())
-        lines = [*lines[: len(table) == 1], f"Wrote {out}: {counted(len(table), 'row')}."]
+        if len(table) != 1:  # a longer table is only written, and not printed
+            lines = []
+        lines.append(f"Wrote {out}: {counted(len(table), 'row')}.")
     if plot is not None:
         distpu.plot(measured, plot, overwrite=overwrite)
         lines.append(f"Wrote {plot}.")

@@ -1,4 +1,9 @@
-"""Units of length, and what z measures."""
+"""Units of length, and what z measures.
+
+Files spell units in many ways, so a unit is compared by its length in metres, and never by its name. A
+`ZAxis` holds what is declared about z: its unit, its sense (heights or depths) and its vertical datum. Any of
+these may be unknown, which is None.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 ELLIPSOID = "the ellipsoid"  # as a vertical datum
-# By the names that CF uses.
+# The length of each unit, by the name that the CF conventions use.
 METRES_IN = {
     "m": 1.0,
     "km": 1000.0,
@@ -23,6 +28,7 @@ METRES_IN = {
     "yd": 0.9144,
     "fathom": 1.8288,
 }
+# Other names of those units, in lower case and without spaces or punctuation.
 _SPELLINGS = {
     **{
         f"{prefix}met{end}": f"{prefix[:1]}m"
@@ -46,37 +52,53 @@ _SPELLINGS = {
     ),
     **{"yard": "yd", "fathom": "fathom"},
 }
-_MULTIPLE = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?) +(\S+)")
+_MULTIPLE = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?) +(\S+)")  # a unit such as "100 km"
+_SAME_LENGTH = 1e-9  # units whose lengths differ by less than this share are the same unit
+_EITHER_FOOT = 1e-5  # more than the share by which the international foot and the US survey foot differ
 
 
 def metres_in(unit: object) -> float | None:
-    """The length of a unit as a file may spell it, such as "Meters" or "100 km"; None if it is no length."""
+    """Return the length of a unit as a file may spell it, such as "Meters" or "100 km".
+
+    Return None if it is no length.
+    """
     text = str(unit).strip().lower()
-    if multiple := _MULTIPLE.fullmatch(text):
-        return (length := metres_in(multiple[2])) and length * float(multiple[1])
+    multiple = _MULTIPLE.fullmatch(text)
+    if multiple:
+        length = metres_in(multiple[2])
+        return None if length is None else length * float(multiple[1])
     word = re.sub(r"[\s_.()-]", "", text)
     return METRES_IN.get(_SPELLINGS.get(word) or _SPELLINGS.get(word.removesuffix("s")) or word)
 
 
 def unit_of(metres: float) -> str:
-    named = (name for name, length in METRES_IN.items() if math.isclose(length, metres, rel_tol=1e-9))
-    return next(named, f"{metres!r} m")
+    """Name the unit that is so many metres long."""
+    for name, length in METRES_IN.items():
+        if math.isclose(length, metres, rel_tol=_SAME_LENGTH):
+            return name
+    return f"{metres!r} m"
 
 
 def length_factor(unit: str, metres: float) -> float:
-    """The factor from `unit` to one of so many metres. Plain "ft" stands for either foot."""
+    """Return the factor from `unit` to the unit that is so many metres long. "ft" stands for either foot."""
     length = metres_in(unit)
     assert length is not None
-    return (
-        1.0
-        if math.isclose(length, metres, rel_tol=1e-5 if length == METRES_IN["ft"] else 1e-9)
-        else length / metres
-    )
+    tolerance = _EITHER_FOOT if length == METRES_IN["ft"] else _SAME_LENGTH
+    if math.isclose(length, metres, rel_tol=tolerance):
+        return 1.0
+    return length / metres
 
 
 def horizontal_metres(crs: CRS | None) -> float | None:
-    """The unit in which distances are measured: the CRS's own, or metres on longitude and latitude."""
-    return None if crs is None else 1.0 if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
+    """Return the length in metres of the unit of distance: the CRS's own, or 1 on longitude and latitude."""
+    if crs is None:
+        return None
+    return 1.0 if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
+
+
+def distance_metres(crs: CRS | None, xy_unit: str | None) -> float | None:
+    """Do as `horizontal_metres`, but without a CRS use the unit that the input states for x and y."""
+    return horizontal_metres(crs) or metres_in(xy_unit)
 
 
 @dataclass(frozen=True)
@@ -92,9 +114,11 @@ class ZAxis:
     def named(
         cls, unit: object, positive: object = None, name: str | None = None, datum: str | None = None
     ) -> ZAxis:
-        """From a file's own words."""
-        text, sense = str(unit or "").strip(), str(positive).lower()
-        if length := metres_in(text):
+        """Make an axis from a file's own words for the unit and the sense."""
+        text = str(unit or "").strip()
+        sense = str(positive).lower()
+        length = metres_in(text)
+        if length:
             text = unit_of(length)
         return cls(
             None if text.lower() in ("", "unknown", "none") else text,
@@ -105,19 +129,20 @@ class ZAxis:
 
     @classmethod
     def of_crs(cls, crs: CRS | None) -> ZAxis:
-        axis = (
-            next((axis for axis in crs.axis_info if axis.direction in ("up", "down")), None) if crs else None
-        )
-        if crs is None or axis is None:
-            return cls()
-        return cls(unit_of(axis.unit_conversion_factor), axis.direction, _vertical_datum(crs))
+        """Return what the CRS's vertical axis declares, which is nothing if it has no such axis."""
+        if crs is not None:
+            for axis in crs.axis_info:
+                if axis.direction in ("up", "down"):
+                    return cls(unit_of(axis.unit_conversion_factor), axis.direction, _vertical_datum(crs))
+        return cls()
 
     @property
     def metres(self) -> float | None:
+        """The length of its unit. None if the unit is unknown, or is no length."""
         return metres_in(self.unit)
 
     def over(self, other: ZAxis) -> ZAxis:
-        """This, with whatever it leaves open taken from the other."""
+        """Return this axis, with whatever it leaves unknown taken from the other."""
         return ZAxis(
             self.unit or other.unit,
             self.positive or other.positive,
@@ -126,7 +151,7 @@ class ZAxis:
         )
 
     def factor_to(self, other: ZAxis) -> float:
-        """What values must be multiplied by. Where either leaves something open, they are taken to agree."""
+        """Return the factor from its values to the other's. What either leaves unknown is taken to agree."""
         scale = length_factor(self.unit, other.metres) if self.unit and self.metres and other.metres else 1.0
         return -scale if {self.positive, other.positive} == {"up", "down"} else scale
 
@@ -142,16 +167,20 @@ class ZAxis:
         return self.factor_to(other) == 1 and len(datums) < 2 and not self.measures_other_than(other)
 
     def in_words(self) -> str:
+        """Describe the axis for a message, as in "depth in ft"."""
         kind = {"up": "height", "down": "depth"}.get(self.positive or "", "values")
-        return f"{kind}{f' in {self.unit}' if self.unit else ''}{f' on {self.datum}' if self.datum else ''}"
+        unit = f" in {self.unit}" if self.unit else ""
+        datum = f" on {self.datum}" if self.datum else ""
+        return f"{kind}{unit}{datum}"
 
 
 def plain_name(name: str) -> str:
-    """Without the spaces, dashes and capitals in which spellings of one name differ."""
+    """Remove the spaces, dashes and capitals in which spellings of one name differ."""
     return re.sub(r"[\s_-]", "", name).casefold()
 
 
 def _vertical_datum(crs: CRS) -> str | None:
+    """Name the datum of a CRS that has a vertical axis. Return None if the CRS calls it unknown."""
     import pyproj
 
     crs = crs.source_crs if crs.is_bound and crs.source_crs else crs
@@ -159,7 +188,8 @@ def _vertical_datum(crs: CRS) -> str | None:
         return ELLIPSOID
     vertical = crs.sub_crs_list[-1]
     vertical = vertical.source_crs if vertical.is_bound and vertical.source_crs else vertical
-    if code := vertical.to_epsg():  # for one spelling of the name
+    code = vertical.to_epsg()
+    if code:  # so that every file gives the same spelling of the name
         vertical = pyproj.CRS.from_epsg(code)
     name = vertical.datum.name if vertical.datum else ""
     if "ellipsoid" in f"{name} {vertical.name}".lower():  # older files write it as a vertical system
@@ -168,7 +198,18 @@ def _vertical_datum(crs: CRS) -> str | None:
 
 
 class Units(NamedTuple):
-    """Of a job's result."""
+    """The units of a job's result."""
 
     z: ZAxis = ZAxis()
     rise: float = 1.0  # the height gained by one unit of z, in the unit of distance
+
+
+def rise_of(z_axis: ZAxis, input_metres: float | None, result_metres: float | None) -> float:
+    """Return the height gained by one unit of z, in the result's unit of distance. It is negative for depths.
+
+    The two lengths are those of the input's and the result's units of distance. A z that declares no unit is
+    taken to be in the input's. Where a unit is still unknown, or is no length, the size of the rise is 1.
+    """
+    z_metres = z_axis.metres if z_axis.unit else input_metres
+    rise = z_metres / result_metres if z_metres and result_metres else 1.0
+    return -rise if z_axis.positive == "down" else rise

@@ -108,6 +108,24 @@ def test_empty_ground_and_an_undeclared_marker_are_reported_and_never_taken_as_0
         assert np.isnan(distpu.volume(holed, within=shapely.box(1, 1, 5, 5)).loc[1, "net"])
 
 
+def pond(radius, **cells):
+    return dem(lambda x, y: np.where(np.hypot(x - 50, y - 40) < radius, -x / 10, np.nan), **cells)
+
+
+@pytest.mark.filterwarnings("error:.*is empty")
+@pytest.mark.parametrize("cells", [{}, {"x": np.arange(15.5, 85)}], ids=["one grid", "a smaller base"])
+def test_ground_that_is_empty_in_both_surfaces_needs_no_warning(cells):
+    row = distpu.volume(pond(30), base=pond(30, **cells)).loc[1]
+    assert row[["area", "empty"]].tolist() == pytest.approx([np.pi * 900, 8000 - np.pi * 900], rel=0.01)
+
+
+@pytest.mark.parametrize("radii", [(30, 20), (20, 30)])
+def test_ground_that_only_one_surface_has_is_warned_of(radii):
+    ring = int(pond(30).count() - pond(20).count())
+    with pytest.warns(distpu.InputWarning, match=f"{ring / 80:.1f}% is empty in .* but not in both"):
+        distpu.volume(pond(radii[0]), base=pond(radii[1]))
+
+
 def test_huge_values_are_empty_however_many_kinds_there_are():
     marked = dem(lambda x, y: np.where(x < 50, (1 + x + y) * 1e33, 2.0))
     with pytest.warns(distpu.InputWarning, match=r"cells beyond ±1e\+30"):
