@@ -109,6 +109,20 @@ run(
     OUTPUT=path("volume.csv"),
     PLOT=path("volume.png"),
 )
+run(
+    "lengths",
+    "join",
+    INPUT_1=older,
+    OFFSET_1="-300cm",
+    UNIT="m",
+    Z_MIN="-500cm",
+    Z_MAX=7.5,
+    MAX_DISTANCE="0.01km",
+    SPACING="5",
+    OUTPUT=path("lengths.tif"),
+)
+run("level", "volume", INPUT=path("lengths.tif"), LEVEL="-150cm", OUTPUT=path("level.csv"))
+run("plain level", "volume", INPUT=path("lengths.tif"), LEVEL=-1.5, OUTPUT=path("plain.csv"))
 
 large = {"INPUT": survey, "Z": "bed level", "SPACING": "0.15", "WORKERS": "1", "OUTPUT": path("large.tif")}
 run("cancelled", "grid", cancel_at=70, **large)

@@ -115,6 +115,14 @@ def test_join_fill_and_volume(folder, seen, tmp_path):
     assert (folder / "volume.png").exists()
 
 
+def test_a_length_is_a_number_or_has_a_unit(folder, seen, tmp_path):
+    options = {"unit": "m", "z_min": -5, "z_max": 7.5, "max_distance": 10, "spacing": 5}
+    expected = distpu.grid([distpu.Source(OLDER, offset=-3, priority=3)], tmp_path / "a.tif", **options)
+    assert_same(folder / "lengths.tif", expected)
+    net = distpu.volume(tmp_path / "a.tif", base=-1.5).loc[1, "net"]
+    assert seen["level"]["result"]["NET"] == seen["plain level"]["result"]["NET"] == net
+
+
 def test_validate(folder, seen):
     expected = distpu.validate(SURVEY, z=Z)["rmse"]
     assert seen["validate"]["result"]["RMSE"] == expected["distpu"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,15 @@ _NOT_SHOWN = {
 }
 _SURVEYS = [QgsProcessing.TypeVectorAnyGeometry]
 _CSV = "CSV files (*.csv)"
+_STARTS_WITH_A_NUMBER = re.compile(r"[-+]?\.?\d")
+
+
+def _number_or_text(text: str) -> float | str:
+    """Return a plain number as a float, and 0 for an empty field. Other text, such as 35cm, stays text."""
+    try:
+        return float(text.strip() or 0)
+    except ValueError:
+        return text.strip()
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -225,11 +235,11 @@ class Join(Algorithm):
 
     def inputs(self, parameters: Parameters, context: Any, files: Files) -> list[str]:
         def standing(suffix: str, below: float = 0.0) -> dict[str, Any]:
-            offset: Any = self.parameterAsString(parameters, f"OFFSET_{suffix}", context).strip() or 0
-            try:
-                offset = offset if offset == "auto" else float(offset)
-            except ValueError:
-                raise QgsProcessingException(f"An offset is {offset!r}. Give a number, or auto.") from None
+            offset = _number_or_text(self.parameterAsString(parameters, f"OFFSET_{suffix}", context))
+            if isinstance(offset, str) and offset != "auto" and not _STARTS_WITH_A_NUMBER.match(offset):
+                raise QgsProcessingException(
+                    f"An offset is {offset!r}. Give a number, a length such as -35cm, or auto."
+                )
             return {
                 "priority": self.parameterAsDouble(parameters, f"PRIORITY_{suffix}", context) - below,
                 "offset": offset,
@@ -276,14 +286,14 @@ class Volume(Algorithm):
 
     def add_inputs(self) -> None:
         self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Raster"))
-        self.addParameter(
-            QgsProcessingParameterNumber("LEVEL", "Base level", QgsProcessingParameterNumber.Double, 0)
-        )
+        level = QgsProcessingParameterString("LEVEL", "Base level", "0", optional=True)
+        level.setHelp("A number in the unit of z, or a length such as 412m")
+        self.addParameter(level)
         self.addParameter(QgsProcessingParameterRasterLayer("BASE", "Or a base raster", optional=True))
 
     def inputs(self, parameters: Parameters, context: Any, files: Files) -> list[str]:
         raster, base = (self.parameterAsRasterLayer(parameters, name, context) for name in ("INPUT", "BASE"))
-        level = self.parameterAsDouble(parameters, "LEVEL", context)
+        level = _number_or_text(self.parameterAsString(parameters, "LEVEL", context))
         if base is not None and level:
             raise QgsProcessingException("Both a base level and a base raster are given. Keep one.")
         return [files.of_layer(raster), f"--base={level if base is None else files.of_layer(base)}"]

@@ -44,12 +44,15 @@ def title_of(name: str) -> str:
 
 def label_of(name: str, flag: dict[str, Any]) -> str:
     """Its name, and the first clause of its help if that is short."""
-    title, clause = title_of(name), re.split(r" \(|[;:]", flag["help"].removeprefix("do not "))[0]
+    title, clause = title_of(name), re.split(r" \(|[;:]|\. ", flag["help"].removeprefix("do not "))[0]
     return title if flag["choices"] or len(clause) > _LONGEST_CLAUSE else f"{title}: {clause}"
 
 
 def parameter_for(name: str, flag: dict[str, Any], fields_of: str | None = None) -> Any:
-    """With `fields_of`, the name of a feature source, a column is chosen from its fields."""
+    """With `fields_of`, the name of a feature source, a column is chosen from its fields.
+
+    A length gets a field of text and not one of numbers, so that it can have a unit.
+    """
     key, label, kind = name.upper(), label_of(name, flag), flag["kind"]
     if flag["switches_to"] is not None:
         parameter = QgsProcessingParameterBoolean(
