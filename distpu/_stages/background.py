@@ -1,6 +1,11 @@
-"""The background stage: the patches are fitted to the points' differences from a raster, which is added back.
+"""The background stage: subtract a raster from the points, so that the patches fit only the differences.
 
-The difference keeps its full weight near the points and fades to nothing further out.
+A *background* is a raster that the user gives as a first guess at the surface. This stage runs before the
+index. The blend adds the raster back, as
+
+    z = background + weight * difference
+
+The weight is 1 near the points and fades to 0 further out, where the surface is the background alone.
 """
 
 from __future__ import annotations
@@ -28,31 +33,51 @@ from distpu._stages.survey import Survey
 from distpu._wording import counted, figure, spell
 
 BACKGROUND = Stage("background")
-_FULL, _FADED, _FADED_CELLS = 3, 30, 4  # typical gaps, and cells of the background
-_FOOT = 0.3048
-_SAMPLED = 5000  # points, from which an offset is estimated
+# Distances from the points. The difference has its full weight up to the first. By default it has faded out
+# at the greater of the other two.
+_FULL_WITHIN_GAPS = 3  # typical gaps
+_FADED_AT_GAPS = 30  # typical gaps
+_FADED_AT_CELLS = 4  # cells of the background
+_POINTS_FOR_AN_OFFSET = 5000  # about so many points are sampled to estimate the background's offset
+_TINY = 1e-300  # keeps a divisor from being 0
+
+# For guessing why the points differ from the background:
+_METRES_PER_FOOT = 0.3048
+_EXPLAINED_SHARE = 0.8  # a factor is believed if it explains more than this share of the differences
+_FLIPPED_TOLERANCE = 0.3  # a factor so close to -1 suggests depths against heights
+_FOOT_TOLERANCE = 0.15  # a factor within this share of a foot, or of its inverse, suggests mixed units
+# A mean difference suggests another datum if it exceeds the sum of these three:
+_DATUM_SPREADS = 1.5  # standard deviations of the differences
+_DATUM_SHARE_OF_RELIEF = 1e-3  # of the background's standard deviation
+_LEAST_DATUM_SHIFT = 1e-9  # in z's unit
 
 
 class Background(NamedTuple):
-    """How to get from the fitted difference to the surface. Distances are in working units."""
+    """What is needed to get from the fitted differences back to the surface."""
 
     raster: RasterSampler | InMemory
-    mean: float  # of the differences
-    rms: float
-    limits: tuple[float, float]
-    full: float = math.inf
-    faded: float = math.inf
+    mean: float  # of the points' differences from the raster
+    rms: float  # of the same differences
+    limits: tuple[float, float]  # the least and greatest z that the surface may have
+    # Distances from the nearest point, in working units:
+    full: float = math.inf  # up to here, the difference has its full weight
+    faded: float = math.inf  # from here on, it has none
 
     def weight(self, distance: np.ndarray) -> np.ndarray:
+        """Give the difference's weight at each distance from the points. It falls smoothly from 1 to 0."""
         if math.isinf(self.faded):
             return np.ones(distance.shape)
-        share = np.clip((self.faded - distance) / max(self.faded - self.full, 1e-300), 0, 1)
+        share = np.clip((self.faded - distance) / max(self.faded - self.full, _TINY), 0, 1)
         return share * share * (3 - 2 * share)
 
     def restore(
         self, points: np.ndarray, weight: np.ndarray, z: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Away from the points, the standard deviation is the RMS of their differences."""
+        """Add the raster to the fitted difference `z`, and give the sum and its standard deviation.
+
+        `points` has the shape (n, 2), in the job's coordinates; the other arrays have the shape (n,). As the
+        weight falls, the standard deviation goes over from `std` to the RMS of the points' differences.
+        """
         weight = np.where(np.isnan(z), 0, weight)
         values = unwrap(self.raster).at(points) + weight * np.nan_to_num(z)
         std = weight * np.nan_to_num(std) + (1 - weight) * self.rms
@@ -60,125 +85,172 @@ class Background(NamedTuple):
 
 
 def limits_of(method: Method, background: Background | None) -> tuple[float, float]:
-    """The least and greatest z of the surface. With a background, the method's are the difference's."""
+    """Give the least and greatest z of the surface.
+
+    With a background, the method's own limits are those of the difference, and so do not apply.
+    """
     return background.limits if background else (method.z_min, method.z_max)
 
 
 def subtract_block(
     workspace: Workspace, block: Ref, background: RasterSampler | InMemory
 ) -> tuple[dict[str, list[float]], Arrays]:
+    """Replace the values of one table of points by their differences from the background.
+
+    The summary's `moments` are a flattened 3 x 3 matrix: the sums of the products of 1, the background and
+    the difference.
+    """
     table = PointTable.of(workspace.load(block))
-    under = unwrap(background).at(table.points)
-    if (missing := np.isnan(under)).any():
-        x, y = table.points[missing][0]
+    background_z = unwrap(background).at(table.points)
+    is_missing = np.isnan(background_z)
+    if is_missing.any():
+        x, y = table.points[is_missing][0]
         raise InputError(
-            f"{spell('background')} has no value at {counted(int(missing.sum()), 'point')} or more, such as "
-            f"({figure(x, 10)}, {figure(y, 10)}). Check its coordinate system, fill its voids, or give one "
-            "that covers them."
+            f"{spell('background')} has no value at {counted(int(is_missing.sum()), 'point')} or more, such "
+            f"as ({figure(x, 10)}, {figure(y, 10)}). Check its coordinate system, fill its voids, or give "
+            "one that covers them."
         )
-    columns = np.array([np.ones(len(table)), under, table.values - under])
-    return {"moments": (columns @ columns.T).ravel().tolist()}, replace(table, values=columns[2]).arrays()
+    differences = table.values - background_z
+    terms = np.array([np.ones(len(table)), background_z, differences])
+    moments = terms @ terms.T
+    return {"moments": moments.ravel().tolist()}, replace(table, values=differences).arrays()
 
 
 def subtract_background(
     runner: Runner, survey: Survey, model: ModelOptions, raster: RasterSampler | None
 ) -> tuple[Survey, ModelOptions, Background | None]:
-    """The differences, the options for fitting them, and the way back. With no raster, nothing changes."""
+    """Give a survey of the differences, the options for fitting it, and the `Background` to add back.
+
+    With no raster, nothing changes.
+    """
     if raster is None:
         return survey, model, None
     if raster.has_auto_offset:
         raster = _with_estimated_offset(runner, survey, raster)
-    carried = _carried(raster)
-    tasks = [Task(f"difference-{number}", (block, carried)) for number, block in enumerate(survey.blocks)]
+    sent_raster = _as_task_argument(raster)
+    tasks = [Task(f"difference-{number}", (block, sent_raster)) for number, block in enumerate(survey.blocks)]
     records = runner.map(BACKGROUND, subtract_block, tasks)
     background = background_from(runner.reporter, [record.summary for record in records], model, raster)
-    differences = replace(
-        survey.with_blocks([record.ref for record in records]), levels=(), z_range=(-math.inf, math.inf)
-    )
-    return differences, replace(model, z_min=None, z_max=None), background._replace(raster=carried)
+
+    # The contour levels, the range and the limits of the heights say nothing of the differences.
+    differences = survey.with_blocks([record.ref for record in records])
+    differences = replace(differences, levels=(), z_range=(-math.inf, math.inf))
+    unlimited_model = replace(model, z_min=None, z_max=None)
+    return differences, unlimited_model, background._replace(raster=sent_raster)
 
 
 def sample_differences(
     workspace: Workspace, block: Ref, background: RasterSampler | InMemory, share: float
 ) -> tuple[Summary, Arrays]:
+    """Give the differences from the background of a random `share` of one table's points."""
     table = PointTable.of(workspace.load(block))
-    table = table.take(np.random.default_rng(0).random(len(table)) < share)
-    differences = table.values - unwrap(background).at(table.points)
+    sample = table.take(np.random.default_rng(0).random(len(table)) < share)
+    differences = sample.values - unwrap(background).at(sample.points)
     return {"differences": differences[np.isfinite(differences)].tolist()}, {}
 
 
 def _with_estimated_offset(runner: Runner, survey: Survey, raster: RasterSampler) -> RasterSampler:
-    """Shifted so that it meets most of the points."""
-    arguments = _carried(raster), _SAMPLED / survey.count
+    """Give the raster, shifted up or down so that it meets most of the points."""
+    sent_raster = _as_task_argument(raster)
+    share = _POINTS_FOR_AN_OFFSET / survey.count
     tasks = [
-        Task(f"background-offset-{number}", (block, *arguments)) for number, block in enumerate(survey.blocks)
+        Task(f"background-offset-{number}", (block, sent_raster, share))
+        for number, block in enumerate(survey.blocks)
     ]
     records = runner.map(BACKGROUND, sample_differences, tasks)
     differences = np.concatenate([record.summary["differences"] for record in records])
-    if not len(differences):  # it misses the points, which the next step reports
+    if not len(differences):  # the raster misses the points, which `subtract_block` will report
         return raster
-    offset = float(f"{robust_centre(differences, np.zeros(len(differences))).value:.6g}")
+    offset = _to_six_digits(robust_centre(differences, np.zeros(len(differences))).value)
     runner.reporter.note(f"Background: its offset is estimated as {figure(offset, 4)}.")
     return replace(raster, offset=offset, has_auto_offset=False)
 
 
-def _carried(raster: RasterSampler) -> RasterSampler | InMemory:
+def _as_task_argument(raster: RasterSampler) -> RasterSampler | InMemory:
+    """Wrap a raster that has no file, because its cells must then travel with the tasks."""
     return InMemory(raster) if raster.raster.path is None else raster
+
+
+def _to_six_digits(value: float) -> float:
+    """Round a statistic, so that the order in which its terms were added leaves no trace."""
+    return float(f"{value:.6g}")
 
 
 def background_from(
     reporter: Reporter, summaries: list[dict[str, list[float]]], model: ModelOptions, raster: RasterSampler
 ) -> Background:
-    """From the summaries that `subtract_block` gives."""
+    """Make the `Background` from the summaries of `subtract_block`, and say how the points differ from it."""
     moments = np.sum([summary["moments"] for summary in summaries], axis=0).reshape(3, 3)
-    moments /= moments[0, 0]
-    _compare(reporter, moments)
-    # Rounded, so that the order of the sums leaves no trace.
-    mean, rms = (float(f"{value:.6g}") for value in (moments[0, 2], math.sqrt(moments[2, 2])))
-    limits = (
-        -math.inf if model.z_min is None else model.z_min,
-        math.inf if model.z_max is None else model.z_max,
-    )
-    return Background(_carried(raster), mean, rms, limits)
+    moments /= moments[0, 0]  # which is the number of points, so the sums become means
+    _report_differences(reporter, moments)
+    mean = _to_six_digits(moments[0, 2])
+    rms = _to_six_digits(math.sqrt(moments[2, 2]))
+    z_min = -math.inf if model.z_min is None else model.z_min
+    z_max = math.inf if model.z_max is None else model.z_max
+    return Background(_as_task_argument(raster), mean, rms, (z_min, z_max))
 
 
 def with_fade(
     background: Background | None, typical_gap: float, unit: float, options: GridOptions, crs: Any
 ) -> Background | None:
-    """With the distances from the points over which their difference fades. `unit` is the working unit."""
+    """Set the distances from the points over which their difference from the background fades out.
+
+    `typical_gap` is in working units, and `unit` is the length of one working unit. `crs` is the job's.
+    """
     if background is None:
         return None
     grid = unwrap(background.raster).raster.grid
-    own = grid.crs or crs
-    cell = grid.dy * ground_per_unit(own)
-    if own is not None and crs is not None:  # both in metres, then in the job's unit
-        cell *= (horizontal_metres(own) or 1) / (horizontal_metres(crs) or 1)
-    faded = max(_FADED * typical_gap, _FADED_CELLS * cell / unit)
-    if options.max_distance is not None:
+    raster_crs = grid.crs or crs
+    cell_side = grid.dy * ground_per_unit(raster_crs)
+    if raster_crs is not None and crs is not None:  # convert it to metres, and then to the job's unit
+        cell_side *= (horizontal_metres(raster_crs) or 1) / (horizontal_metres(crs) or 1)
+    if options.max_distance is None:
+        faded = max(_FADED_AT_GAPS * typical_gap, _FADED_AT_CELLS * cell_side / unit)
+    else:
         faded = options.max_distance / unit
-    return background._replace(full=min(_FULL * typical_gap, faded / 2), faded=faded)
+    return background._replace(full=min(_FULL_WITHIN_GAPS * typical_gap, faded / 2), faded=faded)
 
 
-def _compare(reporter: Reporter, moments: np.ndarray) -> None:
-    """`moments` are the mean products of 1, the background and the difference."""
+def _report_differences(reporter: Reporter, moments: np.ndarray) -> None:
+    """Say how far the points lie from the background, and warn if that looks like a mistake.
+
+    `moments` is the 3 x 3 matrix of the mean products of 1, the background and the difference.
+    """
+    means = moments[0, 1:]
+    covariances = moments[1:, 1:] - np.outer(means, means)
     mean = moments[0, 2]
-    (relief, shared), (_, variance) = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
-    spread = math.sqrt(max(variance, 0))
+    spread = math.sqrt(max(covariances[1, 1], 0))
+    relief = math.sqrt(max(covariances[0, 0], 0))
     reporter.note(
         f"Background: the points lie {figure(abs(mean), 4)} {'above' if mean > 0 else 'below'} it on "
         f"average, give or take {figure(spread, 3)}."
     )
-    # The factor that takes the background to the points, and the share of the differences that it explains.
-    factor = 1 + moments[1, 2] / (moments[1, 1] + 1e-300)
-    explained = moments[1, 2] ** 2 / (moments[1, 1] * moments[2, 2] + 1e-300)
-    if shared**2 > 0.8 * relief * variance > 0:
-        factor, explained = 1 + shared / relief, 1.0
-    if explained > 0.8 and abs(factor + 1) < 0.3:
+
+    factor, explained = _regress_on_background(moments, covariances)
+    is_scaled = explained > _EXPLAINED_SHARE
+    foot_misfit = min(abs(abs(factor) / ratio - 1) for ratio in (_METRES_PER_FOOT, 1 / _METRES_PER_FOOT))
+    if is_scaled and abs(factor + 1) < _FLIPPED_TOLERANCE:
         cause = "one may be depths and the other heights"
-    elif explained > 0.8 and min(abs(abs(factor) / each - 1) for each in (_FOOT, 1 / _FOOT)) < 0.15:
+    elif is_scaled and foot_misfit < _FOOT_TOLERANCE:
         cause = "one may be in feet and the other in metres"
-    elif abs(mean) > 1.5 * spread + 1e-3 * math.sqrt(max(relief, 0)) + 1e-9:
+    elif abs(mean) > _DATUM_SPREADS * spread + _DATUM_SHARE_OF_RELIEF * relief + _LEAST_DATUM_SHIFT:
         cause = "they may have different vertical datums"
     else:
         return
     reporter.warn(f"The points differ from {spell('background')} by {figure(mean, 4)} on average: {cause}.")
+
+
+def _regress_on_background(moments: np.ndarray, covariances: np.ndarray) -> tuple[float, float]:
+    """Give the factor that takes the background to the points, and the share of the differences it explains.
+
+    `covariances` is the 2 x 2 matrix of the background and the difference. If those two are strongly
+    correlated, the factor is the slope of a line with an intercept, and counts as explaining everything.
+    Otherwise the line passes through 0.
+    """
+    background_variance, covariance = covariances[0]
+    difference_variance = covariances[1, 1]
+    if covariance**2 > _EXPLAINED_SHARE * background_variance * difference_variance > 0:
+        return 1 + covariance / background_variance, 1.0
+    factor = 1 + moments[1, 2] / (moments[1, 1] + _TINY)
+    explained = moments[1, 2] ** 2 / (moments[1, 1] * moments[2, 2] + _TINY)
+    return factor, explained

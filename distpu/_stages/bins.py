@@ -1,4 +1,12 @@
-"""Storing a table of points by the cells that they lie in, with crowded cells summed."""
+"""Storing a table of points by the raster cells that they lie in, ready for the reduce stage.
+
+The reduce stage makes one point of each crowded cell, so one task must see all of a cell's points, from
+every table. To allow that, each cell is hashed to one of a fixed number of *buckets*, and each table is
+stored in the order of its buckets. A task then reads one run of rows from each table.
+
+Most of the points in a crowded cell need not be stored at all. Their sums are enough, and are *summed* rows
+in a second record.
+"""
 
 from __future__ import annotations
 
@@ -13,49 +21,61 @@ from distpu._numerics.spatial.binning import Binning, block_of, scattered
 
 DENSE_FROM = 30_000  # points: by default a smaller survey keeps them all, since that costs little
 _BUCKET_BITS = 10
+_BUCKET_COUNT = 1 << _BUCKET_BITS
 
 
 class Bins(NamedTuple):
-    """A job's cells, and how their points become one."""
+    """A job's cells, and how the points in each become one."""
 
     binning: Binning
-    reduce: str
+    reduce: str  # the value of the option of that name
 
     def keeps_whole(self, is_contours: bool | None) -> bool:
-        """By default contours are not reduced, since a mean of two levels lies on neither."""
+        """Say whether a table keeps all its points.
+
+        By default contours do, since the mean of two levels lies on neither.
+        """
         return bool(is_contours) and self.reduce == "auto"
 
     def buckets(self, keys: np.ndarray) -> np.ndarray:
-        """Cells that one task must see together share a bucket. `auto` compares a cell with those around."""
-        return scattered(block_of(keys) if self.reduce == "auto" else keys, _BUCKET_BITS)
+        """Give the bucket of each cell, from the cells' keys.
+
+        `auto` compares a cell with those around it, so there a whole block of cells shares a bucket.
+        """
+        if self.reduce == "auto":
+            keys = block_of(keys)
+        return scattered(keys, _BUCKET_BITS)
 
 
 class Binned(TypedDict):
-    """Two records, and how many rows of each are in each bucket."""
+    """The two records of one table, each in the order of its buckets."""
 
-    points: Ref
-    summed: Ref
-    counts: list[list[int]]
+    points: Ref  # those that were not summed
+    summed: Ref  # a row for each crowded cell
+    counts: list[list[int]]  # for each of the two records, its number of rows in each bucket
 
 
 def keep_binned(
     workspace: Workspace, name: str, table: PointTable, bins: Bins, may_sum: bool = True
 ) -> Binned:
-    keys, rows, summed = bins.binning.keys(table.points), None, NOTHING_SUMMED
+    """Store a table in the order of its buckets. With `may_sum`, sum its crowded cells if `reduce` allows."""
+    keys = bins.binning.keys(table.points)
+    kept_rows = None  # which stands for all of them
+    summed = NOTHING_SUMMED
     if may_sum and bins.reduce not in ("median", "none"):
-        rows, summed = condense(bins.binning, keys, table.points, table.values, table.variance)
-    buckets, summed_buckets = (
-        bins.buckets(keys if rows is None else keys[rows]),
-        bins.buckets(summed.cell_keys),
-    )
-    order = np.argsort(buckets, kind="stable")
-    order = order if rows is None else rows[order]
-    table = table.take(order)
+        kept_rows, summed = condense(bins.binning, keys, table.points, table.values, table.variance)
+
+    point_buckets = bins.buckets(keys if kept_rows is None else keys[kept_rows])
+    order = np.argsort(point_buckets, kind="stable")
+    table = table.take(order if kept_rows is None else kept_rows[order])
+
+    summed_buckets = bins.buckets(summed.cell_keys)
     summed = summed.take(np.argsort(summed_buckets, kind="stable"))
     return {
         "points": workspace.keep(f"{name}-binned", {}, table.arrays()).ref,
         "summed": workspace.keep(f"{name}-summed", {}, arrays_of(summed)).ref,
         "counts": [
-            np.bincount(each, minlength=1 << _BUCKET_BITS).tolist() for each in (buckets, summed_buckets)
+            np.bincount(point_buckets, minlength=_BUCKET_COUNT).tolist(),
+            np.bincount(summed_buckets, minlength=_BUCKET_COUNT).tolist(),
         ],
     }

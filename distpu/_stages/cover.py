@@ -1,4 +1,12 @@
-"""The first half of the plan stage: where the patches go, and how wide the gaps between the points are."""
+"""The first half of the plan stage: decide where the patches go, and measure the gaps between the points.
+
+It follows the index stage. One task for each tile splits the tile into quads and puts a patch on each; all
+those patches are the *cover*. The distances from their centres to the nearest points give the *typical gap*:
+half of the surveyed area lies within that distance of a point. This stage also finds out whether the points
+lie on contours.
+
+The result is a `Covering`. The screen stage adds its outliers to that, and `plan.py` turns it into a `Plan`.
+"""
 
 from __future__ import annotations
 
@@ -25,48 +33,56 @@ from distpu._stages.settings import method_for
 from distpu._stages.survey import Survey
 
 PLAN = Stage("plan")
-_BESIDE = 0.75  # sides from its centre: a quad so near a void counts as lying in it
+_FOCUS_REACH = 0.75  # sides of a quad: one whose centre is so near the focus counts as lying in it
+_LEAST_QUADS_ACROSS = 3  # `auto` aims at so many quads along the survey's longest side, or more
 
 
 class Found(NamedTuple):
     """A tile's outliers, in Morton order."""
 
     codes: np.ndarray
-    points: np.ndarray
+    points: np.ndarray  # in working coordinates
     values: np.ndarray
-    residuals: np.ndarray
-    is_feature: np.ndarray
+    residuals: np.ndarray  # each value less what its neighbours predict
+    is_feature: np.ndarray  # whether other outliers agree with it, so that it is taken to be real
 
 
 class Outlying(NamedTuple):
-    """Those of a record's outliers that are large enough to matter."""
+    """A record of outliers, of which only the large ones count."""
 
     ref: Ref
-    least: float
+    least: float  # the least size of a residual that counts
 
     def load(self, workspace: Workspace) -> Found:
-        found = workspace.load_as(Found, self.ref)
-        return Found(*(column[np.abs(found.residuals) >= self.least] for column in found))
+        """Load the outliers that count."""
+        outliers = workspace.load_as(Found, self.ref)
+        is_large = np.abs(outliers.residuals) >= self.least
+        return Found(*(column[is_large] for column in outliers))
 
 
 class Focus(Protocol):
-    """The part of the plane that matters, where that is not simply all that lies within the data."""
+    """The only part of the plane in which a job needs a surface, such as the voids of a raster."""
 
-    def touches(self, coords: WorkingCoordinates, centres: np.ndarray, radii: np.ndarray) -> np.ndarray: ...
+    def touches(self, coords: WorkingCoordinates, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """Say which of these balls, in working coordinates, may reach into that part."""
 
 
 class TileGaps(TypedDict):
-    classes: list[list[int]]  # as in `GapStatistics`
+    """The summary of one tile's cover."""
+
+    classes: list[list[int]]  # as in `GapStatistics`; empty if no patch lies within the data
 
 
 @dataclass(frozen=True)
 class Covering:
+    """An index with its patches placed, but not yet fitted."""
+
     index: Index
-    method: Method  # with its cover settled
-    covers: list[Record[TileGaps]]  # one a tile
+    method: Method  # with its rule for the cover settled
+    covers: list[Record[TileGaps]]  # one for each tile
     statistics: GapStatistics
     typical_gap: float  # in working units
-    # By tile, once they are out of the index.
+    # By tile: the outliers that the screen stage has taken out of the index.
     outliers: dict[int, list[Outlying]] = field(default_factory=dict)
 
 
@@ -77,75 +93,101 @@ def cover_tile(
     method: Method,
     focus: Focus | InMemory | None,
 ) -> tuple[TileGaps, Arrays]:
+    """Place one tile's patches, and count the gaps of those that lie within the data, or in the focus."""
     neighbourhood = gather(workspace, coords, tile)
     cover = neighbourhood.cover(method.cover, np.array([tile.code]), tile.depth)
     if focus is None:
         inside = gaps.within_data(neighbourhood, cover)
     else:
-        inside = unwrap(focus).touches(coords, cover.centres, _BESIDE * cover.sides)
+        inside = unwrap(focus).touches(coords, cover.centres, _FOCUS_REACH * cover.sides)
     cover = cover._replace(inside=inside)
     return {"classes": gaps.count_gaps(cover).classes.tolist()}, arrays_of(cover)
 
 
-class _Sampled(TypedDict):
-    count: int
-    levels: list[float]  # of those that lie on contours
+class _ContourSample(TypedDict):
+    count: int  # of the sampled points
+    levels: list[float]  # the value of each sampled point that lies on a contour
 
 
 def sample_contours(
     workspace: Workspace, coords: WorkingCoordinates, tile: Tile, share: float
-) -> tuple[_Sampled, Arrays]:
+) -> tuple[_ContourSample, Arrays]:
+    """Test a random `share` of one tile's points for whether they lie on a contour."""
     cloud = gather(workspace, coords, tile).cloud
-    codes = cloud.codes
-    rows = np.arange(*np.searchsorted(codes, [tile.code, tile.code + coords.code_span(tile.depth)]))
-    rows = rows[uniform(codes[rows], 0) < share]
-    rows_on_contours = rows[contours.on_a_contour(coords, cloud.points, cloud.values, rows)]
-    return {"count": len(rows), "levels": cloud.values[rows_on_contours].tolist()}, {}
+    first, end = np.searchsorted(cloud.codes, [tile.code, tile.code + coords.code_span(tile.depth)])
+    rows = np.arange(first, end)  # the tile's own points, without its halo
+    sample = rows[uniform(cloud.codes[rows], 0) < share]
+    on_contours = sample[contours.on_a_contour(coords, cloud.points, cloud.values, sample)]
+    return {"count": len(sample), "levels": cloud.values[on_contours].tolist()}, {}
 
 
 def _contour_levels(runner: Runner, index: Index) -> tuple[float, ...]:
-    """None, unless most of the points lie on contours."""
+    """Give the levels of the contours in rising order, if most points lie on contours. Else give none."""
     if not contours.may_be_contours(index.equal, index.count):
         return ()
     share = contours.SAMPLE / index.count
     tasks = [Task(f"contours-{tile}", (index.coords, index.tiles[tile], share)) for tile in index.filled]
     samples = [record.summary for record in runner.map(PLAN, sample_contours, tasks)]
-    found = [level for sample in samples for level in sample["levels"]]
-    is_most = len(found) > contours.LEAST_SHARE * sum(sample["count"] for sample in samples)
-    return tuple(sorted(set(found))) if is_most and len(set(found)) > 1 else ()
+    sampled = sum(sample["count"] for sample in samples)
+    values_on_contours = [level for sample in samples for level in sample["levels"]]
+    levels = sorted(set(values_on_contours))
+    if len(values_on_contours) > contours.LEAST_SHARE * sampled and len(levels) > 1:
+        return tuple(levels)
+    return ()
 
 
 def cover(
     runner: Runner, survey: Survey, index: Index, model: ModelOptions, focus: Focus | InMemory | None = None
 ) -> Covering:
+    """Place the patches of every tile, measure the gaps, and look for contours.
+
+    With a `focus`, the gaps are measured there, and the settings are those of a small job.
+    """
     coords = index.coords
-    method = method_for(model, coords.axes, False, index.count if focus is None else 0)
-    extent = even_side(survey, 1, 1) / coords.unit
-    # The paper's centres form an even grid. Ours need only be several, however few the points.
-    method = method.with_cover(
-        even_depth=coords.depth_of(extent / 3 if method.name == "auto" else index.even_side)
-    )
-    if coords.axes > 2:  # where nearly all of a margin's patches would lie outside the data
-        corners = coords.embed(np.stack([survey.lower, survey.upper]))
-        method = method.with_cover(box=tuple(corners.ravel().tolist()))
+    count = index.count if focus is None else 0
+    method = method_for(model, coords.axes, has_uncertainty=False, count=count)
+    method = _with_cover_rule(method, survey, index)
     tasks = [
         Task(f"cover-{number}", (coords, tile, method, focus)) for number, tile in enumerate(index.tiles)
     ]
     covers = runner.map(PLAN, cover_tile, tasks)
-    statistics = gaps.combine([cover.summary["classes"] for cover in covers])
+    statistics = gaps.combine([record.summary["classes"] for record in covers])
     if method.name == "auto" and focus is None and model.kernel is None and model.criterion is None:
-        # The points of a shore have one value too, so beside walls only lines are taken for contours.
-        levels = survey.levels or (() if index.tiles[0].walls else _contour_levels(runner, index))
+        levels = survey.levels  # known already, if the input gave its contours as lines
+        # The points of a shore all have one value too, so beside walls the points themselves are not tested.
+        if not levels and not index.tiles[0].walls:
+            levels = _contour_levels(runner, index)
         method = method.with_tuning(levels=levels)
     return Covering(index, method, covers, statistics, typical_gap_of(statistics, survey, coords))
 
 
+def _with_cover_rule(method: Method, survey: Survey, index: Index) -> Method:
+    """Settle how deep the quads near the points are split at least, and what box the patches must cover."""
+    coords = index.coords
+    if method.name == "auto":  # it only needs several patches, however few the points are
+        quad_side = working_extent(survey, coords) / _LEAST_QUADS_ACROSS
+    else:  # the paper's centres form an even grid
+        quad_side = index.even_side
+    method = method.with_cover(even_depth=coords.depth_of(quad_side))
+    if coords.axes > 2:  # there, nearly all the patches of a margin would lie outside the data
+        corners = coords.embed(np.stack([survey.lower, survey.upper]))
+        method = method.with_cover(box=tuple(corners.ravel().tolist()))
+    return method
+
+
+def working_extent(survey: Survey, coords: WorkingCoordinates) -> float:
+    """Give the longest side of the survey's box, in working units."""
+    return even_side(survey, count=1, per_quad=1) / coords.unit
+
+
 def typical_gap_of(statistics: GapStatistics, survey: Survey, coords: WorkingCoordinates) -> float:
-    """In working units. With very few points, it is at most a quarter of their extent."""
-    return min(statistics.typical_gap(coords), even_side(survey, 1, 1) / coords.unit / 4)
+    """Give the typical gap in working units. However few the points, it is at most 1/4 of their extent."""
+    return min(statistics.typical_gap(coords), working_extent(survey, coords) / 4)
 
 
 def patches_in(workspace: Workspace, coords: WorkingCoordinates, tile: Tile, ref: Ref) -> Cover:
-    """A tile's cover, with the patches that its walls add."""
-    found, walls = workspace.load_as(Cover, ref), tile.walls
-    return split_at_walls(coords, found, walls.finder(workspace, coords), walls.side) if walls else found
+    """Load a tile's cover from its record, and add the patches that its walls call for."""
+    cover = workspace.load_as(Cover, ref)
+    if not tile.walls:
+        return cover
+    return split_at_walls(coords, cover, tile.walls.finder(workspace, coords), tile.walls.side)

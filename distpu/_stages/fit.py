@@ -1,4 +1,9 @@
-"""The fit stage: fit each patch once, and store it."""
+"""The fit stage: fit each patch once, and store it for the blend.
+
+It has two steps. `select` keeps the patches of the plan's cover that can reach a wanted cell, and divides
+each tile's patches into *batches*. `fit` then runs one task for each batch. A batch's record holds all that
+is needed to evaluate its patches, including their points, and also the suspects that were found among those.
+"""
 
 from __future__ import annotations
 
@@ -38,20 +43,29 @@ FIT = Stage(
     "patches",
     lambda done, total, letters: {"patches_done": done, "patches": total, "_batches": letters},
 )
-BATCH_RECORDS = "fit-"
-NOISE_BINS_PER_OCTAVE = 8
+BATCH_RECORDS = "fit-"  # how the name of each batch's record begins
+NOISE_BINS_PER_OCTAVE = 8  # of the histograms in `BatchSummary`
+_LEAST_NOISE = 1e-30  # is added to a noise, so that 0 has a logarithm
+
+# By default a job has about so many batches, as long as their numbers of patches stay within these limits.
+_USUAL_BATCH_COUNT = 16
+_SMALLEST_BATCH = 256
 _LARGEST_BATCH = 16_384
+
+# A patch's gap is measured to a quad's representative. The nearest point may be nearer by up to this factor.
+_GAP_OVERESTIMATE = 1.5
 
 
 class Batch(NamedTuple):
-    """Rows of a tile's selected patches."""
+    """A run of one tile's selected patches, which one task fits."""
 
     tile: int
-    first: int
-    end: int
+    first: int  # the row of its first patch
+    end: int  # the row after its last
 
     @property
     def name(self) -> str:
+        """Give the name of the batch's task and record."""
         return f"{BATCH_RECORDS}{self.tile}-{self.first}-{self.end}"
 
 
@@ -59,38 +73,40 @@ class Batch(NamedTuple):
 class Selection:
     """The patches that reach a wanted cell."""
 
-    tiles: list[Ref]
+    tiles: list[Ref]  # for each tile, a record of its selected patches as a `Cover`
     batches: list[Batch]
-    patches: int
+    patches: int  # their number
     cells: int  # about how many they will fill
 
 
-class _Selected(TypedDict):
-    count: int
-    cells: NotRequired[int]
+class _SelectedInTile(TypedDict):
+    count: int  # of patches
+    cells: NotRequired[int]  # about how many they will fill; absent if there is no raster
 
 
 class BatchSummary(TypedDict):
-    statuses: list[int]
+    """What the driver needs to know of one fitted batch."""
+
+    statuses: list[int]  # how many patches have each of `STATUSES`
     suspects: int
-    # Format 1 has neither:
-    removed: NotRequired[int]
+    # Records of format 1 have neither of these:
+    removed: NotRequired[int]  # the suspects that the surface ignores
     marks: NotRequired[int]
-    chunks: list[tuple[int, int]]
-    # The patches within the data, counted by the logarithm of their points' noise, and of its estimated part:
-    noise: NotRequired[list[list[int]]]
-    noise_in_std: NotRequired[list[list[int]]]
+    chunks: list[tuple[int, int]]  # the row and column of each that the batch reaches
+    # Histograms of the patches within the data, as rows of a logarithmic bin and a count:
+    noise: NotRequired[list[list[int]]]  # by their points' whole noise
+    noise_in_std: NotRequired[list[list[int]]]  # by the part of it that was estimated
 
 
 @dataclass(frozen=True)
 class Fits:
-    """Fitted patches, in batches."""
+    """The fitted patches of a job, in batches."""
 
     coords: WorkingCoordinates
     method: Method
     batches: list[Record[BatchSummary]]
-    refined: float | None = None  # as in `Plan`, as is the next
-    spacing: Spacing | None = None
+    refined: float | None = None  # as in `Plan`
+    spacing: Spacing | None = None  # as in `Plan`
 
     @property
     def refs(self) -> list[Ref]:
@@ -98,7 +114,7 @@ class Fits:
 
 
 def load_batch(workspace: Workspace, ref: Ref) -> tuple[Patches, np.ndarray]:
-    """A batch's patches, and the points that their rows refer to."""
+    """Load a batch's patches, and the points, in working coordinates, that their `rows` refer to."""
     arrays = workspace.load(ref, names=[*Patches._fields, "points"])
     points = arrays.pop("points")
     return Patches(**arrays), points
@@ -113,22 +129,31 @@ def select_patches(
     target: Target | None,
     focus: Focus | InMemory | None,
     stored_bridge: StoredBridge | None,
-) -> tuple[_Selected, Arrays]:
+) -> tuple[_SelectedInTile, Arrays]:
+    """Add the twins to one tile's cover, and keep the patches that the target needs. With none, keep all."""
     cover = patches_in(workspace, coords, tile, cover_ref)
     bridge = load_bridge(workspace, stored_bridge)
     is_bridged = bridge.carries(coords, cover.centres) if bridge else np.zeros(len(cover.codes), bool)
     cover = add_in_voids(method, cover, partial(gather, workspace, coords, tile), is_bridged)
     if target is None:
         return {"count": len(cover.codes)}, arrays_of(cover)
-    # A gap is measured to a representative, which may be up to a third further than the nearest point.
-    cover = cover.take(cover.gaps / 1.5 - cover.radii <= target.max_distance)
-    cover = cover.take(holds_cells(windows(coords, target.grid.x, target.grid.y, cover.centres, cover.radii)))
+
+    least_distance = cover.gaps / _GAP_OVERESTIMATE - cover.radii  # of any place in a patch from the points
+    cover = cover.take(least_distance <= target.max_distance)
+    patch_windows = windows(coords, target.grid.x, target.grid.y, cover.centres, cover.radii)
+    cover = cover.take(holds_cells(patch_windows))
     if focus is not None:
         cover = cover.take(unwrap(focus).touches(coords, cover.centres, cover.radii))
-    own = windows(coords, target.grid.x, target.grid.y, cover.centres, cover.sides / 2)
-    is_counted = (cover.gaps <= target.max_distance) & (np.diff(cover.codes, append=-1) != 0)  # not a twin
-    cells = ((own[:, 1] - own[:, 0]) * (own[:, 3] - own[:, 2]))[is_counted]
-    return {"count": len(cover.codes), "cells": int(cells.sum())}, arrays_of(cover)
+    return {"count": len(cover.codes), "cells": _estimate_cells(coords, cover, target)}, arrays_of(cover)
+
+
+def _estimate_cells(coords: WorkingCoordinates, cover: Cover, target: Target) -> int:
+    """Count the cells in those quads of the cover whose centres lie near enough to the points."""
+    top, bottom, left, right = windows(coords, target.grid.x, target.grid.y, cover.centres, cover.sides / 2).T
+    cells_in_quad = (bottom - top) * (right - left)
+    is_twin = np.diff(cover.codes, append=-1) == 0  # a twin comes before its patch, and has the same code
+    is_counted = (cover.gaps <= target.max_distance) & ~is_twin
+    return int(cells_in_quad[is_counted].sum())
 
 
 def fit_patches(
@@ -145,28 +170,42 @@ def fit_patches(
     rows: slice,
     target: Target | None,
 ) -> tuple[BatchSummary, Arrays]:
-    neighbourhood, cover = gather(workspace, coords, tile), workspace.load_as(Cover, selected, rows)
-    cloud, support = neighbourhood.cloud, neighbourhood.support(method, cover)
+    """Fit one batch: these `rows` of the tile's `selected` patches.
+
+    The arguments from `method` to `correction` are as in `Plan`. `outliers` are those of this tile.
+    """
+    neighbourhood = gather(workspace, coords, tile)
+    cloud = neighbourhood.cloud
+    cover = workspace.load_as(Cover, selected, rows)
+    support = neighbourhood.support(method, cover)
     values = cloud.values
-    if correction is not None:  # the blend adds it back
-        values, needed = values.copy(), np.unique(support.rows).clip(0, len(values) - 1)
+    if correction is not None:  # the patches fit the points less the correction, and the blend adds it back
+        needed = np.unique(support.rows).clip(0, len(values) - 1)
+        values = values.copy()
         values[needed] -= correction.at(workspace, coords.restore(cloud.points[needed]))[0]
-    data = cloud.points, values, cloud.variance + noise**2
-    sites = fitting.Sites(cover.centres, cover.sides, cover.radii, support, *data, cover.gaps, cover.inside)
-    guides = (
-        find_guides(neighbourhood, method, cover, sites.variance) if method.tuning.shared_depths else None
+    variance = cloud.variance + noise**2
+    sites = fitting.Sites(
+        cover.centres,
+        cover.sides,
+        cover.radii,
+        support,
+        cloud.points,
+        values,
+        variance,
+        cover.gaps,
+        cover.inside,
     )
+    guides = find_guides(neighbourhood, method, cover, variance) if method.tuning.shared_depths else None
     result = fitting.fit(method, sites, coords.axes, guides)
-    parts = [part.load(workspace) for part in outliers]
-    listed = list_suspects(neighbourhood, method, cover, result, parts, keeps_outliers)
+
+    screened = [part.load(workspace) for part in outliers]
+    listed = list_suspects(neighbourhood, method, cover, result, screened, keeps_outliers)
 
     bridge = load_bridge(workspace, stored_bridge)
     if bridge is not None:
         lay_on_bridge(coords, method, sites, result, bridge)
 
-    used = np.zeros(len(cloud.codes), bool)
-    used[result.patches.rows] = True
-    patches = result.patches._replace(rows=(np.cumsum(used, dtype=np.int32) - 1)[result.patches.rows])
+    patches, points = _without_unused_points(result.patches, cloud.points)
     summary: BatchSummary = {
         "statuses": np.bincount(patches.status, minlength=len(STATUSES)).tolist(),
         "suspects": len(listed.suspects),
@@ -175,33 +214,54 @@ def fit_patches(
         "chunks": [] if target is None else chunks_reached(coords, patches, listed.marks, target),
     }
     summary["noise"], summary["noise_in_std"] = _count_noise(method, patches, cover.inside)
-    arrays = {"points": cloud.points[used], **listed.arrays()}
-    return summary, patches._asdict() | arrays
+    return summary, {**patches._asdict(), "points": points, **listed.arrays()}
 
 
-def _count_noise(method: Method, patches: Patches, is_inside: np.ndarray) -> list[list[list[int]]]:
-    """Rows of a bin and a count, so that batches add up exactly. A patch's noise is its nearest point's."""
-    chosen = patches.take(is_inside & np.isfinite(patches.mean))
-    whole = chosen.amplitude / method.tuning.std_factor * np.sqrt(chosen.noise[chosen.first])
-    found = []
-    for noise in (whole, chosen.amplitude * np.sqrt(chosen.floor)):
-        bins = np.rint(np.log2(noise + 1e-30) * NOISE_BINS_PER_OCTAVE).astype(np.int64)
-        found.append(np.transpose(np.unique(bins, return_counts=True)).tolist())
-    return found
+def _without_unused_points(patches: Patches, points: np.ndarray) -> tuple[Patches, np.ndarray]:
+    """Keep only the points that some patch uses, and renumber the patches' `rows` to match."""
+    is_used = np.zeros(len(points), bool)
+    is_used[patches.rows] = True
+    new_rows = np.cumsum(is_used, dtype=np.int32) - 1
+    return patches._replace(rows=new_rows[patches.rows]), points[is_used]
+
+
+def _count_noise(
+    method: Method, patches: Patches, is_inside: np.ndarray
+) -> tuple[list[list[int]], list[list[int]]]:
+    """Give histograms of the whole noise, and of its estimated part, over the patches within the data.
+
+    Both are standard deviations in z's unit. A patch's whole noise is taken to be that of its nearest point.
+    """
+    counted = patches.take(is_inside & np.isfinite(patches.mean))
+    whole = counted.amplitude / method.tuning.std_factor * np.sqrt(counted.noise[counted.first])
+    estimated = counted.amplitude * np.sqrt(counted.floor)
+    return _noise_histogram(whole), _noise_histogram(estimated)
+
+
+def _noise_histogram(noise: np.ndarray) -> list[list[int]]:
+    """Give rows of a logarithmic bin and a count. They are whole numbers, so batches add up exactly."""
+    bins = np.rint(np.log2(noise + _LEAST_NOISE) * NOISE_BINS_PER_OCTAVE).astype(np.int64)
+    return np.transpose(np.unique(bins, return_counts=True)).tolist()
 
 
 def chunks_reached(
     coords: WorkingCoordinates, patches: Patches, marks: np.ndarray, target: Target
 ) -> list[tuple[int, int]]:
-    marked = Marks.from_table(marks)
-    centres = np.vstack([patches.centres, marked.centres])
-    reach = np.r_[patches.semi_axes.max(axis=1), np.maximum(marked.radii, target.mark_radius(coords))]
-    return blocks_reached(windows(coords, target.grid.x, target.grid.y, centres, reach), target.chunk)
+    """List the row and column of every chunk that one of these patches or marks may reach."""
+    mark_columns = Marks.from_table(marks)
+    mark_radii = np.maximum(mark_columns.radii, target.mark_radius(coords))
+    centres = np.vstack([patches.centres, mark_columns.centres])
+    radii = np.r_[patches.semi_axes.max(axis=1), mark_radii]
+    return blocks_reached(windows(coords, target.grid.x, target.grid.y, centres, radii), target.chunk)
 
 
 def load_marks(workspace: Workspace, refs: Sequence[Ref], width: int) -> np.ndarray:
-    """Those of these batches, in an order that does not depend on the batching."""
-    marks = np.vstack([no_marks(width), *(workspace.load(ref, names=["marks"])["marks"] for ref in refs)])
+    """Load the marks of these batches as one table, in an order that does not depend on the batching.
+
+    `width` is the number of working coordinates.
+    """
+    tables = [workspace.load(ref, names=["marks"])["marks"] for ref in refs]
+    marks = np.vstack([no_marks(width), *tables])
     return marks[np.lexsort(marks.T)]
 
 
@@ -213,42 +273,47 @@ def select(
     patches_per_task: int | None = None,
     stage: Stage = PLAN,
 ) -> Selection:
-    tasks = [
-        Task(
-            f"selected-{tile}",
-            (plan.index.coords, plan.method, plan.index.tiles[tile], cover, target, focus, plan.bridge),
-        )
-        for tile, cover in enumerate(plan.covers)
-    ]
+    """Choose the patches that the `target` needs, or all if there is none, and divide them into batches."""
+    index = plan.index
+    tasks = []
+    for tile, cover in enumerate(plan.covers):
+        arguments = (index.coords, plan.method, index.tiles[tile], cover, target, focus, plan.bridge)
+        tasks.append(Task(f"selected-{tile}", arguments))
     records = runner.map(stage, select_patches, tasks, drawn=stage is PLAN)
+
     counts = [record.summary["count"] for record in records]
-    most = batch_size(sum(counts), patches_per_task)
-    batches = [Batch(tile, *rows) for tile, count in enumerate(counts) for rows in spans(count, most)]
+    size = batch_size(sum(counts), patches_per_task)
+    batches = []
+    for tile, count in enumerate(counts):
+        batches += [Batch(tile, first, end) for first, end in spans(count, size)]
     cells = sum(record.summary.get("cells", 0) for record in records)
     return Selection([record.ref for record in records], batches, sum(counts), cells)
 
 
 def batch_size(patches: int, patches_per_task: int | None) -> int:
-    return patches_per_task or min(max(patches // 16, 256), _LARGEST_BATCH)
+    """Give the most patches in one batch, for a job of so many, unless the user has chosen the number."""
+    return patches_per_task or min(max(patches // _USUAL_BATCH_COUNT, _SMALLEST_BATCH), _LARGEST_BATCH)
 
 
 def fit(
     runner: Runner, plan: Plan, selection: Selection, target: Target | None = None, stage: Stage = FIT
 ) -> Fits:
-    shared = plan.index.coords, plan.method, plan.noise, plan.keeps_outliers, plan.bridge, plan.correction
+    """Fit every batch of the selection. With a `target`, each batch also lists the chunks that it reaches."""
     tasks = []
     for batch in selection.batches:
-        own = (
+        arguments = (
+            plan.index.coords,
+            plan.method,
+            plan.noise,
+            plan.keeps_outliers,
+            plan.bridge,
+            plan.correction,
             plan.index.tiles[batch.tile],
             plan.outliers.get(batch.tile, []),
             selection.tiles[batch.tile],
             slice(batch.first, batch.end),
+            target,
         )
-        tasks.append(Task(batch.name, (*shared, *own, target), batch.end - batch.first))
-    return Fits(
-        plan.index.coords,
-        plan.method,
-        runner.map(stage, fit_patches, tasks, drawn=stage is FIT),
-        plan.refined,
-        plan.spacing,
-    )
+        tasks.append(Task(batch.name, arguments, size=batch.end - batch.first))
+    records = runner.map(stage, fit_patches, tasks, drawn=stage is FIT)
+    return Fits(plan.index.coords, plan.method, records, plan.refined, plan.spacing)

@@ -1,4 +1,13 @@
-"""The index stage: sort the points into tiles, and keep a thinned overview of them all."""
+"""The index stage: sort the points into tiles, so that a later task loads only the points near its own tile.
+
+A *tile* is a quad that holds few enough points for one task. Each tile's points are put in Morton order, and
+repeated positions are merged. They are then stored in two parts. The few that distant patches can see are the
+tile's *top*, and the tops of all tiles are joined into one record, the *overview*. The rest are the tile's
+*detail*. Every point is in exactly one of the overview and the details.
+
+The patches of a tile need only the overview and the details of the tiles nearby. `gather` loads those.
+`distpu._numerics.spatial.cloud` says from how far a point is seen.
+"""
 
 from __future__ import annotations
 
@@ -27,10 +36,17 @@ from distpu._stages.shuffle import load_parts, sort_into_tiles
 from distpu._stages.survey import Survey, check_extent
 
 INDEX = Stage("index")
-TILE_POINTS = 120_000
-_LARGE_JOB = 300_000  # points
+# A tile holds at most a share of the survey's points, but that limit stays between these two numbers.
+_USUAL_TILE_COUNT = 8
 _SMALL_TILE_POINTS = 30_000
-_OVERVIEW_DEPTHS = 4  # below a tile's own, from which points are seen by more than its neighbours
+TILE_POINTS = 120_000
+# A point is in the overview if it is seen from a quad at most so many depths below its tile's. The others are
+# seen only from the neighbouring tiles.
+_OVERVIEW_DEPTHS = 4
+_LARGE_JOB = 300_000  # points: above this, dense tracks may be averaged, and repeats cause no second index
+# Going two depths down multiplies the occupied quads by 4 along a line, and by 16 in an area. Points are
+# taken to lie on tracks if the factor is under this.
+_GROWTH_ON_TRACKS = 7
 
 
 class Tile(NamedTuple):
@@ -38,48 +54,52 @@ class Tile(NamedTuple):
 
     code: int
     depth: int
-    sources: list[Ref]
-    walls: StoredWalls | None = None
+    sources: list[Ref]  # the overview, and the details of the tiles nearby
+    walls: StoredWalls | None = None  # all those of the job; every tile has the same
 
 
 class Merged(NamedTuple):
-    """Counts of the points that were joined to another."""
+    """Counts of the points that were merged into another."""
 
-    repeated: int
+    repeated: int  # because they had the same position
     conflicting: int  # those of the repeated that had another value
-    averaged: int = 0
+    averaged: int = 0  # because they shared a cell or a small quad
 
     def with_averaged(self, more: int) -> Merged:
         return self._replace(averaged=self.averaged + more)
 
 
 class _Tiles(TypedDict):
-    tiles: list[tuple[int, int]]  # code and depth
+    tiles: list[tuple[int, int]]  # the code and depth of each
 
 
 class _IndexedTile(TypedDict):
-    count: int
-    conflicts: int
+    count: int  # of the points that are left after merging
+    conflicts: int  # repeated points that had another value
     equal: int  # points that have the value of the one before them
-    ranks: list[int]
+    ranks: list[int]  # for each depth, how many points represent a quad of that depth and no larger one
     top: Ref
 
 
 @dataclass(frozen=True)
 class Index:
-    """Its records hold the columns of a `Cloud`, and beside them the points' other attributes."""
+    """The points of a survey, by tile.
+
+    Each record holds the columns of a `Cloud`, and beside them the points' other attributes. The fields
+    `details`, `filled`, `counts`, `centres` and `radii` have one entry for each tile that has points.
+    """
 
     coords: WorkingCoordinates
-    tiles: list[Tile]
+    tiles: list[Tile]  # all of them, the empty ones too
     overview: Ref
-    details: list[Ref]  # each tile's points that the overview lacks
-    filled: list[int]  # the tile that each of those is of
-    counts: list[int]
+    details: list[Ref]  # the tile's points that the overview lacks
+    filled: list[int]  # the tile's number in `tiles`
+    counts: list[int]  # the tile's number of points, with those in the overview
     occupied: np.ndarray  # the number of quads with a point, at each depth
     merged: Merged
-    equal: int  # points that have the value of the one before them in Morton order
-    centres: np.ndarray  # of the balls that hold the details
-    radii: np.ndarray
+    equal: int  # points that have the value of the one before them in Morton order; contours have many
+    centres: np.ndarray  # of the ball around the tile, in working coordinates
+    radii: np.ndarray  # of the same ball
     even_side: float = math.nan  # of the quads that evenly spread points would fill, in working units
     averaged_depth: int = 0  # of the quads whose points became one, if dense tracks were averaged
 
@@ -89,17 +109,26 @@ class Index:
 
 
 def even_side(survey: Survey, count: int, per_quad: float) -> float:
-    """The side of a quad with `per_quad` points, if they filled their box evenly. In metres on the sphere."""
+    """Give the side of a quad that would hold `per_quad` of `count` points spread evenly in the survey's box.
+
+    That is (volume * per_quad / count) ** (1 / dimensions), in the unit of the coordinates. If that is
+    degrees, the side is in metres.
+    """
     extents = survey.upper - survey.lower
     if survey.radius:
-        width = math.cos(math.radians(survey.lower[1] + survey.upper[1]) / 2)
-        extents = np.radians(extents) * (width, 1) * survey.radius
-    # A box thinner than a quad has, in effect, fewer dimensions.
-    volumes = np.cumprod(np.sort(extents)[::-1] / extents.max())
-    return float(extents.max() * np.max((volumes * per_quad / count) ** (1 / np.arange(1, len(extents) + 1))))
+        shrink = math.cos(math.radians(survey.lower[1] + survey.upper[1]) / 2)
+        extents = np.radians(extents) * (shrink, 1) * survey.radius
+    # A box that is thinner than a quad has, in effect, fewer dimensions. So the side is found for the longest
+    # axis alone, for the two longest, and so on, and the greatest is taken.
+    longest = extents.max()
+    relative_volumes = np.cumprod(np.sort(extents)[::-1] / longest)
+    dimensions = np.arange(1, len(extents) + 1)
+    relative_sides = (relative_volumes * per_quad / count) ** (1 / dimensions)
+    return float(longest * np.max(relative_sides))
 
 
 def coordinates_of(survey: Survey, side: float) -> WorkingCoordinates:
+    """Choose working coordinates for a survey, in which the quads of one depth have this `side`."""
     if survey.radius:
         return WorkingCoordinates.sphere(survey.lower, survey.upper, side, survey.radius)
     return WorkingCoordinates.plane(survey.lower, survey.upper, side)
@@ -110,20 +139,26 @@ def choose_tiles(
     coords: WorkingCoordinates,
     samples: list[Ref],
     count: int,
-    most: float,
+    most_points: float,
     least_side: float,
 ) -> tuple[_Tiles, Arrays]:
-    """Split quads until each holds few enough of the points, as a sample of them tells."""
-    codes = np.sort(
-        np.concatenate([coords.locate(coords.embed(workspace.load(ref)["points"])) for ref in samples])
-    )
-    quads, depth, tiles = coords.roots(), 0, []
+    """Split quads until each holds at most `most_points` of the `count` points, judging by `samples` of them.
+
+    No quad is split into quads narrower than `least_side`, in working units.
+    """
+    sample_codes = [coords.locate(coords.embed(workspace.load(ref)["points"])) for ref in samples]
+    codes = np.sort(np.concatenate(sample_codes))
+    tiles = []
+    quads = coords.roots()
+    depth = 0
     while len(quads):
         sampled = np.searchsorted(codes, quads + coords.code_span(depth)) - np.searchsorted(codes, quads)
-        split = (sampled * count > most * len(codes)) & (depth < coords.max_depth - _OVERVIEW_DEPTHS)
-        split &= coords.quad_side(depth + 1) >= least_side
-        tiles += [(code, depth) for code in quads[~split].tolist()]
-        quads, depth = coords.children(quads[split], depth), depth + 1
+        is_too_full = sampled * count > most_points * len(codes)
+        may_split = depth < coords.max_depth - _OVERVIEW_DEPTHS and coords.quad_side(depth + 1) >= least_side
+        is_split = is_too_full & may_split
+        tiles += [(code, depth) for code in quads[~is_split].tolist()]
+        quads = coords.children(quads[is_split], depth)
+        depth += 1
     return {"tiles": sorted(tiles)}, {}
 
 
@@ -133,23 +168,26 @@ def index_tile(
     coords: WorkingCoordinates,
     depth: int,
     parts: list[tuple[Ref, int, int]],
-    merge: int,
+    averaged_depth: int,
 ) -> tuple[_IndexedTile, Arrays]:
+    """Sort and merge one tile's points. The task's record is the tile's detail, and a second one its top.
+
+    Unless `averaged_depth` is 0, the points of each quad at that depth become one.
+    """
     table = load_parts(workspace, parts)
     # The numerics take each point's noise as one number, to which a patch may add noise of its own.
     variance = table.variance_or(0.0)
     if table.is_exact is not None:
         variance[table.is_exact] = clouds.EXACT
-    cloud, rows, conflicts = clouds.index(coords, table.points, table.values, variance, depth, merge)
+    cloud, rows, conflicts = clouds.index(coords, table.points, table.values, variance, depth, averaged_depth)
     columns = arrays_of(cloud)
-    columns |= {
-        label: take_rows(column, rows) for label, column in table.arrays().items() if label not in columns
-    }
-    far_seen = cloud.seen_from() <= depth + _OVERVIEW_DEPTHS
-    top, detail = (
-        {label: take_rows(column, chosen) for label, column in columns.items()}
-        for chosen in (np.flatnonzero(far_seen), np.flatnonzero(~far_seen))
-    )
+    for label, column in table.arrays().items():
+        if label not in columns:
+            columns[label] = take_rows(column, rows)
+
+    is_seen_from_afar = cloud.seen_from() <= depth + _OVERVIEW_DEPTHS
+    top = _take_columns(columns, np.flatnonzero(is_seen_from_afar))
+    detail = _take_columns(columns, np.flatnonzero(~is_seen_from_afar))
     summary: _IndexedTile = {
         "count": len(rows),
         "conflicts": conflicts,
@@ -160,17 +198,26 @@ def index_tile(
     return summary, detail
 
 
+def _take_columns(columns: Arrays, rows: np.ndarray) -> Arrays:
+    return {label: take_rows(column, rows) for label, column in columns.items()}
+
+
 def join_overview(
     workspace: Workspace, coords: WorkingCoordinates, tops: list[Ref], depths: list[int]
 ) -> tuple[Summary, Arrays]:
-    """Each tile's own representative is also a candidate for the quads above the tile."""
+    """Join the tops of tiles at these `depths` into the overview.
+
+    The quads that are larger than a tile get their representatives here, from those of the tiles.
+    """
     parts = [workspace.load(ref) for ref in tops]
-    shared = [name for name in parts[0] if all(name in part for part in parts)]
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in shared}
-    candidates = np.concatenate([part["rank"] <= depth for part, depth in zip(parts, depths, strict=True)])
-    representatives = workspace.load_as(Cloud, InMemory(columns)).take(candidates)
+    common_names = [name for name in parts[0] if all(name in part for part in parts)]
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in common_names}
+    represents_tile = np.concatenate(
+        [part["rank"] <= depth for part, depth in zip(parts, depths, strict=True)]
+    )
+    representatives = workspace.load_as(Cloud, InMemory(columns)).take(represents_tile)
     clouds.choose_representatives(coords, representatives, 0)
-    columns["rank"][candidates] = representatives.rank
+    columns["rank"][represents_tile] = representatives.rank
     return {}, columns
 
 
@@ -183,101 +230,112 @@ def tile_survey(
     one_tile: bool = False,
     least_side: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The code and the depth of each tile."""
-    most = math.inf if one_tile else min(max(survey.count / 8, _SMALL_TILE_POINTS), TILE_POINTS)
-    chosen = runner.one(
-        stage, choose_tiles, f"{label}-tiles", coords, survey.samples, survey.count, most, least_side
+    """Divide the root quad into tiles, and give their codes and their depths, in Morton order."""
+    if one_tile:
+        most_points = math.inf
+    else:
+        most_points = min(max(survey.count / _USUAL_TILE_COUNT, _SMALL_TILE_POINTS), TILE_POINTS)
+    record = runner.one(
+        stage, choose_tiles, f"{label}-tiles", coords, survey.samples, survey.count, most_points, least_side
     )
-    codes, depths = np.array(chosen.summary["tiles"], np.int64).T
+    codes, depths = np.array(record.summary["tiles"], np.int64).T
     return codes, depths
 
 
-def _build(
+def _build_index(
     runner: Runner,
     survey: Survey,
     coords: WorkingCoordinates,
     label: str,
-    merge: int = 0,
+    averaged_depth: int = 0,
     one_tile: bool = False,
 ) -> Index:
-    """`label` tells the records of one indexing from those of another."""
+    """Index the survey once. `label` tells the records of this pass from those of another."""
     codes, depths = tile_survey(runner, INDEX, survey, coords, label, one_tile)
-    by_tile = sort_into_tiles(runner, INDEX, label, coords, survey.blocks, codes)
-    filled = list(by_tile)
-    tasks = [
-        Task(f"{label}-points-{tile}", (f"{label}-points-{tile}", coords, int(depths[tile]), parts, merge))
-        for tile, parts in by_tile.items()
-    ]
-    details = runner.map(INDEX, index_tile, tasks)
-    tops = [detail.summary["top"] for detail in details]
-    overview = runner.one(
-        INDEX, join_overview, f"{label}-overview", coords, tops, depths[filled].tolist()
-    ).ref
+    parts_of_tiles = sort_into_tiles(runner, INDEX, label, coords, survey.blocks, codes)
+    filled = list(parts_of_tiles)
+    tasks = []
+    for tile, parts in parts_of_tiles.items():
+        name = f"{label}-points-{tile}"
+        tasks.append(Task(name, (name, coords, int(depths[tile]), parts, averaged_depth)))
+    records = runner.map(INDEX, index_tile, tasks)
+    details = [record.ref for record in records]
+    summaries = [record.summary for record in records]
+
+    tops = [summary["top"] for summary in summaries]
+    overview = runner.one(INDEX, join_overview, f"{label}-overview", coords, tops, depths[filled].tolist())
 
     centres, radii = coords.balls(codes[filled], depths[filled])
+    # From further than this from a tile's centre, no point of its detail is seen.
     reach = radii + 2 * HALO * coords.quad_side(depths[filled] + _OVERVIEW_DEPTHS + 1)
     tiles = []
     for code, depth in zip(codes.tolist(), depths.tolist(), strict=True):
         near = np.flatnonzero(coords.beyond(code, depth, centres) <= reach)
-        tiles.append(Tile(code, depth, [overview, *(details[number].ref for number in near)]))
+        tiles.append(Tile(code, depth, [overview.ref, *(details[number] for number in near)]))
+
+    counts = [summary["count"] for summary in summaries]
+    conflicts = sum(summary["conflicts"] for summary in summaries)
+    points_by_rank = np.sum([summary["ranks"] for summary in summaries], axis=0)
     return Index(
-        coords,
-        tiles,
-        overview,
-        [detail.ref for detail in details],
-        filled,
-        [detail.summary["count"] for detail in details],
-        np.cumsum(np.sum([detail.summary["ranks"] for detail in details], axis=0)),
-        Merged(
-            survey.count - sum(detail.summary["count"] for detail in details),
-            sum(detail.summary["conflicts"] for detail in details),
-        ),
-        sum(detail.summary["equal"] for detail in details),
-        centres,
-        radii,
-        averaged_depth=merge,
+        coords=coords,
+        tiles=tiles,
+        overview=overview.ref,
+        details=details,
+        filled=filled,
+        counts=counts,
+        occupied=np.cumsum(points_by_rank),
+        merged=Merged(repeated=survey.count - sum(counts), conflicting=conflicts),
+        equal=sum(summary["equal"] for summary in summaries),
+        centres=centres,
+        radii=radii,
+        averaged_depth=averaged_depth,
     )
 
 
 def gather(workspace: Workspace, coords: WorkingCoordinates, tile: Tile) -> Neighbourhood:
-    """The tile's points and its halo, reading one record at a time."""
+    """Load a tile's points and its halo. Each record is cut down before the next is read, to save memory."""
     parts = [
         clouds.within_halo(coords, workspace.load_as(Cloud, ref), tile.code, tile.depth)
         for ref in tile.sources
     ]
-    return Neighbourhood(coords, clouds.join(parts), tile.walls and tile.walls.finder(workspace, coords))
+    walls_near = tile.walls.finder(workspace, coords) if tile.walls else None
+    return Neighbourhood(coords, clouds.join(parts), walls_near)
 
 
 def index(runner: Runner, survey: Survey, model: ModelOptions, cell_size: float | None = None) -> Index:
-    """Index the points, a second time if the first shows a reason.
+    """Index the points. Do it a second time if the first index shows repeated points or dense tracks.
 
-    With `cell_size`, a raster's in the coordinates' unit, the readings of dense tracks may be averaged to it.
+    `cell_size` is that of the raster, in the unit of the coordinates. If it is given, the readings of dense
+    tracks may be averaged over quads of about that size.
     """
-    method = method_for(model, len(survey.lower), False, survey.count)
+    method = method_for(model, len(survey.lower), has_uncertainty=False, count=survey.count)
     check_extent(survey)
     if not is_cached():
         runner.reporter.note("Compiling the numerics for this machine. It takes about half a minute, once.")
         compile_ahead()
-    one_tile = model.centres is not None or model.semi_axes is not None
+    one_tile = model.centres is not None or model.semi_axes is not None  # the user's patches follow no quads
     side = even_side(survey, survey.count, method.cover.per_quad)
-    built = _build(runner, survey, coordinates_of(survey, side), "first", one_tile=one_tile)
+    built = _build_index(runner, survey, coordinates_of(survey, side), "first", one_tile=one_tile)
     merged = built.merged
     if built.count < 2:
         raise InputError(
             f"All {survey.count:,} points lie at one position, {survey.lower.tolist()}. Check the columns."
         )
-    if merged.repeated and survey.count <= _LARGE_JOB:  # so that repeating rows changes nothing
+    if merged.repeated and survey.count <= _LARGE_JOB:
+        # The quads depend on the number of points. Count only distinct ones, so that repeats change nothing.
         side = even_side(survey, built.count, method.cover.per_quad)
-        built = _build(runner, survey, coordinates_of(survey, side), "distinct", one_tile=one_tile)
+        built = _build_index(runner, survey, coordinates_of(survey, side), "distinct", one_tile=one_tile)
     elif cell_size and method.name == "auto" and model.smoothing != 0 and built.count > _LARGE_JOB:
-        depth, occupied = max(built.coords.depth_of(cell_size / built.coords.unit), 2), built.occupied
-        # Halving the quads doubles those on a line, and quadruples those in an area.
-        on_tracks = occupied[depth] < 7 * occupied[depth - 2]
-        if (
-            on_tracks
-            and occupied[depth] < built.count / 2
-            and depth >= max(tile.depth for tile in built.tiles)
-        ):
-            merged = merged._replace(averaged=built.count - int(occupied[depth]))
-            built = _build(runner, survey, built.coords, "averaged", merge=depth)
+        depth = max(built.coords.depth_of(cell_size / built.coords.unit), 2)
+        if _has_dense_tracks(built, depth):
+            merged = merged._replace(averaged=built.count - int(built.occupied[depth]))
+            built = _build_index(runner, survey, built.coords, "averaged", averaged_depth=depth)
     return replace(built, merged=merged, even_side=side / built.coords.unit)
+
+
+def _has_dense_tracks(built: Index, depth: int) -> bool:
+    """Say whether the points lie on tracks that are worth averaging over the quads at this depth."""
+    lie_on_tracks = built.occupied[depth] < _GROWTH_ON_TRACKS * built.occupied[depth - 2]
+    would_be_halved = built.occupied[depth] < built.count / 2
+    quads_fit_in_tiles = depth >= max(tile.depth for tile in built.tiles)
+    return bool(lie_on_tracks and would_be_halved and quads_fit_in_tiles)

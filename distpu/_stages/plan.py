@@ -1,4 +1,10 @@
-"""The second half of the plan stage: find the holes, and let the pilot settle how patches are fitted."""
+"""The second half of the plan stage: find the holes in the survey, and settle how the patches are fitted.
+
+It follows the cover and the screen. One task for each tile draws *probes*, which are points to hold out, and
+finds *holes*, which are wide gaps that the points enclose. The holes decide which cells a raster fills by
+default. The *pilot* predicts the probes with each candidate method, in one task each, and chooses the best.
+Contours need no pilot, because their settings are fixed.
+"""
 
 from __future__ import annotations
 
@@ -26,55 +32,61 @@ from distpu._numerics.tuning.sharing import SHARED_DEPTHS
 from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.cover import PLAN, Covering, Outlying
-from distpu._stages.index import Index, Tile, even_side, gather
+from distpu._stages.cover import PLAN, Covering, Outlying, working_extent
+from distpu._stages.index import Index, Tile, gather
 from distpu._stages.survey import Survey
 
 _MOST_HOLES = 100_000
-_ALMOST_EXACT = 1e-4  # of the range of z, as a held-out error
+_ALMOST_EXACT = 1e-4  # a held-out error under this share of the range of z counts as almost none
 # Among cells' means, z_std from so few points covers 94% of the errors, and from the usual number only 90%.
 _STD_POINTS_OF_MEANS = 16
-_LEAST_REACH = 7  # typical gaps: enough for the corners of a box of evenly scattered points
+# Every cell within so many typical gaps of a point is filled. That is enough for the corners of a box of
+# evenly scattered points.
+_LEAST_REACH = 7
 
 
 class Reach(NamedTuple):
-    """How far from the data a raster goes by default, in working units."""
+    """How far from the points a raster is filled by default, in working units."""
 
     typical_gap: float
-    near: float  # everywhere
-    far: float  # in the gaps that the data encloses
-    holes: Ref  # those gaps: rows of a place and its distance from the data
+    near: float  # up to this distance, everywhere
+    far: float  # up to this distance, in the holes
+    holes: Ref  # rows of a place in a hole and its distance from the points
 
 
 class Spacing(NamedTuple):
-    """Of the points, in the unit of the coordinates, or in metres on degrees."""
+    """How densely the points lie. Lengths are in the unit of the coordinates, or metres on degrees."""
 
-    gap: float  # the median distance to one
+    gap: float  # the typical gap: the median distance from a surveyed place to the nearest point
     area: float  # that was surveyed
-    points: int
+    points: int  # their number
 
 
 @dataclass(frozen=True)
 class Plan:
+    """All that the fit stage needs: the points, the places of the patches, and how to fit them."""
+
     index: Index
     method: Method
-    covers: list[Ref]  # one a tile
-    noise: float  # the standard deviation that the user gave for every point
+    covers: list[Ref]  # one for each tile
+    noise: float  # the standard deviation that the user gave for every point, or 0
     reach: Reach
     outliers: dict[int, list[Outlying]]  # by tile
-    keeps_outliers: bool
+    keeps_outliers: bool  # whether the surface must pass through them
     spacing: Spacing
     bridge: StoredBridge | None = None  # over the wide gaps
     correction: Correction | None = None  # between contours
-    refined: float | None = None  # its strength, if it was tried
+    refined: float | None = None  # the correction's weight, from 0 to 1; None if it was not tried
 
 
 class _Holes(TypedDict):
-    near: float
-    far: float
+    near: float  # as in `Reach`
+    far: float  # as in `Reach`
 
 
 class _Trial(TypedDict):
+    """A `pilot.Trial`, as a summary."""
+
     recipe: dict[str, Any]  # from `Method.to_fields`
     error: float
     rms: float
@@ -89,45 +101,54 @@ def probe_tile(
     near: float,
     density: float,
 ) -> tuple[Summary, Arrays]:
-    neighbourhood, cover = gather(workspace, coords, tile), workspace.load_as(Cover, cover_ref)
+    """Draw one tile's probes, `density` to each unit of area, and find its holes that reach beyond `near`."""
+    neighbourhood = gather(workspace, coords, tile)
+    cover = workspace.load_as(Cover, cover_ref)
     cover = cover.take(cover.inside)
     drawn = probes.draw(neighbourhood, method, cover, density)
     return {}, {**drawn._asdict(), "holes": gaps.holes(neighbourhood, cover, near)}
 
 
 def join_holes(workspace: Workspace, parts: list[Ref], near: float) -> tuple[_Holes, Arrays]:
-    """If there are too many, reach further everywhere and keep the widest."""
+    """Join the holes of all tiles. If there are too many, keep the widest, and raise `near` for the rest."""
     holes = np.concatenate([workspace.load(ref, names=["holes"])["holes"] for ref in parts])
+    radii = holes[:, -1]
     if len(holes) > _MOST_HOLES:
-        near = float(np.partition(holes[:, -1], -_MOST_HOLES)[-_MOST_HOLES])
-    return {"near": near, "far": float(holes[:, -1].max(initial=near))}, {"holes": holes[holes[:, -1] > near]}
+        near = float(np.partition(radii, -_MOST_HOLES)[-_MOST_HOLES])
+    return {"near": near, "far": float(radii.max(initial=near))}, {"holes": holes[radii > near]}
 
 
 def join_probes(workspace: Workspace, parts: list[Ref], noise: float) -> tuple[Summary, Arrays]:
+    """Join the probes of all tiles, and add the user's `noise` to their variances."""
     joined = probes.join([workspace.load_as(Probes, ref) for ref in parts])
+    variance = joined.variance + noise**2
     truth_variance = np.maximum(joined.truth_variance, 0) + noise**2  # an exact point's is marked as negative
-    return {}, joined._replace(variance=joined.variance + noise**2, truth_variance=truth_variance)._asdict()
+    return {}, joined._replace(variance=variance, truth_variance=truth_variance)._asdict()
 
 
-def try_candidate(workspace: Workspace, method: Method, drawn: Ref, axes: int) -> tuple[_Trial, Arrays]:
-    trial = pilot.try_out(method, workspace.load_as(Probes, drawn), axes)
+def try_candidate(workspace: Workspace, method: Method, probes_ref: Ref, axes: int) -> tuple[_Trial, Arrays]:
+    """Predict the probes with one candidate method, and give its errors."""
+    trial = pilot.try_out(method, workspace.load_as(Probes, probes_ref), axes)
     return {"recipe": trial.method.to_fields(), "error": trial.error, "rms": trial.rms}, {}
 
 
 def choose_candidate(
     workspace: Workspace,
     trials: list[pilot.Trial],
-    drawn: Ref,
+    probes_ref: Ref,
     fixed: pilot.Fixed,
     axes: int,
     rounding: pilot.Rounding,
 ) -> tuple[Summary, Arrays]:
-    return pilot.choose(trials, workspace.load_as(Probes, drawn), fixed, axes, rounding).to_fields(), {}
+    """Let the pilot settle the method from the candidates' trials. The summary is that method's fields."""
+    method = pilot.choose(trials, workspace.load_as(Probes, probes_ref), fixed, axes, rounding)
+    return method.to_fields(), {}
 
 
 def place_given_patches(
     workspace: Workspace, coords: WorkingCoordinates, tile: Tile, method: Method, model: ModelOptions
 ) -> tuple[Summary, Arrays]:
+    """Make a cover from the user's `centres` and `semi_axes`. The summary is the method that suits it."""
     centres = None if model.centres is None else coords.embed(model.centres)
     semi_axes = None if model.semi_axes is None else np.divide(model.semi_axes, coords.unit)
     try:
@@ -144,76 +165,137 @@ def plan(
     model: ModelOptions,
     wide_gap: float | None = None,
 ) -> Plan:
-    """Further than `wide_gap` from the data, in the coordinates' unit, a patch takes more points."""
-    index, method, covers, statistics = covering.index, covering.method, covering.covers, covering.statistics
-    coords, noise, typical_gap = index.coords, float(model.smoothing or 0), covering.typical_gap
-    if method.name == "auto":
-        length = min(statistics.typical_side(coords), even_side(survey, 1, 1) / coords.unit) / 2
-        wide_gap = gaps.WIDE * typical_gap if wide_gap is None else wide_gap / coords.unit
-        least, greatest = survey.z_range
-        sign = int(least >= 0) - int(greatest <= 0)
-        method = method.with_tuning(length=length, sign=sign).with_support(wide_gap=wide_gap)
-    if method.tuning.may_share and survey.averaged > 2 * survey.count and not method.tuning.levels:
-        # Where each cell has its mean, there is no gap for a better kernel to bridge.
-        method = method.with_tuning(shared_depths=SHARED_DEPTHS, std_points=_STD_POINTS_OF_MEANS)
-        if model.criterion is None:
-            method = method.with_tuning(evaluations=0)
+    """Find the holes, run the pilot, and give the plan.
 
-    wanted = pilot.probes_for(method, index.count)
-    near, density = _LEAST_REACH * typical_gap, wanted / statistics.area(coords)
-    tasks = [
-        Task(f"probes-{number}", (coords, tile, cover.ref, method, near, density))
-        for number, (tile, cover) in enumerate(zip(index.tiles, covers, strict=True))
-        if cover.summary["classes"]
-    ]
-    parts = [part.ref for part in runner.map(PLAN, probe_tile, tasks)]
-    holes = runner.one(PLAN, join_holes, "holes", parts, near)
+    A patch further than `wide_gap` from the data takes more points. That distance is in the unit of the
+    coordinates, and by default follows from the typical gap.
+    """
+    index = covering.index
+    coords = index.coords
+    noise = float(model.smoothing or 0)
+    method = _suit_to_survey(covering, survey, model, wide_gap)
+
+    near = _LEAST_REACH * covering.typical_gap
+    probed_tiles = _probe_tiles(runner, covering, method, near)
+    holes = runner.one(PLAN, join_holes, "holes", probed_tiles, near)
+    reach = Reach(covering.typical_gap, holes.summary["near"], holes.summary["far"], holes.ref)
 
     if model.shape is not None:
         start = tuple(math.log(shape * coords.unit) for shape in model.shape)
         method = method.with_tuning(start=start, fixed_start=True)
-    fixed = pilot.Fixed(model.kernel, model.criterion, model.smoothing is not None or survey.has_uncertainty)
-    if any(part.get("is_exact") for part in survey.parts):
-        fixed = fixed._replace(kernel=model.kernel or "terrain")  # a smoother one rings at a line's corners
     if method.tuning.levels:
         method = for_contours(method)
     else:
-        lattice = None if survey.is_gridded(index.count) else survey.lattice
-        step = lattice.dy * ground_per_unit(lattice.crs) / coords.unit if lattice else 0.0
-        rounding = pilot.Rounding(step, index.merged.conflicting > index.count / 10)
-        method = _run_pilot(runner, method, fixed, parts, noise, coords.axes, rounding)
-    has_holes, error = holes.summary["far"] > holes.summary["near"], method.tuning.expected_rmse
-    if error is not None and error < _ALMOST_EXACT * np.ptp(survey.z_range) and not has_holes:
-        method = method.with_tuning(sign=0)  # a trend that is so certain may be followed across 0
-    refs = [each.ref for each in covers]
+        fixed = _fixed_choices(survey, model)
+        rounding = _rounding_of_positions(survey, index)
+        method = _run_pilot(runner, method, fixed, probed_tiles, noise, coords.axes, rounding)
+
+    error = method.tuning.expected_rmse
+    is_almost_exact = error is not None and error < _ALMOST_EXACT * np.ptp(survey.z_range)
+    has_holes = reach.far > reach.near
+    if is_almost_exact and not has_holes:  # a trend that is so certain may be followed across 0
+        method = method.with_tuning(sign=0)
+
+    covers = [record.ref for record in covering.covers]
     if model.centres is not None or model.semi_axes is not None:
         given = runner.one(PLAN, place_given_patches, "given", coords, index.tiles[0], method, model)
-        method, refs = Method.from_fields(given.summary), [given.ref]
-    reach = Reach(typical_gap, **holes.summary, holes=holes.ref)
-    spacing = Spacing(typical_gap * coords.unit, statistics.area(coords) * coords.unit**2, index.count)
-    return Plan(index, method, refs, noise, reach, covering.outliers, model.outliers == "keep", spacing)
+        method = Method.from_fields(given.summary)
+        covers = [given.ref]
+
+    area = covering.statistics.area(coords) * coords.unit**2
+    return Plan(
+        index=index,
+        method=method,
+        covers=covers,
+        noise=noise,
+        reach=reach,
+        outliers=covering.outliers,
+        keeps_outliers=model.outliers == "keep",
+        spacing=Spacing(covering.typical_gap * coords.unit, area, index.count),
+    )
+
+
+def _suit_to_survey(
+    covering: Covering, survey: Survey, model: ModelOptions, wide_gap: float | None
+) -> Method:
+    """Give the covering's method with the settings that follow from the survey without any trial."""
+    method = covering.method
+    coords = covering.index.coords
+    if method.name == "auto":
+        length = min(covering.statistics.typical_side(coords), working_extent(survey, coords)) / 2
+        method = method.with_tuning(length=length, sign=_common_sign(*survey.z_range))
+        if wide_gap is None:
+            method = method.with_support(wide_gap=gaps.WIDE * covering.typical_gap)
+        else:
+            method = method.with_support(wide_gap=wide_gap / coords.unit)
+    are_cell_means = survey.averaged > 2 * survey.count  # each point stands for over three readings
+    if method.tuning.may_share and are_cell_means and not method.tuning.levels:
+        # Where each cell has its mean, there is no gap for a better kernel to bridge. So little is searched.
+        method = method.with_tuning(shared_depths=SHARED_DEPTHS, std_points=_STD_POINTS_OF_MEANS)
+        if model.criterion is None:
+            method = method.with_tuning(evaluations=0)
+    return method
+
+
+def _common_sign(least: float, greatest: float) -> int:
+    """Give 1 or -1 if a range of values lies on that side of 0. Give 0 if it crosses 0, or is only 0."""
+    if least >= 0 and greatest > 0:
+        return 1
+    if least < 0 and greatest <= 0:
+        return -1
+    return 0
+
+
+def _probe_tiles(runner: Runner, covering: Covering, method: Method, near: float) -> list[Ref]:
+    """Run `probe_tile` on each tile that has a patch within the data, and give the records."""
+    index = covering.index
+    density = pilot.probes_for(method, index.count) / covering.statistics.area(index.coords)
+    tasks = []
+    for number, (tile, cover) in enumerate(zip(index.tiles, covering.covers, strict=True)):
+        if cover.summary["classes"]:
+            tasks.append(Task(f"probes-{number}", (index.coords, tile, cover.ref, method, near, density)))
+    return [record.ref for record in runner.map(PLAN, probe_tile, tasks)]
+
+
+def _fixed_choices(survey: Survey, model: ModelOptions) -> pilot.Fixed:
+    """Give the choices that the pilot must leave alone."""
+    kernel = model.kernel
+    if not kernel and any(part.get("is_exact") for part in survey.parts):
+        kernel = "terrain"  # a smoother one rings at the corners of a shore or a breakline
+    is_noise_given = model.smoothing is not None or survey.has_uncertainty
+    return pilot.Fixed(kernel, model.criterion, fixed_noise=is_noise_given)
+
+
+def _rounding_of_positions(survey: Survey, index: Index) -> pilot.Rounding:
+    """Say how coarsely the positions were rounded.
+
+    Rounded positions lie on a few of the nodes of a lattice. The rounding is evident if many points then
+    coincide, but have different values.
+    """
+    step = 0.0
+    if survey.lattice and not survey.is_gridded(index.count):
+        step = survey.lattice.dy * ground_per_unit(survey.lattice.crs) / index.coords.unit
+    return pilot.Rounding(step, is_evident=index.merged.conflicting > index.count / 10)
 
 
 def _run_pilot(
     runner: Runner,
     base: Method,
     fixed: pilot.Fixed,
-    parts: list[Ref],
+    probed_tiles: list[Ref],
     noise: float,
     axes: int,
     rounding: pilot.Rounding,
 ) -> Method:
-    drawn = runner.one(PLAN, join_probes, "probes", parts, noise).ref
+    """Try each candidate that derives from the `base` method on the probes, and give the chosen method."""
+    probes_ref = runner.one(PLAN, join_probes, "probes", probed_tiles, noise).ref
     tasks = [
-        Task(f"trial-{number}", (method, drawn, axes))
+        Task(f"trial-{number}", (method, probes_ref, axes))
         for number, method in enumerate(pilot.candidates(base, fixed))
     ]
-    trials = [
-        pilot.Trial(
-            Method.from_fields(record.summary["recipe"]), record.summary["error"], record.summary["rms"]
-        )
-        for record in runner.map(PLAN, try_candidate, tasks)
-    ]
-    return Method.from_fields(
-        runner.one(PLAN, choose_candidate, "recipe", trials, drawn, fixed, axes, rounding).summary
-    )
+    trials = []
+    for record in runner.map(PLAN, try_candidate, tasks):
+        summary = record.summary
+        trials.append(pilot.Trial(Method.from_fields(summary["recipe"]), summary["error"], summary["rms"]))
+    chosen = runner.one(PLAN, choose_candidate, "recipe", trials, probes_ref, fixed, axes, rounding)
+    return Method.from_fields(chosen.summary)

@@ -1,4 +1,9 @@
-"""Compiling beside the first job what it will need last, and what only large surveys need."""
+"""Compiling some of the numerics in a second process, while the first job on a machine runs.
+
+Numba compiles a function when it is first called, one function at a time, and caches it on the disk. Run as a
+program, this module calls the blend and the reduction on tiny inputs, which fills that cache. The job needs
+the blend last, and so can find it ready. Only large surveys need the reduction.
+"""
 
 import contextlib
 import subprocess
@@ -18,29 +23,40 @@ from distpu._numerics.spatial.distance import block_radii, members_on_grid, shor
 
 
 def compile_ahead() -> None:
-    """In another process, since Numba compiles one function at a time. If that fails, nothing is lost."""
+    """Start the second process, and do not wait for it. If it fails, a job compiles what it needs itself."""
 
     def run() -> None:
         with contextlib.suppress(OSError):
             quiet = subprocess.DEVNULL
             subprocess.run([sys.executable, "-P", "-m", __name__], stdin=quiet, stdout=quiet, stderr=quiet)
 
-    if Path(sys.executable or "").name.lower().startswith("python"):  # and not a program that embeds it
+    # If another program embeds Python, `sys.executable` may be that program, which must not be started.
+    if Path(sys.executable or "").name.lower().startswith("python"):
         threading.Thread(target=run, name="distpu compiler", daemon=True).start()
 
 
 def _compile_the_blend() -> None:
-    places, wanted, one = np.zeros((1, 2)), np.zeros((1, 1), bool), np.ones(1)
-    offsets, members = members_on_grid(places, wanted, places, one, np.zeros((1, 4), np.int64))
-    patches, sums = blank(places, 2, np.ones(1, np.int32)), blending.empty_sums(places, gradient=False)
+    """Call the compiled functions of a chunk's task on one cell. Only the arguments' types matter."""
+    places = np.zeros((1, 2))
+    wanted = np.zeros((1, 1), bool)
+    patch_radii = np.ones(1)
+    patch_windows = np.zeros((1, 4), np.int64)
+    offsets, members = members_on_grid(places, wanted, places, patch_radii, patch_windows)
+    patches = blank(places, 2, np.ones(1, np.int32))
+    sums = blending.empty_sums(places, gradient=False)
     blending.accumulate(preset("auto", 2), patches, places, places, offsets, members, sums, std=True)
-    radii = block_radii(places, 1, 1)
-    shorten(tree.build(np.zeros(1, np.int64), places), places, radii, np.ones((1, 1)), np.ones((1, 1)), 0.0)
+
+    point_tree = tree.build(np.zeros(1, np.int64), places)
+    bounds = np.ones((1, 1))
+    distances = np.ones((1, 1))
+    shorten(point_tree, places, block_radii(places, 1, 1), bounds, distances, 0.0)
 
 
 def _compile_the_reduction() -> None:
+    """Average a few random points over four cells."""
     x, y, z = np.random.default_rng(0).random((3, 100))
-    average(Cells(Binning(0.0, 1.0, 0.5, 0.5), np.column_stack([x, y]), z, None), is_exact=False)
+    cells = Cells(Binning(0.0, 1.0, 0.5, 0.5), np.column_stack([x, y]), z, None)
+    average(cells, is_exact=False)
 
 
 if __name__ == "__main__":

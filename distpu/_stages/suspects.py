@@ -1,4 +1,14 @@
-"""The points of a batch of patches that deserve a look, and the marks that they leave on the surface."""
+"""Listing the *suspects* of one fitted batch: the points that the user should look at.
+
+The fit stage calls this for each batch. There are three kinds of suspect:
+
+- *screened*: an outlier that the screen stage took out of the index
+- *missed*: a point that its patch passes at a distance far greater than the point's noise
+- *unexpected*: a point whose leave-one-out error is far greater than those of the others in its patch
+
+The first two kinds also leave a *mark* on the surface; see `distpu._numerics.rbf.marks`. Many patches use one
+point. So that it is listed only once, it belongs to the patch whose quad holds it, which is its *owner*.
+"""
 
 from __future__ import annotations
 
@@ -13,23 +23,33 @@ from distpu._numerics.spatial.cover import Cover, Neighbourhood
 from distpu._numerics.tuning import fitting
 from distpu._stages.cover import Found
 
-_UNLIKELY = 8.0  # times the median score of the patch: about 5 standard deviations
+_MISSED_DEVIATIONS = 5  # a point is missed by more than so many standard deviations of its given noise
+# A point is unexpected if its score is over so many times the median of its patch, which is about 5 standard
+# deviations. A score is a leave-one-out error over its standard deviation.
+_UNEXPECTED_SCORE = 8.0
+_NO_OWNER = -1
 
 
 class Listed(NamedTuple):
+    """A batch's suspects, and its marks."""
+
     suspects: np.ndarray  # rows of the user's coordinates, the value and the residual
-    marks: np.ndarray
+    marks: np.ndarray  # as `Marks.as_table` gives them
     codes: np.ndarray  # of each suspect, as the index has it
-    is_removed: np.ndarray
+    is_removed: np.ndarray  # whether the surface ignores each suspect
 
     @property
     def removed(self) -> int:
         return int(self.is_removed.sum())
 
     def arrays(self) -> Arrays:
-        """For the record of its batch."""
-        names = "suspects", "marks", "suspect_codes", "suspect_is_removed"
-        return dict(zip(names, self, strict=True))
+        """Give the arrays under the names that they have in the batch's record."""
+        return {
+            "suspects": self.suspects,
+            "marks": self.marks,
+            "suspect_codes": self.codes,
+            "suspect_is_removed": self.is_removed,
+        }
 
 
 def list_suspects(
@@ -40,55 +60,76 @@ def list_suspects(
     screened: list[Found],
     keeps_outliers: bool,
 ) -> Listed:
-    """The screened outliers, the points that their patch misses, and those that it did not expect."""
-    cloud, coords, patches = neighbourhood.cloud, neighbourhood.coords, result.patches
+    """List the suspects that a batch's patches own, and make their marks.
 
-    def owner(codes: np.ndarray) -> np.ndarray:
-        """The patch whose quad holds each, or -1."""
-        patch = np.searchsorted(cover.codes, codes, side="right") - 1
-        holds = codes - cover.codes[patch] < coords.code_span(cover.depth[patch])
-        if neighbourhood.walls or method.name == "auto":  # a batch may end between a twin and its patch
-            holds &= coords.locate(cover.centres[patch]) == coords.locate(
-                coords.place(cover.codes[patch], cover.depth[patch])
-            )
-        return np.where(holds, patch, -1)
+    `cover` and `result` are the batch's. `screened` are the outliers of its whole tile.
+    """
+    ill_fitted, is_missed = _find_ill_fitted(neighbourhood, method, cover, result)
+    found = Found(*(np.concatenate(columns) for columns in zip(ill_fitted, *screened, strict=True)))
+    ill_fitted_count = len(ill_fitted.codes)
+    is_screened = np.arange(len(found.codes)) >= ill_fitted_count
+    owners = _owners(neighbourhood, method, cover, found.codes)
+    is_owned = owners != _NO_OWNER
+    is_honoured = found.is_feature | keeps_outliers  # the surface passes through such a point
 
-    patch, column = np.nonzero(np.abs(result.errors) > method.tuning.notable)
-    own = owner(cloud.codes[patches.rows[patches.first[patch] + column]]) == patch
-    patch, column = patch[own], column[own]
-    entry, capacity = patches.first[patch] + column, result.scores.shape[1]
-    misses = patches.coefficients[entry] * patches.noise[entry]
-    spread = np.sqrt(np.abs(cloud.variance[patches.rows[entry]]))
-    is_missed = np.abs(misses) > np.maximum(method.tuning.notable, 5 * spread)
-    typical = np.sort(result.scores[patch], axis=1)[
-        np.arange(len(patch)), capacity - 1 - patches.counts[patch] // 2
-    ]
-    chosen = is_missed | (result.scores[patch, column] > _UNLIKELY * typical)
-    chosen &= np.isfinite(spread)  # a shore or a breakline is not in doubt
-    fitted = cloud.take(patches.rows[entry[chosen]])
-    parts = [
-        Found(
-            fitted.codes,
-            fitted.points,
-            fitted.values,
-            result.errors[patch, column][chosen].astype(float),
-            np.zeros(chosen.sum(), bool),
-        ),
-        *screened,
-    ]
-
-    found = Found(*map(np.concatenate, zip(*parts, strict=True)))
-    is_screened = np.arange(len(found.codes)) >= chosen.sum()
     is_marked = is_screened.copy()
-    is_marked[: chosen.sum()] = is_missed[chosen]
-    owners = owner(found.codes)
-    is_marked &= owners >= 0
-    marks = no_marks(cloud.points.shape[1])
-    is_honoured = found.is_feature | keeps_outliers
+    is_marked[:ill_fitted_count] = is_missed
+    is_marked &= is_owned
     if is_marked.any():
         values = np.where(is_honoured, found.values, np.nan)[is_marked]
         sides = cover.sides[owners[is_marked]]
         marks = make_marks(neighbourhood, found.points[is_marked], values, found.residuals[is_marked], sides)
-    suspects = np.column_stack([coords.restore(found.points), found.values, found.residuals])
-    is_own, is_removed = owners >= 0, is_screened & ~is_honoured
-    return Listed(suspects[is_own], marks, found.codes[is_own], is_removed[is_own])
+    else:
+        marks = no_marks(neighbourhood.cloud.points.shape[1])
+
+    suspects = np.column_stack([neighbourhood.coords.restore(found.points), found.values, found.residuals])
+    is_removed = is_screened & ~is_honoured
+    return Listed(suspects[is_owned], marks, found.codes[is_owned], is_removed[is_owned])
+
+
+def _owners(neighbourhood: Neighbourhood, method: Method, cover: Cover, codes: np.ndarray) -> np.ndarray:
+    """Give the row in `cover` of the patch that owns each point, or `_NO_OWNER` if it is in another batch."""
+    coords = neighbourhood.coords
+    patch = np.searchsorted(cover.codes, codes, side="right") - 1
+    is_owner = codes - cover.codes[patch] < coords.code_span(cover.depth[patch])
+    if neighbourhood.walls or method.name == "auto":
+        # A batch may end between a twin and its patch. Only the patch, at the quad's centre, is an owner.
+        quad_centres = coords.place(cover.codes[patch], cover.depth[patch])
+        is_owner &= coords.locate(cover.centres[patch]) == coords.locate(quad_centres)
+    return np.where(is_owner, patch, _NO_OWNER)
+
+
+def _find_ill_fitted(
+    neighbourhood: Neighbourhood, method: Method, cover: Cover, result: fitting.Result
+) -> tuple[Found, np.ndarray]:
+    """Find the points that their owner misses or does not expect, and say which of them it misses."""
+    cloud = neighbourhood.cloud
+    patches = result.patches
+    least_residual = method.tuning.notable
+
+    # The candidates have a notable leave-one-out error in their owner. Each is a patch and a column of its
+    # support, and also an entry in the patches' flat arrays.
+    patch, column = np.nonzero(np.abs(result.errors) > least_residual)
+    entry = patches.first[patch] + column
+    is_owned = _owners(neighbourhood, method, cover, cloud.codes[patches.rows[entry]]) == patch
+    patch = patch[is_owned]
+    column = column[is_owned]
+    entry = entry[is_owned]
+
+    # A smoothing RBF passes each of its points at a distance of the coefficient times the diagonal's noise.
+    misses = patches.coefficients[entry] * patches.noise[entry]
+    given_noise = np.sqrt(np.abs(cloud.variance[patches.rows[entry]]))  # infinite for an exact point
+    is_missed = np.abs(misses) > np.maximum(least_residual, _MISSED_DEVIATIONS * given_noise)
+
+    # Each row of scores is padded with zeros, which sort first. So its median is counted from the end.
+    sorted_scores = np.sort(result.scores[patch], axis=1)
+    median_column = result.scores.shape[1] - 1 - patches.counts[patch] // 2
+    median_score = sorted_scores[np.arange(len(patch)), median_column]
+    is_unexpected = result.scores[patch, column] > _UNEXPECTED_SCORE * median_score
+
+    is_measured = np.isfinite(given_noise)  # the points of a shore or a breakline are not in doubt
+    is_suspect = (is_missed | is_unexpected) & is_measured
+    points = cloud.take(patches.rows[entry[is_suspect]])
+    residuals = result.errors[patch, column][is_suspect].astype(float)
+    is_feature = np.zeros(len(residuals), bool)
+    return Found(points.codes, points.points, points.values, residuals, is_feature), is_missed[is_suspect]

@@ -1,4 +1,12 @@
-"""A raster's voids, as a source of points (their rims) and as the only cells that are wanted."""
+"""The first stage of `fill`: find the voids of a raster.
+
+A *void* is a region of nodata that is to be filled. The nodata around the raster's valid area is its
+*collar*, and is left alone. The raster is scanned in square windows, with one task for each row of windows,
+and the driver joins the regions that cross from one window to the next.
+
+The resulting `VoidMap` serves the later stages twice. The valid cells around the voids, their *rims*, are the
+points to fit. And the voids themselves are the only cells that are wanted.
+"""
 
 from __future__ import annotations
 
@@ -23,91 +31,115 @@ from distpu._runtime.tasks import Task
 from distpu._stages.read import READ
 from distpu._wording import counted
 
-WINDOW = 512
+WINDOW = 512  # the side of a window, in cells; the blend's chunks are the same windows
+_WINDOWS_PER_PIECE = 16  # whose rims one task reads
+_ARRAYS_PER_WINDOW = 6  # the labels, the cells and the four edges of a `WindowSummary`
 
 
 @dataclass(frozen=True)
 class VoidMap:
+    """A raster, and where its voids are. It is the `Focus` of a job that fills them."""
+
     raster: Raster
     voids: Voids
 
     def mask(self, row: int, column: int) -> np.ndarray:
+        """Say which cells of the window at this row and column lie in a void."""
         return void_mask(self.raster, row, column, WINDOW, self.voids)
 
     def touches(self, coords: WorkingCoordinates, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        """Which balls have a void cell in their window."""
+        """Say which balls, in working coordinates, have a void cell in the box of cells around them."""
         grid = self.raster.grid
-        found = windows(coords, grid.x, grid.y, centres, radii)
-        touching = np.zeros(len(radii), bool)
-        for row, column in self.voids.cells_by_window.keys() & blocks_reached(found, WINDOW):
+        boxes = windows(coords, grid.x, grid.y, centres, radii)
+        is_touching = np.zeros(len(radii), bool)
+        for row, column in self.voids.cells_by_window.keys() & blocks_reached(boxes, WINDOW):
             mask = self.mask(row, column)
+            # A summed-area table: entry (i, j) counts the void cells above row i and left of column j.
             totals = np.pad(mask.cumsum(axis=0).cumsum(axis=1), (1, 0))
-            top, bottom = np.clip(found[:, :2] - row * WINDOW, 0, mask.shape[0]).T
-            left, right = np.clip(found[:, 2:] - column * WINDOW, 0, mask.shape[1]).T
-            touching |= (
-                totals[bottom, right] - totals[top, right] - totals[bottom, left] + totals[top, left] > 0
-            )
-        return touching
+            top, bottom = np.clip(boxes[:, :2] - row * WINDOW, 0, mask.shape[0]).T
+            left, right = np.clip(boxes[:, 2:] - column * WINDOW, 0, mask.shape[1]).T
+            void_cells = totals[bottom, right] - totals[top, right] - totals[bottom, left] + totals[top, left]
+            is_touching |= void_cells > 0
+        return is_touching
 
     def pieces(self) -> list[Piece]:
-        """Some windows each, so that a raster held in memory is not sent once for every window."""
+        """Give the rims as pieces of input for the read stage.
+
+        A raster in memory makes a single piece, so that it is sent to a worker only once.
+        """
         rims = self.voids.rim_windows
-        step = len(rims) if self.raster.path is None else 16
-        return [_Rims(self, rims[first : first + step]) for first in range(0, len(rims), step)]
+        size = len(rims) if self.raster.path is None else _WINDOWS_PER_PIECE
+        return [_Rims(self, rims[first : first + size]) for first in range(0, len(rims), size)]
 
 
 @dataclass(frozen=True)
 class _Rims(Piece):
+    """The rims of the voids in some windows, as a piece of input."""
+
     source: VoidMap
-    windows: list[tuple[int, int]]
+    windows: list[tuple[int, int]]  # the row and column of each
 
     @property
     def in_memory(self) -> bool:
         return self.source.raster.path is None
 
     def read(self, frame: object = None) -> Iterator[RawTable]:
+        """Yield a table for each window. A point's `row` is its row of the raster, counted from 1."""
+        raster = self.source.raster
         for row, column in self.windows:
-            x, y, z = rim_points(self.source.raster, row, column, WINDOW, self.source.voids)
-            grid = self.source.raster.grid
-            yield RawTable(
-                np.column_stack([x, y]), z, row=np.ceil((grid.north - y) / grid.dy).astype(np.uint32)
-            )
+            x, y, z = rim_points(raster, row, column, WINDOW, self.source.voids)
+            raster_rows = np.ceil((raster.grid.north - y) / raster.grid.dy).astype(np.uint32)
+            yield RawTable(np.column_stack([x, y]), z, row=raster_rows)
 
 
-class _Row(TypedDict):
-    nodata: list[int]  # cells in each window
+class _ScannedRow(TypedDict):
+    nodata: list[int]  # the number of such cells in each window
 
 
-def scan_row(workspace: Workspace, raster: Raster | InMemory, row: int) -> tuple[_Row, Arrays]:
+def scan_row(workspace: Workspace, raster: Raster | InMemory, row: int) -> tuple[_ScannedRow, Arrays]:
+    """Scan one row of windows for nodata.
+
+    A window whose nodata reaches its edge also leaves its arrays, named "COLUMN-NUMBER", in the record.
+    """
     counts = []
     arrays: Arrays = {}
-    for column in range(-(-unwrap(raster).grid.shape[1] // WINDOW)):
-        found = scan_window(unwrap(raster), row, column, WINDOW)
-        counts.append(found.nodata_cells)
-        if found.edges:
-            arrays |= {
-                f"{column}-{part}": array
-                for part, array in enumerate([found.labels, found.cells, *found.edges])
-            }
+    for column in range(math.ceil(unwrap(raster).grid.shape[1] / WINDOW)):
+        window = scan_window(unwrap(raster), row, column, WINDOW)
+        counts.append(window.nodata_cells)
+        if window.edges:
+            for number, array in enumerate([window.labels, window.cells, *window.edges]):
+                arrays[f"{column}-{number}"] = array
     return {"nodata": counts}, arrays
 
 
+def _windows_in_row(raster: Raster, row: int, counts: list[int], arrays: Arrays) -> list[WindowSummary]:
+    """Rebuild the summary of each window from the record of `scan_row`."""
+    summaries = []
+    for column, count in enumerate(counts):
+        if f"{column}-0" in arrays:
+            labels, cells, *edges = [arrays[f"{column}-{number}"] for number in range(_ARRAYS_PER_WINDOW)]
+        else:
+            labels = cells = np.empty(0, np.int64)
+            edges = []
+        summaries.append(
+            WindowSummary((row, column), raster.grid.shape, WINDOW, count, labels, cells, tuple(edges))
+        )
+    return summaries
+
+
 def find_voids(runner: Runner, raster: Raster) -> VoidMap:
-    carried = InMemory(raster) if raster.path is None else raster
-    tasks = [Task(f"scan-{row}", (carried, row)) for row in range(-(-raster.grid.shape[0] // WINDOW))]
-    summaries, none = [], np.empty(0, np.int64)
+    """Scan the raster, tell its voids from its collar, and say how many cells each has."""
+    sent_raster = InMemory(raster) if raster.path is None else raster
+    window_rows = math.ceil(raster.grid.shape[0] / WINDOW)
+    tasks = [Task(f"scan-{row}", (sent_raster, row)) for row in range(window_rows)]
+    summaries = []
     for row, record in enumerate(runner.map(READ, scan_row, tasks)):
-        arrays = runner.workspace.load(record.ref)
-        for column, count in enumerate(record.summary["nodata"]):
-            labels, cells, *edges = [
-                arrays[key] for part in range(6) if (key := f"{column}-{part}") in arrays
-            ] or [none, none]
-            summaries.append(
-                WindowSummary((row, column), raster.grid.shape, WINDOW, count, labels, cells, tuple(edges))
-            )
+        summaries += _windows_in_row(raster, row, record.summary["nodata"], runner.workspace.load(record.ref))
     voids = join_windows(summaries)
     if voids.collar_cells == math.prod(raster.grid.shape):
         raise InputError("The raster has no valid cell to fill from. Check its nodata value.")
-    collar = f"; {counted(voids.collar_cells, 'cell')} of nodata collar left alone" * bool(voids.collar_cells)
-    runner.reporter.note(f"Voids: {counted(voids.void_cells, 'cell')} to fill{collar}.")
+    note = f"Voids: {counted(voids.void_cells, 'cell')} to fill"
+    if voids.collar_cells:
+        note += f"; {counted(voids.collar_cells, 'cell')} of nodata collar left alone"
+    runner.reporter.note(f"{note}.")
     return VoidMap(raster, voids)
