@@ -1,6 +1,10 @@
-"""The tasks that write a GeoTIFF or a mosaic.
+"""The tasks of the write stage that write a GeoTIFF or a mosaic in parallel.
 
-Each takes a block of a few chunks, as soon as they are blended.
+A *block* is a square of a few chunks, and one task writes it. For a GeoTIFF, the task compresses the block
+into its record, and a last task joins those into one file. A *mosaic* is a VRT file with a folder of
+GeoTIFFs, its *tiles*; there each block becomes one tile.
+
+The blend stage can start a block's task as soon as its chunks are done. `finish_blocks` does what is left.
 """
 
 from __future__ import annotations
@@ -25,7 +29,8 @@ from distpu._runtime.tasks import Task
 from distpu._stages.blend_context import BlendContext, chunk_record
 from distpu._stages.report import WRITE
 
-Place = tuple[int, int]  # a row and a column
+Place = tuple[int, int]  # the row and the column of a chunk or a block
+_ATTEMPTS = 2  # the second is for any tile that a crashed machine never put on its disk
 
 
 class Result(NamedTuple):
@@ -33,29 +38,37 @@ class Result(NamedTuple):
 
     grid: Grid
     chunks: Chunks
-    voided: Raster | InMemory | None = None  # the raster that the chunks fill, if any
+    voided: Raster | InMemory | None = None  # the raster whose voids the chunks fill, if any
 
     @property
     def bands(self) -> Sequence[Band]:
-        return self.chunks.bands if self.voided is None else [band_of(unwrap(self.voided))]
+        """List the file's bands. A filled raster has only the one of its original."""
+        if self.voided is None:
+            return self.chunks.bands
+        return [band_of(unwrap(self.voided))]
 
     @property
     def block_side(self) -> int:
+        """Give the side of a block, in cells."""
         return max(2 * self.chunks.side, LEAST_BLOCK)
 
     def reader(self, workspace: Workspace) -> ReadWindow:
-        read = partial(self.chunks.read, workspace)
-        return read if self.voided is None else partial(read_filled, unwrap(self.voided), read)
+        """Give a function that reads any window of any band."""
+        read_chunks = partial(self.chunks.read, workspace)
+        if self.voided is None:
+            return read_chunks
+        return partial(read_filled, unwrap(self.voided), read_chunks)
 
 
 def write_block(
     workspace: Workspace, result: Result, place: Place, tile_url: str | None
 ) -> tuple[Any, Arrays]:
-    """A mosaic's block is a file of its own. A GeoTIFF's stays in the task's record."""
-    grid, bands, read, side = result.grid, result.bands, result.reader(workspace), result.block_side
+    """Write one block as the mosaic's tile at `tile_url`. With no URL, compress it for a GeoTIFF."""
+    read = result.reader(workspace)
     if tile_url is None:
-        return compress_block(bands, read, grid, side, place)
-    return {"size": mosaic.write_tile(tile_url, grid, bands, read, grid.window(*place, side))}, {}
+        return compress_block(result.bands, read, result.grid, result.block_side, place)
+    window = result.grid.window(*place, result.block_side)
+    return {"size": mosaic.write_tile(tile_url, result.grid, result.bands, read, window)}, {}
 
 
 def blocks_of(
@@ -64,20 +77,29 @@ def blocks_of(
     destination: Destination,
     voided: Raster | InMemory | None = None,
 ) -> tuple[list[Place], Sequel]:
-    """The blocks, and the tasks that write them. A mosaic leaves out those that are known to be empty."""
-    grid, side, bands = context.target.grid, context.target.chunk, context.bands
-    whole, is_mosaic = Result(grid, Chunks(side, {}, bands), voided), destination.format == "mosaic"
-    across, held = whole.block_side // side, defaultdict(list)
+    """List the blocks of the file, and the tasks that write them, each with the `chunks` that it waits for.
+
+    A mosaic leaves out the blocks that are known to be empty.
+    """
+    grid = context.target.grid
+    chunk_side = context.target.chunk
+    bands = context.bands
+    empty_result = Result(grid, Chunks(chunk_side, {}, bands), voided)
+    is_mosaic = destination.format == "mosaic"
+
+    chunks_across = empty_result.block_side // chunk_side
+    members = defaultdict(list)  # for each block, the numbers of its chunks
     for number, (row, column) in enumerate(chunks):
-        held[row // across, column // across].append(number)
-    blocks = sorted(held) if is_mosaic and voided is None else grid.windows(whole.block_side)
+        members[row // chunks_across, column // chunks_across].append(number)
+    blocks = sorted(members) if is_mosaic and voided is None else grid.windows(empty_result.block_side)
+
     tasks = []
     for place in blocks:
-        refs = {chunks[number]: chunk_record(*chunks[number]) for number in held[place]}
+        refs = {chunks[number]: chunk_record(*chunks[number]) for number in members[place]}
+        part = empty_result._replace(chunks=Chunks(chunk_side, refs, bands))
         url = f"{destination.new_tiles}/{mosaic.tile_name(place, destination.job)}" if is_mosaic else None
-        part = whole._replace(chunks=Chunks(side, refs, bands))
         tasks.append(Task(f"block-{place[0]}-{place[1]}", (part, place, url)))
-    return blocks, Sequel(WRITE, write_block, tasks, [held[place] for place in blocks])
+    return blocks, Sequel(WRITE, write_block, tasks, needs=[members[place] for place in blocks])
 
 
 def finish_blocks(
@@ -88,19 +110,22 @@ def finish_blocks(
     voided: Raster | InMemory | None,
     written: Mapping[Place, Record[Any]] | None,
 ) -> Mapping[Place, Record[Any]]:
-    """Write the blocks, unless they are `written`; and again any tile that a crashed machine has lost."""
+    """Write the blocks, unless they are already `written`, and give their records.
+
+    A tile of a mosaic is written again if it is missing, or has another size than its record says.
+    """
     blocks, writing = blocks_of(context, chunks, destination, voided)
-    for _ in range(2):
+    for _ in range(_ATTEMPTS):
         if written is None:
             written = dict(zip(blocks, runner.map(WRITE, write_block, writing.tasks), strict=True))
         if destination.format != "mosaic":
             return written
-        sizes = mosaic.tiles_in(destination.new_tiles)
-        lost = [
-            task.name
-            for place, task in zip(blocks, writing.tasks, strict=True)
-            if sizes.get(mosaic.tile_name(place, destination.job)) != written[place].summary["size"]
-        ]
+        sizes_on_disk = mosaic.tiles_in(destination.new_tiles)
+        lost = []
+        for place, task in zip(blocks, writing.tasks, strict=True):
+            size_on_disk = sizes_on_disk.get(mosaic.tile_name(place, destination.job))
+            if size_on_disk != written[place].summary["size"]:
+                lost.append(task.name)
         if not lost:
             return written
         for name in lost:

@@ -1,8 +1,10 @@
-"""Writing the table of patches that a zarr raster carries, a chunk of rows to a task."""
+"""The part of the write stage that adds a table of the patches to a zarr raster.
+
+The table has a row for each patch, and is stored in chunks of `ROWS` rows. One task creates it. Then one task
+writes each whole chunk, from the batches that have patches in it, so that no two tasks write to one file.
+"""
 
 from __future__ import annotations
-
-import itertools
 
 import numpy as np
 
@@ -20,7 +22,9 @@ from distpu._stages.report import WRITE
 def start_table(
     workspace: Workspace, store: str, coords: WorkingCoordinates, count: int
 ) -> tuple[Summary, Arrays]:
-    no_patches = blank(coords.embed(np.empty((0, coords.axes))), coords.axes, np.empty(0, np.int32))
+    """Create an empty table for `count` patches. Describing no patches at all gives its columns and types."""
+    no_centres = coords.embed(np.empty((0, coords.axes)))
+    no_patches = blank(no_centres, coords.axes, np.empty(0, np.int32))
     create_patch_table(store, describe(coords, no_patches), count)
     return {}, {}
 
@@ -33,24 +37,33 @@ def write_rows(
     parts: list[tuple[Ref, slice]],
     error_factor: float,
 ) -> tuple[Summary, Arrays]:
-    tables = [describe(coords, load_batch(workspace, ref)[0].take(rows)) for ref, rows in parts]
-    table = {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
-    table["loocv_error"] *= error_factor
-    write_patch_rows(store, first, table)
+    """Write the chunk of the table that begins at row `first`. Each part is a batch and some of its rows."""
+    tables = []
+    for ref, rows in parts:
+        patches, _ = load_batch(workspace, ref)
+        tables.append(describe(coords, patches.take(rows)))
+    joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    joined["loocv_error"] *= error_factor
+    write_patch_rows(store, first, joined)
     return {}, {}
 
 
 def write_patch_table(runner: Runner, store: str, fits: Fits, error_factor: float) -> None:
-    """`error_factor` takes the patches' errors to the raster's unit."""
-    ends = [0, *itertools.accumulate(sum(batch.summary["statuses"]) for batch in fits.batches)]
-    parts: dict[int, list[tuple[Ref, slice]]] = {}
-    for ref, (start, end) in zip(fits.refs, itertools.pairwise(ends), strict=True):
+    """Write the table of all the patches. `error_factor` takes their errors to the raster's unit."""
+    parts_by_chunk: dict[int, list[tuple[Ref, slice]]] = {}  # by the chunk's first row
+    start = 0  # the row of the table at which the next batch begins
+    for batch in fits.batches:
+        end = start + sum(batch.summary["statuses"])
         for first in range(start - start % ROWS, end, ROWS):
-            parts.setdefault(first, []).append((ref, slice(max(first - start, 0), first + ROWS - start)))
-    if parts:
-        runner.one(WRITE, start_table, "table", store, fits.coords, ends[-1])
-        tasks = [
-            Task(f"table-{first}", (store, fits.coords, first, own, error_factor))
-            for first, own in parts.items()
-        ]
-        runner.map(WRITE, write_rows, tasks)
+            rows_of_batch = slice(max(first - start, 0), first + ROWS - start)
+            parts_by_chunk.setdefault(first, []).append((batch.ref, rows_of_batch))
+        start = end
+    if not parts_by_chunk:
+        return
+    patch_count = start
+    runner.one(WRITE, start_table, "table", store, fits.coords, patch_count)
+    tasks = [
+        Task(f"table-{first}", (store, fits.coords, first, parts, error_factor))
+        for first, parts in parts_by_chunk.items()
+    ]
+    runner.map(WRITE, write_rows, tasks)

@@ -1,4 +1,12 @@
-"""Which of a survey's points lie on contours, and the lattice that suits their spacing."""
+"""The first step of the refine stage: find the contours in a survey, and lay a lattice over them.
+
+A survey of one source has been tested for contours already, by the cover. A *mixed* survey has several
+sources, of which only some may be contours, so each source is tested here.
+
+The network works on a *lattice* of square cells. Their size follows the spacing of the contours, and not that
+of the user's raster, so the network sees every map at the scale that it was trained on. A *window* is a
+rectangle of the lattice's nodes. The last functions here load the points in a window for the later steps.
+"""
 
 from __future__ import annotations
 
@@ -27,126 +35,199 @@ from distpu._stages.survey import Survey
 
 REFINE = Stage("refine")
 MARGIN = 16  # cells around the survey's box, within which the correction fades out
-_MOST_NODES = 40  # to a point. A finer lattice would show the gaps between a contour's points.
+_MOST_NODES_PER_POINT = 40  # a finer lattice would show the gaps between the points of one contour
 _FEWEST_LEVELS = 3  # the network has seen no map with fewer, and two may be tracks on either side of a cliff
-_SAMPLE = 500  # points of each source in a tile
+_SAMPLED_POINTS = 500  # of each source in a tile, to test whether they lie on contours
 # In degrees. Over a wider range of latitudes, or nearer a pole, the lattice's cells are far from square.
-_WIDEST_SPAN, _HIGHEST_LATITUDE = 15, 80
+_WIDEST_SPAN = 15
+_HIGHEST_LATITUDE = 80
+
+Window = tuple[slice, slice]  # rows and columns of the lattice
 
 
 class ContourMap(NamedTuple):
-    levels: tuple[float, ...]
-    sources: list[int] | None  # those that are contours, if there are others too
-    grid: Grid  # whose cells' centres are the nodes of the lattice
-    places: np.ndarray  # a few points on the contours, in cells; the first is where they are densest
+    """A survey's contours, and the lattice on which they are corrected."""
+
+    levels: tuple[float, ...]  # the contours' values, in rising order
+    sources: list[int] | None  # in a mixed survey, the numbers of the sources that are contours
+    grid: Grid  # the centres of its cells are the nodes of the lattice
+    # The row and column in the lattice of one point from each tile and source of contours. Those from the
+    # tiles with most points come first.
+    places: np.ndarray
 
 
-class _InTile(TypedDict):
-    """What a tile holds of one source."""
+class _SourceInTile(TypedDict):
+    """What one tile holds of one source."""
 
     source: int
-    count: int
-    sampled: int
-    levels: list[float]  # of those sampled points that lie on contours
-    gaps: list[list[int]]  # of the patches whose nearest point is the source's, as in `GapStatistics`
-    place: list[float]  # of one of its points
+    count: int  # of its points
+    sampled: int  # how many of those were tested for lying on a contour; 0 unless the survey is mixed
+    levels: list[float]  # the value of each tested point that does
+    gaps: list[list[int]]  # of the patches whose nearest point is this source's, as in `GapStatistics`
+    place: list[float]  # the user's coordinates of one of its points
 
 
-class _Inspected(TypedDict):
-    sources: list[_InTile]
+class _InspectedTile(TypedDict):
+    sources: list[_SourceInTile]
 
 
 class Points(NamedTuple):
+    """The points in a window of the lattice, in Morton order."""
+
     codes: np.ndarray
-    working: np.ndarray
-    places: np.ndarray  # in cells of a window
+    working: np.ndarray  # their working coordinates
+    places: np.ndarray  # their rows and columns in the window, with fractions
     values: np.ndarray
-    is_contour: np.ndarray  # whether it is from a source of contours, or from a shape
+    is_contour: np.ndarray  # True for a point from a source of contours, and also for one from a shape
+
+
+def shape_of(window: Window) -> tuple[int, int]:
+    """Give a window's numbers of rows and columns."""
+    rows, columns = window
+    return rows.stop - rows.start, columns.stop - columns.start
 
 
 def inspect_tile(
-    workspace: Workspace, coords: WorkingCoordinates, ref: Ref, cover_ref: Ref, is_mixed: bool
-) -> tuple[_Inspected, Arrays]:
-    """Unless the survey `is_mixed` of several sources, its points are known to be contours."""
-    from scipy.spatial import KDTree
+    workspace: Workspace, coords: WorkingCoordinates, detail_ref: Ref, cover_ref: Ref, is_mixed: bool
+) -> tuple[_InspectedTile, Arrays]:
+    """Find, for each source in one tile, whether its points lie on contours, and how wide its gaps are.
 
-    arrays, cover = workspace.load(ref), workspace.load_as(Cover, cover_ref)
-    points, values = arrays["points"], arrays["values"]
-    sources = arrays["source"] if is_mixed and "source" in arrays else np.zeros(len(values), int)
-    found: list[_InTile] = []
-    for source in np.unique(sources).tolist():
-        own = np.flatnonzero(sources == source)
-        sample = np.argsort(uniform(arrays["keys"][own], 0))[: _SAMPLE * is_mixed]
-        levels, nearest = np.empty(0), cover
-        if is_mixed and contours.may_be_contours(int(np.sum(np.diff(values[own]) == 0)), len(own)):
-            levels = values[own][sample[contours.on_a_contour(coords, points[own], values[own], sample)]]
+    Unless the survey `is_mixed`, its points are known to be contours, and only the gaps are counted.
+    """
+    arrays = workspace.load(detail_ref)
+    cover = workspace.load_as(Cover, cover_ref)
+    points = arrays["points"]
+    source_of_point = arrays["source"] if is_mixed and "source" in arrays else np.zeros(len(points), int)
+
+    inspected: list[_SourceInTile] = []
+    for source in np.unique(source_of_point).tolist():
+        is_own = source_of_point == source
+        rows = np.flatnonzero(is_own)
+        sampled = 0
+        levels: list[float] = []
+        is_counted = cover.inside  # the patches whose gaps count for this source
         if is_mixed:
-            is_nearest = sources[KDTree(points).query(cover.centres)[1]] == source if len(levels) else False
-            nearest = cover._replace(inside=cover.inside & is_nearest)
-        found.append(
+            sampled, levels = _sample_levels(coords, arrays, rows)
+            if levels:
+                is_counted = cover.inside & is_own[_nearest_rows(points, cover.centres)]
+            else:
+                is_counted = np.zeros_like(cover.inside)
+        middle_row = rows[len(rows) // 2]
+        inspected.append(
             {
                 "source": source,
-                "count": len(own),
-                "sampled": len(sample),
-                "levels": levels.tolist(),
-                "gaps": gaps.count_gaps(nearest).classes.tolist(),
-                "place": coords.restore(points[own[[len(own) // 2]]])[0].tolist(),
+                "count": len(rows),
+                "sampled": sampled,
+                "levels": levels,
+                "gaps": gaps.count_gaps(cover._replace(inside=is_counted)).classes.tolist(),
+                "place": coords.restore(points[[middle_row]])[0].tolist(),
             }
         )
-    return {"sources": found}, {}
+    return {"sources": inspected}, {}
+
+
+def _sample_levels(coords: WorkingCoordinates, arrays: Arrays, rows: np.ndarray) -> tuple[int, list[float]]:
+    """Test a random sample of these rows of an index's record for whether they lie on contours.
+
+    Give the size of the sample, and the value of each of its points that does.
+    """
+    values = arrays["values"][rows]
+    sample = np.argsort(uniform(arrays["keys"][rows], 0))[:_SAMPLED_POINTS]
+    equal_neighbours = int(np.sum(np.diff(values) == 0))
+    if not contours.may_be_contours(equal_neighbours, len(rows)):
+        return len(sample), []
+    is_on_a_contour = contours.on_a_contour(coords, arrays["points"][rows], values, sample)
+    return len(sample), values[sample[is_on_a_contour]].tolist()
+
+
+def _nearest_rows(points: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Give the row of the point that is nearest to each place."""
+    from scipy.spatial import KDTree
+
+    _, rows = KDTree(points).query(places)
+    return rows
 
 
 def find_contours(runner: Runner, plan: Plan, survey: Survey, crs: Any) -> ContourMap | None:
-    index, levels, is_mixed = plan.index, plan.method.tuning.levels, len(survey.as_read) > 1
+    """Give the survey's contours and their lattice, or None if it has too few contours to correct."""
+    index = plan.index
+    levels = plan.method.tuning.levels
+    is_mixed = len(survey.as_read) > 1
     if not (levels or is_mixed):
         return None
     tasks = [
-        Task(f"contour-map-{tile}", (index.coords, ref, plan.covers[tile], is_mixed))
-        for tile, ref in zip(index.filled, index.details, strict=True)
+        Task(f"contour-map-{tile}", (index.coords, detail, plan.covers[tile], is_mixed))
+        for tile, detail in zip(index.filled, index.details, strict=True)
     ]
-    parts = [part for record in runner.map(REFINE, inspect_tile, tasks) for part in record.summary["sources"]]
-    sources = _contour_sources(parts) if is_mixed else None
-    if sources is not None:
+    parts: list[_SourceInTile] = []
+    for record in runner.map(REFINE, inspect_tile, tasks):
+        parts += record.summary["sources"]
+
+    sources = None
+    if is_mixed:
+        sources = _contour_sources(parts)
         parts = [part for part in parts if part["source"] in sources]
-        levels = levels or tuple(sorted({level for part in parts for level in part["levels"]}))
+        if not levels:
+            levels = tuple(sorted({level for part in parts for level in part["levels"]}))
     if len(levels) < _FEWEST_LEVELS or not any(part["gaps"] for part in parts):
         return None
 
-    coords, statistics = index.coords, gaps.combine([part["gaps"] for part in parts])
-    finest = math.sqrt(statistics.area(coords) / (_MOST_NODES * sum(part["count"] for part in parts)))
-    cell = max(CELL_PER_GAP * statistics.typical_gap(coords, GAP_SHARE), finest) * coords.unit
-    grid = _lattice_over(survey, cell, crs)
-    places = np.array([part["place"] for part in sorted(parts, key=lambda part: -part["count"])])
+    grid = _lattice_over(survey, _cell_side(index.coords, parts), crs)
+    fullest_first = sorted(parts, key=lambda part: -part["count"])
+    places = np.array([part["place"] for part in fullest_first])
     return ContourMap(levels, sources, grid, in_cells(grid, places))
 
 
-def _contour_sources(parts: Sequence[_InTile]) -> list[int]:
-    """Those that have most of their points on contours."""
-    lead: dict[int, float] = {}
+def _contour_sources(parts: Sequence[_SourceInTile]) -> list[int]:
+    """List the sources that have most of their points on contours, judging by the tiles' samples."""
+    surplus: dict[int, float] = {}  # by source: its points on contours, less the number that it needs
     for part in parts:
-        share = len(part["levels"]) / part["sampled"]
-        lead[part["source"]] = lead.get(part["source"], 0) + part["count"] * (share - contours.LEAST_SHARE)
-    return sorted(source for source, points in lead.items() if points > 0)
+        share_on_contours = len(part["levels"]) / part["sampled"]
+        surplus_in_tile = part["count"] * (share_on_contours - contours.LEAST_SHARE)
+        surplus[part["source"]] = surplus.get(part["source"], 0) + surplus_in_tile
+    return sorted(source for source, points in surplus.items() if points > 0)
+
+
+def _cell_side(coords: WorkingCoordinates, parts: Sequence[_SourceInTile]) -> float:
+    """Choose the side of the lattice's cells, in the unit of the coordinates, or in metres on degrees.
+
+    It follows the gaps between the contours, unless that would give too many nodes for their points.
+    """
+    statistics = gaps.combine([part["gaps"] for part in parts])
+    side_for_gaps = CELL_PER_GAP * statistics.typical_gap(coords, GAP_SHARE)
+    most_nodes = _MOST_NODES_PER_POINT * sum(part["count"] for part in parts)
+    least_side = math.sqrt(statistics.area(coords) / most_nodes)
+    return max(side_for_gaps, least_side) * coords.unit
 
 
 def has_square_cells(survey: Survey) -> bool:
-    south, north = survey.lower[1], survey.upper[1]
-    return not survey.geographic or (north - south < _WIDEST_SPAN and max(-south, north) < _HIGHEST_LATITUDE)
+    """Say whether a lattice over the survey can have cells that are all nearly square on the ground."""
+    if not survey.geographic:
+        return True
+    south = survey.lower[1]
+    north = survey.upper[1]
+    return north - south < _WIDEST_SPAN and max(-south, north) < _HIGHEST_LATITUDE
 
 
-def _lattice_over(survey: Survey, cell: float, crs: Any) -> Grid:
-    (west, south), (east, north), dy = survey.lower, survey.upper, cell / ground_per_unit(crs)
+def _lattice_over(survey: Survey, cell_side: float, crs: Any) -> Grid:
+    """Lay a lattice over the survey's box and its margin. On degrees, the middle row's cells are square."""
+    west, south = survey.lower
+    east, north = survey.upper
+    dy = cell_side / ground_per_unit(crs)
     dx = dy / math.cos(math.radians(south + north) / 2) if survey.geographic else dy
     shape = whole_sides([(north - south) / dy + 2 * MARGIN, (east - west) / dx + 2 * MARGIN])
     return Grid(west - MARGIN * dx, north + MARGIN * dy, dx, dy, shape, crs if survey.geographic else None)
 
 
-def records_near(index: Index, grid: Grid, rows: slice, columns: slice) -> list[Ref]:
-    """Those of the index that may hold points in a window of the lattice."""
-    x, y = (np.linspace(span.start, span.stop, 3) for span in (columns, rows))
-    outline = index.coords.embed_grid(grid.x_of(x), grid.y_of(y))
-    reach = np.linalg.norm(outline - outline[4], axis=1).max()
-    is_near = np.linalg.norm(index.centres - outline[4], axis=1) <= reach + index.radii
+def records_near(index: Index, grid: Grid, window: Window) -> list[Ref]:
+    """List the records of the index that may hold points in a window of the lattice."""
+    rows, columns = window
+    x = grid.x_of(np.linspace(columns.start, columns.stop, 3))
+    y = grid.y_of(np.linspace(rows.start, rows.stop, 3))
+    samples = index.coords.embed_grid(x, y)  # the corners, the middle of each side, and the centre
+    centre = samples[len(samples) // 2]
+    radius = np.linalg.norm(samples - centre, axis=1).max()
+    is_near = np.linalg.norm(index.centres - centre, axis=1) <= radius + index.radii
     return [index.overview, *(index.details[number] for number in np.flatnonzero(is_near))]
 
 
@@ -155,20 +236,28 @@ def load_points(
     coords: WorkingCoordinates,
     refs: list[Ref],
     contour_map: ContourMap,
-    window: tuple[slice, slice],
+    window: Window,
 ) -> Points:
-    """Those in a window of the lattice, in Morton order."""
-    corner, ends = np.array([(span.start, span.stop) for span in window]).T
-    parts = []
-    for ref in refs:
-        arrays = workspace.load(ref)
-        places = in_cells(contour_map.grid, coords.restore(arrays["points"])) - corner
-        is_contour = np.ones(len(places), bool)
-        if contour_map.sources is not None and "source" in arrays:
-            is_contour = np.isin(arrays["source"], contour_map.sources) | np.isneginf(arrays["variance"])
-        is_inside = ((places > -0.5) & (places < ends - corner - 0.5)).all(axis=1)
-        columns = arrays["keys"], arrays["points"], places, arrays["values"], is_contour
-        parts.append([column[is_inside] for column in columns])
-    joined = [np.concatenate(columns) for columns in zip(*parts, strict=True)]
-    order = np.argsort(joined[0])
+    """Load those points of the index's records that lie in a window of the lattice."""
+    parts = [_points_in_window(workspace.load(ref), coords, contour_map, window) for ref in refs]
+    joined = Points(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    order = np.argsort(joined.codes)
     return Points(*(column[order] for column in joined))
+
+
+def _points_in_window(
+    arrays: Arrays, coords: WorkingCoordinates, contour_map: ContourMap, window: Window
+) -> Points:
+    """Take the points that lie in a window from the arrays of one record."""
+    rows, columns = window
+    corner = np.array([rows.start, columns.start])
+    places = in_cells(contour_map.grid, coords.restore(arrays["points"])) - corner
+    if contour_map.sources is not None and "source" in arrays:
+        is_from_a_shape = np.isneginf(arrays["variance"])  # which is how the index marks an exact point
+        is_contour = np.isin(arrays["source"], contour_map.sources) | is_from_a_shape
+    else:
+        is_contour = np.ones(len(places), bool)
+    points = Points(arrays["keys"], arrays["points"], places, arrays["values"], is_contour)
+    # A node has whole numbers, and its cell reaches half a step to each side.
+    is_inside = ((places > -0.5) & (places < np.array(shape_of(window)) - 0.5)).all(axis=1)
+    return Points(*(column[is_inside] for column in points))

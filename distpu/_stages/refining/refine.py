@@ -1,6 +1,12 @@
-"""Find the spline on a lattice, let the network correct it there, and keep the correction with the plan.
+"""The refine stage itself: find the learned correction for a survey's contours, and add it to the plan.
 
-The patches are then fitted to the points less the correction. So their sum still passes through every point.
+Once the contours are found and the correction has passed its test, an untuned spline through the points is
+evaluated on the lattice, by the usual fit and blend. The network then predicts that spline's error, in one
+task for each *tile* of the lattice. A task also reads a *halo* of nodes around its tile, because the network
+looks that far.
+
+The job's patches are later fitted to the points less the correction, and the blend adds it back. So the
+surface still passes through every point.
 """
 
 from __future__ import annotations
@@ -12,10 +18,12 @@ import numpy as np
 
 from distpu._geo.conversion import Frame
 from distpu._geo.crs import ground_per_unit
+from distpu._geo.grid import Grid
 from distpu._io.store.correction import Correction, Tiles, in_cells
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.shapes import StoredWalls
 from distpu._io.store.workspace import Ref, Workspace
+from distpu._numerics.method import Method
 from distpu._numerics.refining import lattice
 from distpu._numerics.refining.features import LevelScale, nearest_points
 from distpu._numerics.refining.lattice import HALO
@@ -27,7 +35,7 @@ from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.blend import batches_by_chunk
 from distpu._stages.blend_context import BlendContext, Constraints
-from distpu._stages.chunk import Chunk, blend_patches
+from distpu._stages.chunk_surface import Chunk, blend_patches
 from distpu._stages.fit import fit, select
 from distpu._stages.plan import Plan
 from distpu._stages.refining.checking import weigh_correction
@@ -35,35 +43,47 @@ from distpu._stages.refining.contour_map import (
     MARGIN,
     REFINE,
     ContourMap,
+    Points,
+    Window,
     find_contours,
     has_square_cells,
     load_points,
     records_near,
+    shape_of,
 )
 from distpu._stages.survey import Survey
 from distpu._stages.target import Target
 from distpu._wording import spell
 
-_TILE, _CHUNK = 768, 256  # nodes along the side of what one task corrects, and of what one evaluates
+_TILE = 768  # nodes along the side of the square that one task corrects
+_CHUNK = 256  # nodes along the side of the square on which one task evaluates the spline
+_FADE_INSET = 2  # cells: the correction fades out across the lattice's margin, less this at each end
 
 
 class _Splines(NamedTuple):
-    """On the lattice. They differ if most of the survey is not contours, so that its patches are tuned."""
+    """Two surfaces through the points, on the lattice.
 
-    for_contours: Tiles
-    of_the_job: Tiles
+    They are the same unless most of the survey is not contours, so that the job's patches are tuned.
+    """
+
+    for_contours: Tiles  # with the settings for contours; this is the one that the network corrects
+    of_the_job: Tiles  # with the job's own settings
 
 
 class _Network(NamedTuple):
-    scale: LevelScale
-    weight: float
+    """How the network is applied to this map."""
+
+    scale: LevelScale  # between heights and the contour numbers that the network works in
+    weight: float  # of its correction, from 0 to 1
 
 
 def evaluate_chunk(
     workspace: Workspace, context: BlendContext, row: int, column: int, batches: list[Ref]
 ) -> tuple[Summary, Arrays]:
+    """Blend the patches at every node of one chunk of the lattice."""
     chunk = Chunk(context, row, column)
-    surface = blend_patches(workspace, context, chunk, np.ones(chunk.shape, bool), batches, [])[0]
+    every_node = np.ones(chunk.shape, bool)
+    surface, _ = blend_patches(workspace, context, chunk, every_node, batches, marked_batches=[])
     return {}, {"nodes": surface.z.reshape(chunk.shape)}
 
 
@@ -72,108 +92,160 @@ def correct_tile(
     coords: WorkingCoordinates,
     contour_map: ContourMap,
     network: _Network,
-    own: tuple[slice, slice],
+    tile: Window,
     refs: list[Ref],
     splines: _Splines,
     walls: StoredWalls | None,
 ) -> tuple[Summary, Arrays]:
-    grid, (rows, columns) = contour_map.grid, _with_halo(contour_map, own)
-    points = load_points(workspace, coords, refs, contour_map, (rows, columns))
+    """Find the correction on one tile of the lattice. `refs` are the index's records near it.
+
+    The array `nodes` has the shape (rows, columns, 3), with the three numbers that `Correction` describes.
+    The summary says whether any of them is not 0.
+    """
+    window = _with_halo(contour_map, tile)
+    points = load_points(workspace, coords, refs, contour_map, window)
     if not points.is_contour.any():
         return {"is_used": False}, {}
-    shape, corner = (rows.stop - rows.start, columns.stop - columns.start), (rows.start, columns.start)
-    spline, plain = (each.copy_into(workspace, np.full(shape, np.nan), *corner) for each in splines)
-    numbers = network.scale.number(points.values[points.is_contour])
-    nearest = nearest_points(shape, points.places[points.is_contour], numbers)
+    shape = shape_of(window)
+    top, left = window[0].start, window[1].start
+    spline = splines.for_contours.copy_into(workspace, np.full(shape, np.nan), top, left)
+    job_spline = splines.of_the_job.copy_into(workspace, np.full(shape, np.nan), top, left)
+    contour_numbers = network.scale.number(points.values[points.is_contour])
+    nearest = nearest_points(shape, points.places[points.is_contour], contour_numbers)
     correction, std = lattice.correct(network.scale, spline, nearest)
 
     barriers = np.empty((0, 2))
-    if walls:  # those of their vertices that have no height
-        vertices = np.concatenate([workspace.load(ref)["segments"][:, 1] for ref in walls.refs])
-        vertices = vertices[~np.isin(coords.locate(vertices), points.codes)]
-        barriers = in_cells(grid, coords.restore(vertices)) - corner
+    if walls:
+        barriers = in_cells(contour_map.grid, _barrier_vertices(workspace, coords, walls, points)) - (
+            top,
+            left,
+        )
     share = lattice.usable_share(spline, nearest, points.places[~points.is_contour], barriers)
-    for axis, span in enumerate((rows, columns)):
+    _fade_at_the_edges(share, contour_map.grid, window)
+
+    # The network corrects the spline for contours. So the job's own spline is first moved to that one.
+    added_z = share * (np.nan_to_num(spline - job_spline) + network.weight * correction)
+    std_share = share * network.weight
+    nodes = np.dstack([added_z, std_share * std, std_share]).astype(np.float32)
+    rows, columns = tile
+    nodes = nodes[rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
+    return {"is_used": bool(nodes.any())}, {"nodes": np.ascontiguousarray(nodes)}
+
+
+def _barrier_vertices(
+    workspace: Workspace, coords: WorkingCoordinates, walls: StoredWalls, points: Points
+) -> np.ndarray:
+    """Give the vertices of the walls that have no height, in the user's coordinates.
+
+    A vertex that has a height, such as one of a shore or a breakline, is also one of the `points`.
+    """
+    vertices = np.concatenate([workspace.load(ref)["segments"][:, 1] for ref in walls.refs])
+    has_height = np.isin(coords.locate(vertices), points.codes)
+    return coords.restore(vertices[~has_height])
+
+
+def _fade_at_the_edges(share: np.ndarray, grid: Grid, window: Window) -> None:
+    """Lower the `share` of a window's nodes, in place, so that it falls to 0 at the lattice's edges."""
+
+    def fade(span: slice, side: int) -> np.ndarray:
         along = np.arange(span.start, span.stop)
-        from_the_edge = np.minimum(along, grid.shape[axis] - 1 - along)
-        share *= np.expand_dims(lattice.rising(from_the_edge, 2, MARGIN - 2), 1 - axis)
+        from_the_edge = np.minimum(along, side - 1 - along)
+        return lattice.rising(from_the_edge, _FADE_INSET, MARGIN - _FADE_INSET)
 
-    added = share * (np.nan_to_num(spline - plain) + network.weight * correction)
-    nodes = np.dstack([added, share * network.weight * std, share * network.weight]).astype(np.float32)
-    inner = tuple(
-        slice(span.start - first, span.stop - first) for span, first in zip(own, corner, strict=True)
+    rows, columns = window
+    share *= fade(rows, grid.shape[0])[:, None]
+    share *= fade(columns, grid.shape[1])[None, :]
+
+
+def _with_halo(contour_map: ContourMap, tile: Window) -> Window:
+    """Widen a tile by its halo, as far as the lattice goes."""
+    rows, columns = tile
+    height, width = contour_map.grid.shape
+    return (
+        slice(max(rows.start - HALO, 0), min(rows.stop + HALO, height)),
+        slice(max(columns.start - HALO, 0), min(columns.stop + HALO, width)),
     )
-    return {"is_used": bool(nodes[inner].any())}, {"nodes": np.ascontiguousarray(nodes[inner])}
-
-
-def _with_halo(contour_map: ContourMap, window: tuple[slice, slice]) -> tuple[slice, slice]:
-    rows, columns = (
-        slice(max(span.start - HALO, 0), min(span.stop + HALO, side))
-        for span, side in zip(window, contour_map.grid.shape, strict=True)
-    )
-    return rows, columns
 
 
 def _spline_on_lattice(runner: Runner, plan: Plan, contour_map: ContourMap) -> Tiles:
-    grid, coords = contour_map.grid, plan.index.coords
+    """Fit the plan's patches, and blend them on the lattice, out to a halo's width from the points."""
+    grid = contour_map.grid
+    coords = plan.index.coords
     reach = HALO * grid.dy * ground_per_unit(grid.crs) / coords.unit
-    target = Target(grid, _CHUNK, reach, reach)
-    fits = fit(runner, plan, select(runner, plan, target, stage=REFINE), target, stage=REFINE)
-    constraints = Constraints(plan.index.tiles[0].walls, bridge=plan.bridge)
-    context = BlendContext(coords, plan.method, target, ("z",), constraints=constraints)
+    target = Target(grid, _CHUNK, max_distance=reach, near=reach)
+    selection = select(runner, plan, target, stage=REFINE)
+    fits = fit(runner, plan, selection, target, stage=REFINE)
+
+    constraints = Constraints(walls=plan.index.tiles[0].walls, bridge=plan.bridge)
+    context = BlendContext(coords, plan.method, target, variables=("z",), constraints=constraints)
     reaching = batches_by_chunk(fits)
     tasks = [
         Task(f"chunk-{row}-{column}", (context, row, column, [batch.ref for batch in batches]))
         for (row, column), batches in reaching.items()
     ]
     records = runner.map(REFINE, evaluate_chunk, tasks)
-    return Tiles(_CHUNK, {place: record.ref for place, record in zip(reaching, records, strict=True)})
+    return Tiles(_CHUNK, {position: record.ref for position, record in zip(reaching, records, strict=True)})
 
 
-def _correct(
+def _correct_tiles(
     runner: Runner, plan: Plan, contour_map: ContourMap, network: _Network, splines: _Splines
 ) -> Tiles:
-    grid, index, tasks = contour_map.grid, plan.index, []
-    places = sorted(
-        {(row * _CHUNK // _TILE, column * _CHUNK // _TILE) for row, column in splines.for_contours.refs}
-    )
-    for row, column in places:
-        own = grid.window(row, column, _TILE)
-        window = _with_halo(contour_map, own)
-        near = records_near(index, grid, *window), _Splines(*(each.within(*window) for each in splines))
-        arguments = index.coords, contour_map, network, own, *near, index.tiles[0].walls
+    """Run the network on each tile that the spline reaches, and give those that got a correction."""
+    index = plan.index
+    chunks = splines.for_contours.refs
+    positions = sorted({(row * _CHUNK // _TILE, column * _CHUNK // _TILE) for row, column in chunks})
+    tasks = []
+    for row, column in positions:
+        tile = contour_map.grid.window(row, column, _TILE)
+        window = _with_halo(contour_map, tile)
+        refs = records_near(index, contour_map.grid, window)
+        splines_near = _Splines(splines.for_contours.within(*window), splines.of_the_job.within(*window))
+        arguments = (index.coords, contour_map, network, tile, refs, splines_near, index.tiles[0].walls)
         tasks.append(Task(f"correction-{row}-{column}", arguments))
-    records = zip(places, runner.map(REFINE, correct_tile, tasks), strict=True)
-    return Tiles(_TILE, {place: record.ref for place, record in records if record.summary["is_used"]})
+    used = {}
+    for position, record in zip(positions, runner.map(REFINE, correct_tile, tasks), strict=True):
+        if record.summary["is_used"]:
+            used[position] = record.ref
+    return Tiles(_TILE, used)
 
 
 def refine(runner: Runner, plan: Plan, survey: Survey, model: ModelOptions, frame: Frame) -> Plan:
-    """The plan with a correction, if the survey has contours of terrain and the correction helps on them."""
+    """Add a correction to the plan, if the survey has contours of terrain and the correction helps there."""
     if not model.refine or plan.method.name != "auto" or model.kernel or model.criterion:
         return plan
     contour_map = find_contours(runner, plan, survey, frame.crs)
     if contour_map is None or not _may_be_corrected(runner.reporter, survey, frame):
         return plan
-    method = plan.method if plan.method.tuning.levels else for_contours(plan.method)
-    if not plan.method.tuning.levels:
-        length = contour_map.grid.dy * ground_per_unit(contour_map.grid.crs) / plan.index.coords.unit
-        method = method.with_tuning(levels=contour_map.levels, length=2 * length, shared_depths=0)
-    scale = LevelScale.of(contour_map.levels, -1 if frame.z.positive == "down" else 1)
+    method = _method_for_contours(plan, contour_map)
+    scale = LevelScale.of(contour_map.levels, upright=-1 if frame.z.positive == "down" else 1)
     weight = weigh_correction(runner, plan.index, method, contour_map, scale)
     _note_weight(runner.reporter, weight)
     if not weight:
         return replace(plan, refined=0.0)
 
-    of_the_job = untuned = _spline_on_lattice(runner.apart("spline-"), plan, contour_map)
-    if method != plan.method:
-        as_contours = replace(plan, method=method, bridge=None)
-        untuned = _spline_on_lattice(runner.apart("untuned-"), as_contours, contour_map)
-    network = _Network(scale, weight)
-    tiles = _correct(runner, plan, contour_map, network, _Splines(untuned, of_the_job))
+    job_spline = _spline_on_lattice(runner.apart("spline-"), plan, contour_map)
+    if method == plan.method:
+        contour_spline = job_spline
+    else:
+        contour_plan = replace(plan, method=method, bridge=None)
+        contour_spline = _spline_on_lattice(runner.apart("untuned-"), contour_plan, contour_map)
+    splines = _Splines(for_contours=contour_spline, of_the_job=job_spline)
+    tiles = _correct_tiles(runner, plan, contour_map, _Network(scale, weight), splines)
     return replace(plan, correction=Correction(contour_map.grid, tiles), refined=weight)
 
 
+def _method_for_contours(plan: Plan, contour_map: ContourMap) -> Method:
+    """Give the method of the spline that the network corrects. In a survey of contours it is the job's."""
+    if plan.method.tuning.levels:
+        return plan.method
+    grid = contour_map.grid
+    cell_side = grid.dy * ground_per_unit(grid.crs) / plan.index.coords.unit
+    method = for_contours(plan.method)
+    return method.with_tuning(levels=contour_map.levels, length=2 * cell_side, shared_depths=0)
+
+
 def _may_be_corrected(reporter: Reporter, survey: Survey, frame: Frame) -> bool:
+    """Say whether the network suits these contours. If it does not, tell the user why."""
     if frame.z.unit and not frame.z.metres:
         reporter.note(f"Not refined: contours in {frame.z.unit} are not of terrain.")
         return False
@@ -187,15 +259,16 @@ def _may_be_corrected(reporter: Reporter, survey: Survey, frame: Frame) -> bool:
 
 
 def _note_weight(reporter: Reporter, weight: float) -> None:
+    """Tell the user whether the correction is used, and at what strength."""
     if not weight:
         reporter.note(
             "Not refined: on contours that were hidden from it, the learned correction did not help."
         )
         return
-    how = (
-        "" if weight == 1 else f", at {weight:.0%} of its strength since it helped little on hidden contours"
-    )
+    strength = ""
+    if weight != 1:
+        strength = f", at {weight:.0%} of its strength since it helped little on hidden contours"
     reporter.note(
-        f"Refined: the detail between the contours is inferred by a learned correction{how} "
+        f"Refined: the detail between the contours is inferred by a learned correction{strength} "
         f"({spell('refine', False)} leaves it out)."
     )
