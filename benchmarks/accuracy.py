@@ -90,7 +90,7 @@ def cases(options: argparse.Namespace) -> Iterator[Case]:
         yield from dem_cases(open_raster(options.source, options.z).read())
     else:
         source, settled, _ = open_survey(options.source, Options.of("validate", vars(options)))
-        _, table = validation.prepare_some(Reporter(), source, settled)
+        _, table = validation.prepare_sample(Reporter(), source, settled)
         flat = validation.flatten(table.points, source.crs_pair)
         flat, first = np.unique(flat, axis=0, return_index=True)  # SciPy cannot take repeats
         held, name = validation.split(flat, table.line[first] if options.line else None, None)

@@ -145,7 +145,7 @@ def fit(
     (z_axis,), _ = with_given_axis(["values"], [ZAxis()], options.read)
     source = Input.of_pieces([TablePiece(table)], Frame(options.read.crs, z_axis))
     surface = _fit(with_constraints(source, options), axes)
-    _warn_of_crowding(table.points, surface._solved.report["repeated"])
+    _warn_of_crowding(table.points, surface._fitted_surface.report["repeated"])
     return surface
 
 

@@ -290,7 +290,7 @@ def _open_points(source: Any, options: Options, template: Raster | None) -> tupl
 def _open_surface(surface: Surface, options: Options, template: Raster | None) -> OpenedJob:
     """Open a job that evaluates a fitted surface on a grid. Its heights may be converted, but not its CRS."""
     _check_surface_options(surface, options)
-    solved = surface._solved
+    solved = surface._fitted_surface
     wanted = wanted_frame(options.grid, template)
     wanted_crs = wanted.crs or (template.grid.crs if template else None)
     own = _frame_of_surface(surface, options, wanted_crs)
@@ -318,7 +318,7 @@ def _open_surface(surface: Surface, options: Options, template: Raster | None) -
 
 def _check_surface_options(surface: Surface, options: Options) -> None:
     """Refuse a surface that is not over x and y, and any option that needs the points."""
-    axes = surface._solved.fitted.coords.axes
+    axes = surface._fitted_surface.fitted.coords.axes
     if axes != 2:
         raise InputError(f"The surface has {axes} dimension(s), and a raster needs 2. Use predict instead.")
     for name in (*options.model.changed(), *options.read.changed(), *options.constraints.changed()):
@@ -333,8 +333,8 @@ def _check_surface_options(surface: Surface, options: Options) -> None:
 
 def _frame_of_surface(surface: Surface, options: Options, wanted_crs: Any) -> Frame:
     """Return the surface's frame, with what the options add to it. Refuse a CRS that contradicts it."""
-    own = surface._solved.frame
-    is_spherical = surface._solved.fitted.coords.spherical
+    own = surface._fitted_surface.frame
+    is_spherical = surface._fitted_surface.fitted.coords.spherical
     input_crs = options.read.crs or own.crs
     for crs in (input_crs, wanted_crs):
         if crs is None:

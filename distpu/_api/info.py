@@ -109,7 +109,7 @@ def info(
 
 def _describe_surface(surface: Surface) -> dict[str, Any]:
     crs = surface.crs and surface.crs.to_string()
-    return {"complete": True, "bounds": list(surface.bounds), "crs": crs, **surface._solved.report}
+    return {"complete": True, "bounds": list(surface.bounds), "crs": crs, **surface._fitted_surface.report}
 
 
 def _describe_points(source: Any, options: Options) -> dict[str, Any]:

@@ -59,7 +59,7 @@ class Surface:
     """
 
     def __init__(self, solved: FittedSurface) -> None:
-        self._solved = solved
+        self._fitted_surface = solved
         self._crs = solved.frame.crs
 
     @overload
@@ -156,7 +156,7 @@ class Surface:
         bounds : tuple of float
             The least value of each coordinate, and then the greatest of each.
         """
-        return self._solved.extent
+        return self._fitted_surface.extent
 
     @property
     def patches(self) -> xr.Dataset:
@@ -178,9 +178,11 @@ class Surface:
         """
         import xarray as xr
 
-        table = describe(self._solved.fitted.coords, self._solved.fitted.patches)
+        table = describe(self._fitted_surface.fitted.coords, self._fitted_surface.fitted.patches)
         table["status"] = np.array(STATUSES)[table["status"]]
-        attrs = {name: value for name, value in self._solved.report.items() if isinstance(value, str | int)}
+        attrs = {
+            name: value for name, value in self._fitted_surface.report.items() if isinstance(value, str | int)
+        }
         dimensions = ("patch", "axis")
         variables = {name: (dimensions[: column.ndim], column) for name, column in table.items()}
         return xr.Dataset(variables, attrs=attrs)
@@ -202,10 +204,10 @@ class Surface:
         """
         import pandas as pd
 
-        suspects = self._solved.suspects
+        suspects = self._fitted_surface.suspects
         table = pd.DataFrame(suspects[:, [0, 1, -2, -1]], columns=["x", "y", "z", "residual"])
         kinds = {"removed": "boolean", "file": "string", "row": "Int64", "z_input": "float64"}
-        for name, column in detail_columns(self._solved.details, len(table)).items():
+        for name, column in detail_columns(self._fitted_surface.details, len(table)).items():
             table[name] = pd.Series(column, dtype=kinds[name])
         return table
 
@@ -234,7 +236,7 @@ class Surface:
         >>> surface = distpu.fit((x, y), x + 2 * y)
         >>> surface.save("plane.distpu")
         """
-        solved = self._solved
+        solved = self._fitted_surface
         about = {name: getattr(solved, name) for name in ("extent", "typical_gap", "near", "report")}
         about["crs"] = None if self._crs is None else self._crs.to_wkt()
         about |= {
@@ -247,7 +249,7 @@ class Surface:
         write_surface(path, solved.fitted, arrays, about, overwrite)
 
     def __repr__(self) -> str:
-        report = self._solved.report
+        report = self._fitted_surface.report
         return "<distpu.Surface: {points:,} points, {patches:,} patches, {method}, {kernel} kernel>".format(
             **report
         )
@@ -259,7 +261,7 @@ class Surface:
 
         The last two are computed only if `std` and `gradient` ask for them.
         """
-        coords = self._solved.fitted.coords
+        coords = self._fitted_surface.fitted.coords
         places = as_places(query, coords.axes)
         if coords.axes == 1 and places.ndim < 2:
             places = places[..., None]
@@ -271,7 +273,7 @@ class Surface:
         finite = places[is_finite].reshape(-1, coords.axes)
         if coords.spherical and len(finite):  # any longitude is allowed, so only the latitudes are checked
             check_degrees(0, finite[:, 1].min(), 0, finite[:, 1].max())
-        found = self._solved.constraints.evaluate(self._solved.fitted, finite, std, gradient)
+        found = self._fitted_surface.constraints.evaluate(self._fitted_surface.fitted, finite, std, gradient)
         values = np.full(is_finite.shape, np.nan)
         deviations = np.full(is_finite.shape, np.nan)
         gradients = np.full(places.shape, np.nan)

@@ -130,7 +130,7 @@ def validate(
     listings = listings_of(replace(options.run, overwrite=True), [*points.opened.paths, *other_inputs])
     with reporting(points) as reporter:
         # All the lines are levelled together, so that those held out are on the level of the rest.
-        prepared, table = prepare_some(reporter, points, options)
+        prepared, table = prepare_sample(reporter, points, options)
         flat = flatten(table.points, points.crs_pair)
         lines = None if line is None else table.line
         is_held_out, description = split(flat, lines, options.split.block_size)
@@ -151,7 +151,7 @@ def validate(
     return scores
 
 
-def prepare_some(reporter: Reporter, source: Input, options: Options) -> tuple[Prepared, PointTable]:
+def prepare_sample(reporter: Reporter, source: Input, options: Options) -> tuple[Prepared, PointTable]:
     """Prepare the whole survey as for a raster. Also return its points, or the `MOST_POINTS` around one."""
     kept = PointTable(np.empty((0, 2)), np.empty(0))
     centre = None

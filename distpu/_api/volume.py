@@ -191,7 +191,7 @@ def _open(source: Any, label: str, scratch: Path, options: Options, beside: Laye
 def _suits(grid: Grid, surface: Surface) -> bool:
     """Tell whether the grid is in the surface's CRS, with cells of at most two gaps between its points."""
     is_alike = grid.crs is surface.crs or (grid.crs and surface.crs and same_crs(grid.crs, surface.crs))
-    typical_gap = surface._solved.typical_gap * surface._solved.fitted.coords.unit
+    typical_gap = surface._fitted_surface.typical_gap * surface._fitted_surface.fitted.coords.unit
     return bool(is_alike) and ground_size(grid) <= 2 * typical_gap
 
 

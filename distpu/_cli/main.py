@@ -153,7 +153,7 @@ def _fit(source: list[str], out: str | None = None, overwrite: bool = False, **o
     with _watching():
         surface = distpu.fit(source[0] if len(source) == 1 else source, **options)
     surface.save(out, overwrite=overwrite)
-    report = surface._solved.report
+    report = surface._fitted_surface.report
     text = f"Wrote {out}: {counted(report['points'], 'point')}, {counted(report['patches'], 'patch')}."
     _OUTPUT.get().result(text, out=out, report=report)
 
@@ -192,7 +192,7 @@ def _print_summary(out: str | None, job: distpu.Job) -> None:
 
 
 def _print_estimate(estimate: dict[str, Any]) -> None:
-    from distpu._stages.budget import in_bytes
+    from distpu._stages.budget import format_bytes
 
     (rows, columns), (dx, dy) = estimate["shape"], estimate["spacing"]
     table = _as_table(
@@ -201,8 +201,8 @@ def _print_estimate(estimate: dict[str, Any]) -> None:
             "grid": f"{columns:,} x {rows:,} cells of {figure(dx)} x {figure(dy)}",
             "patches": f"about {estimate['patches']:,}",
             "tasks": f"about {estimate['tasks']:,}",
-            "memory": f"about {in_bytes(estimate['memory_bytes'])}",
-            "disk": f"about {in_bytes(estimate['disk_bytes'])}, if every cell is filled",
+            "memory": f"about {format_bytes(estimate['memory_bytes'])}",
+            "disk": f"about {format_bytes(estimate['disk_bytes'])}, if every cell is filled",
             "time": f"about {duration(estimate['seconds'])}",
         }
     )

@@ -41,7 +41,9 @@ class _Sampled(NamedTuple):
 def _open_sampled(path: str) -> _Sampled:
     surface = as_surface(path)
     if isinstance(surface, Surface):
-        return _Sampled(surface._solved.frame, lambda points: surface.predict(points, return_std=True))
+        return _Sampled(
+            surface._fitted_surface.frame, lambda points: surface.predict(points, return_std=True)
+        )
     heights = RasterSampler(open_raster(path), Conversion())
     try:
         deviations = RasterSampler(open_raster(path, "z_std"), Conversion()).at

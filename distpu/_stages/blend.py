@@ -28,7 +28,7 @@ from distpu._runtime.tasks import Task
 from distpu._stages.blend_context import BlendContext, chunk_record
 from distpu._stages.blocks import blocks_of
 from distpu._stages.chunk import ChunkSummary, blend_chunk
-from distpu._stages.fit import BatchSummary, Fits
+from distpu._stages.fit import BatchSummary, FittedPatches
 from distpu._stages.map_sources import MapSources, announce
 from distpu._stages.plan import Plan
 from distpu._stages.reduce import Slices
@@ -111,7 +111,7 @@ def _box_of(context: BlendContext, row: int, column: int) -> np.ndarray:
     return np.array([west, south, east, north])
 
 
-def batches_by_chunk(fits: Fits) -> dict[tuple[int, int], list[Record[BatchSummary]]]:
+def batches_by_chunk(fits: FittedPatches) -> dict[tuple[int, int], list[Record[BatchSummary]]]:
     """List the batches that reach each chunk, by the chunk's row and column.
 
     They stay in the order of their patches, so that every cell adds up its patches in the same order.
@@ -126,7 +126,7 @@ def batches_by_chunk(fits: Fits) -> dict[tuple[int, int], list[Record[BatchSumma
 def blend(
     runner: Runner,
     context: BlendContext,
-    fits: Fits,
+    fits: FittedPatches,
     sources: MapSources,
     tiles: PointTiles | None = None,
     voids: VoidMap | InMemory | None = None,

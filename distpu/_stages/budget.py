@@ -35,7 +35,7 @@ _COPIES_ON_DISK = {"geotiff": 3, "mosaic": 2, "netcdf": 2}
 _BYTE_UNITS = ("B", "kB", "MB", "GB", "TB")
 
 
-def in_bytes(count: float) -> str:
+def format_bytes(count: float) -> str:
     """Write a number of bytes for a message, such as "1.5 GB"."""
     power = min(int(math.log10(max(count, 1)) / 3), len(_BYTE_UNITS) - 1)
     return f"{figure(count / 1000**power, 3)} {_BYTE_UNITS[power]}"
@@ -71,7 +71,7 @@ def check_disk(needed: int, available: int | None, where: str) -> None:
     """Refuse a job that needs more bytes than are available, if that number is known."""
     if available is not None and needed > available:
         raise InputError(
-            f"This job needs about {in_bytes(needed)} at {where}, and {in_bytes(available)} is free. "
+            f"This job needs about {format_bytes(needed)} at {where}, and {format_bytes(available)} is free. "
             f"Free some, write elsewhere, or give a larger {spell('spacing')}."
         )
 
@@ -82,8 +82,8 @@ def check_memory(shape: tuple[int, int], per_cell: int) -> None:
     available = psutil.virtual_memory().available
     if needed > available / 2:
         raise InputError(
-            f"A raster of {shape[0]:,} x {shape[1]:,} cells needs {in_bytes(needed)} of memory, and "
-            f"{in_bytes(available)} is free. Give an output path to write it to, or a larger spacing."
+            f"A raster of {shape[0]:,} x {shape[1]:,} cells needs {format_bytes(needed)} of memory, and "
+            f"{format_bytes(available)} is free. Give an output path to write it to, or a larger spacing."
         )
 
 

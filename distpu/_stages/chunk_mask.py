@@ -11,7 +11,7 @@ import numpy as np
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.spatial import tree
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
-from distpu._numerics.spatial.distance import block_radii, members_on_grid, shorten
+from distpu._numerics.spatial.distance import block_radii, lower_distances, members_on_grid
 from distpu._numerics.spatial.windows import windows
 from distpu._stages.blend_context import BlendContext
 from distpu._stages.chunk_surface import Chunk, runs_of_windows
@@ -87,5 +87,5 @@ def _distances(
         arrays = workspace.load(ref, names=["keys", "points"])
         if len(arrays["keys"]):
             point_tree = tree.build(arrays["keys"], arrays["points"])
-            shorten(point_tree, chunk.places, square_radii, greatest_in_square, distance, exact_from)
+            lower_distances(point_tree, chunk.places, square_radii, greatest_in_square, distance, exact_from)
     return distance

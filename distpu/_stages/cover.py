@@ -47,7 +47,7 @@ class Found(NamedTuple):
     is_feature: np.ndarray  # whether other outliers agree with it, so that it is taken to be real
 
 
-class Outlying(NamedTuple):
+class StoredOutliers(NamedTuple):
     """A record of outliers, of which only the large ones count."""
 
     ref: Ref
@@ -83,7 +83,7 @@ class Covering:
     statistics: GapStatistics
     typical_gap: float  # in working units
     # By tile: the outliers that the screen stage has taken out of the index.
-    outliers: dict[int, list[Outlying]] = field(default_factory=dict)
+    outliers: dict[int, list[StoredOutliers]] = field(default_factory=dict)
 
 
 def cover_tile(

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from distpu._numerics.volume_error import ErrorModel
-from distpu._stages.fit import NOISE_BINS_PER_OCTAVE, Fits
+from distpu._stages.fit import NOISE_BINS_PER_OCTAVE, FittedPatches
 from distpu._stages.level import Levelling
 
 _MEDIAN_ABSOLUTE_ERROR = 0.6745  # of a normal distribution, in standard deviations
@@ -35,7 +35,7 @@ def _median_noise(histograms: Iterable[list[list[int]]]) -> float:
     return 2.0 ** (median_bin / NOISE_BINS_PER_OCTAVE)
 
 
-def error_model_of(fits: Fits, levelling: Levelling | None) -> ErrorModel | None:
+def error_model_of(fits: FittedPatches, levelling: Levelling | None) -> ErrorModel | None:
     """Give a job's error model, or None if an earlier release fitted its patches and kept too little."""
     if fits.spacing is None:
         return None

@@ -32,7 +32,7 @@ from distpu._numerics.tuning.sharing import find_guides
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.cover import PLAN, Focus, Outlying, patches_in
+from distpu._stages.cover import PLAN, Focus, StoredOutliers, patches_in
 from distpu._stages.index import Tile, gather
 from distpu._stages.plan import Plan, Spacing
 from distpu._stages.suspects import list_suspects
@@ -99,7 +99,7 @@ class BatchSummary(TypedDict):
 
 
 @dataclass(frozen=True)
-class Fits:
+class FittedPatches:
     """The fitted patches of a job, in batches."""
 
     coords: WorkingCoordinates
@@ -165,7 +165,7 @@ def fit_patches(
     stored_bridge: StoredBridge | None,
     correction: Correction | None,
     tile: Tile,
-    outliers: list[Outlying],
+    outliers: list[StoredOutliers],
     selected: Ref,
     rows: slice,
     target: Target | None,
@@ -297,7 +297,7 @@ def batch_size(patches: int, patches_per_task: int | None) -> int:
 
 def fit(
     runner: Runner, plan: Plan, selection: Selection, target: Target | None = None, stage: Stage = FIT
-) -> Fits:
+) -> FittedPatches:
     """Fit every batch of the selection. With a `target`, each batch also lists the chunks that it reaches."""
     tasks = []
     for batch in selection.batches:
@@ -316,4 +316,4 @@ def fit(
         )
         tasks.append(Task(batch.name, arguments, size=batch.end - batch.first))
     records = runner.map(stage, fit_patches, tasks, drawn=stage is FIT)
-    return Fits(plan.index.coords, plan.method, records, plan.refined, plan.spacing)
+    return FittedPatches(plan.index.coords, plan.method, records, plan.refined, plan.spacing)

@@ -6,7 +6,7 @@ A *step* is the usual distance between neighbouring points of a line. The stage 
 
 1. `find_lines`, in `lines.py`, tells which line each point is on.
 2. `spread_block` sorts each table's points by tile.
-3. `tie_tile` finds the crossovers in each tile.
+3. `find_crossovers_in_tile` finds the crossovers in each tile.
 4. `adjust_lines` solves for each line's offset, drift and wander, from all the crossovers at once.
 5. `correct_block` adds those corrections to each table.
 
@@ -28,7 +28,7 @@ from distpu._io.points.table import PointTable, concatenate
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import Record, Ref, Workspace, arrays_of
 from distpu._numerics.cleaning.adjustment import Adjustment, adjust
-from distpu._numerics.cleaning.ties import REACH, Ties, find_ties, jumps, step_along_lines
+from distpu._numerics.cleaning.crossovers import REACH, Crossovers, find_crossovers, jumps, step_along_lines
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import ReadOptions
 from distpu._runtime.progress import Reporter
@@ -129,7 +129,7 @@ def spread_block(
     return {"counts": np.bincount(tiles, minlength=len(tile_codes)).tolist()}, arrays
 
 
-def tie_tile(
+def find_crossovers_in_tile(
     workspace: Workspace,
     coords: WorkingCoordinates,
     code: int,
@@ -148,7 +148,7 @@ def tie_tile(
     def column(name: str) -> np.ndarray:
         return np.concatenate([part[name] for part in loaded])
 
-    crossovers = find_ties(
+    crossovers = find_crossovers(
         coords, column("points"), column("values"), column("lines"), column("positions"), step, spacing
     )
     # A crossover in the margin belongs to another tile, which finds it too.
@@ -156,8 +156,8 @@ def tie_tile(
     return {}, arrays_of(_take_crossovers(crossovers, is_in_tile))
 
 
-def _take_crossovers(crossovers: Ties, rows: np.ndarray) -> Ties:
-    return Ties(*(column[rows] for column in crossovers))
+def _take_crossovers(crossovers: Crossovers, rows: np.ndarray) -> Crossovers:
+    return Crossovers(*(column[rows] for column in crossovers))
 
 
 def adjust_lines(
@@ -172,8 +172,8 @@ def adjust_lines(
     `point_counts` has a row for each line. The record holds an `Adjustment` without its residuals, and two
     more arrays: "met" counts each line's crossovers, and "shown" becomes `Levelling.crossings`.
     """
-    parts = [workspace.load_as(Ties, ref) for ref in tiles]
-    crossovers = Ties(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+    parts = [workspace.load_as(Crossovers, ref) for ref in tiles]
+    crossovers = Crossovers(*(np.concatenate(column) for column in zip(*parts, strict=True)))
     # They are sorted by place and by line, so that the result does not depend on the tiles.
     crossovers = _take_crossovers(crossovers, np.lexsort((*crossovers.lines.T, crossovers.codes)))
     count = len(crossovers.codes)
@@ -267,7 +267,7 @@ def _find_crossovers(runner: Runner, survey: Survey, coords: WorkingCoordinates,
         Task(f"ties-{tile}", (coords, int(codes[tile]), int(depths[tile]), parts, lines.step, spacing))
         for tile, parts in by_tile.items()
     ]
-    return [record.ref for record in runner.map(LEVEL, tie_tile, tasks)]
+    return [record.ref for record in runner.map(LEVEL, find_crossovers_in_tile, tasks)]
 
 
 def _describe_adjustment(
@@ -392,7 +392,7 @@ def _warn_if_no_help(reporter: Reporter, report: LevelReport, of_source: str) ->
     )
 
 
-def glance_at_crossings(
+def glance_at_crossovers(
     workspace: Workspace, coords: WorkingCoordinates, tile: Ref, overview: Ref
 ) -> tuple[dict[str, float], Arrays]:
     """Measure the misfits in the middle of one tile of the index.
@@ -415,7 +415,7 @@ def glance_at_crossings(
 
     positions = np.zeros(len(table))  # only an adjustment would use them
     spacing = _LEAST_CROSSOVER_SPACING_STEPS * step
-    crossovers = find_ties(coords, table.points, table.values, lines, positions, step, spacing)
+    crossovers = find_crossovers(coords, table.points, table.values, lines, positions, step, spacing)
     if len(crossovers.misfits) < _FEWEST_GLANCE_CROSSOVERS:
         return {}, {}
     sizes = np.abs(crossovers.misfits)
@@ -449,7 +449,7 @@ def suggest_levelling(
         return
     fullest_tile = index.details[int(np.argmax(index.counts))]
     medians = runner.one(
-        PLAN, glance_at_crossings, "crossings", index.coords, fullest_tile, index.overview
+        PLAN, glance_at_crossovers, "crossings", index.coords, fullest_tile, index.overview
     ).summary
     if not medians:
         return

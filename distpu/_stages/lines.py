@@ -25,7 +25,7 @@ from distpu._io.points.inputs import Input
 from distpu._io.points.table import PointTable, as_one_line, continued, line_hash
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.cleaning.ties import jumps, step_along_lines
+from distpu._numerics.cleaning.crossovers import jumps, step_along_lines
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner

@@ -1,7 +1,7 @@
 """Finding where soundings contradict a drawn shore, so that its vertices give way to them.
 
 The vertices of a shore become exact points at the water's level. But a drawn outline is uncertain, and if it
-lies too close to deep soundings, the surface gets a false cliff. So `add_lines` first asks here which
+lies too close to deep soundings, the surface gets a false cliff. So `add_shapes` first asks here which
 vertices *give way*. Those are not used as points, though the outline is still a wall there.
 
 One task for each table gathers the soundings near the outline. One more task judges them all, by the rules in
@@ -71,7 +71,7 @@ def judge_outline(
     soundings = Soundings(*(np.concatenate(column) for column in zip(*gathered, strict=True)))
     soundings = banks.thinned(soundings, margin / _CELLS_PER_MARGIN)
     contradicting, bank_widths = banks.contradictions(places, soundings, margin)
-    gives_way = banks.giving_way(places, rings, contradicting.feet, bank_widths, margin)
+    gives_way = banks.vertices_that_give_way(places, rings, contradicting.feet, bank_widths, margin)
 
     # The warning names the deepest sounding of each stretch, and the deepest of those first.
     by_depth = contradicting.take(np.argsort(-np.abs(contradicting.depths), kind="stable"))

@@ -11,11 +11,11 @@ import numpy as np
 from distpu._io.outputs.patch_table import ROWS, create_patch_table, write_patch_rows
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.rbf.patches import blank, describe
+from distpu._numerics.rbf.patches import describe, empty_patches
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.fit import Fits, load_batch
+from distpu._stages.fit import FittedPatches, load_batch
 from distpu._stages.report import WRITE
 
 
@@ -24,7 +24,7 @@ def start_table(
 ) -> tuple[Summary, Arrays]:
     """Create an empty table for `count` patches. Describing no patches at all gives its columns and types."""
     no_centres = coords.embed(np.empty((0, coords.axes)))
-    no_patches = blank(no_centres, coords.axes, np.empty(0, np.int32))
+    no_patches = empty_patches(no_centres, coords.axes, np.empty(0, np.int32))
     create_patch_table(store, describe(coords, no_patches), count)
     return {}, {}
 
@@ -48,7 +48,7 @@ def write_rows(
     return {}, {}
 
 
-def write_patch_table(runner: Runner, store: str, fits: Fits, error_factor: float) -> None:
+def write_patch_table(runner: Runner, store: str, fits: FittedPatches, error_factor: float) -> None:
     """Write the table of all the patches. `error_factor` takes their errors to the raster's unit."""
     parts_by_chunk: dict[int, list[tuple[Ref, slice]]] = {}  # by the chunk's first row
     start = 0  # the row of the table at which the next batch begins

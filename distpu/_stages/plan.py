@@ -32,7 +32,7 @@ from distpu._numerics.tuning.sharing import SHARED_DEPTHS
 from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.cover import PLAN, Covering, Outlying, working_extent
+from distpu._stages.cover import PLAN, Covering, StoredOutliers, working_extent
 from distpu._stages.index import Index, Tile, gather
 from distpu._stages.survey import Survey
 
@@ -71,7 +71,7 @@ class Plan:
     covers: list[Ref]  # one for each tile
     noise: float  # the standard deviation that the user gave for every point, or 0
     reach: Reach
-    outliers: dict[int, list[Outlying]]  # by tile
+    outliers: dict[int, list[StoredOutliers]]  # by tile
     keeps_outliers: bool  # whether the surface must pass through them
     spacing: Spacing
     bridge: StoredBridge | None = None  # over the wide gaps
@@ -249,7 +249,7 @@ def _common_sign(least: float, greatest: float) -> int:
 def _probe_tiles(runner: Runner, covering: Covering, method: Method, near: float) -> list[Ref]:
     """Run `probe_tile` on each tile that has a patch within the data, and give the records."""
     index = covering.index
-    density = pilot.probes_for(method, index.count) / covering.statistics.area(index.coords)
+    density = pilot.probe_count(method, index.count) / covering.statistics.area(index.coords)
     tasks = []
     for number, (tile, cover) in enumerate(zip(index.tiles, covering.covers, strict=True)):
         if cover.summary["classes"]:

@@ -16,10 +16,10 @@ import numpy as np
 from distpu._numerics.cleaning.reduction import Cells, average
 from distpu._numerics.method import preset
 from distpu._numerics.rbf import blending
-from distpu._numerics.rbf.patches import blank
+from distpu._numerics.rbf.patches import empty_patches
 from distpu._numerics.spatial import tree
 from distpu._numerics.spatial.binning import Binning
-from distpu._numerics.spatial.distance import block_radii, members_on_grid, shorten
+from distpu._numerics.spatial.distance import block_radii, lower_distances, members_on_grid
 
 
 def compile_ahead() -> None:
@@ -42,14 +42,14 @@ def _compile_the_blend() -> None:
     patch_radii = np.ones(1)
     patch_windows = np.zeros((1, 4), np.int64)
     offsets, members = members_on_grid(places, wanted, places, patch_radii, patch_windows)
-    patches = blank(places, 2, np.ones(1, np.int32))
+    patches = empty_patches(places, 2, np.ones(1, np.int32))
     sums = blending.empty_sums(places, gradient=False)
     blending.accumulate(preset("auto", 2), patches, places, places, offsets, members, sums, std=True)
 
     point_tree = tree.build(np.zeros(1, np.int64), places)
     bounds = np.ones((1, 1))
     distances = np.ones((1, 1))
-    shorten(point_tree, places, block_radii(places, 1, 1), bounds, distances, 0.0)
+    lower_distances(point_tree, places, block_radii(places, 1, 1), bounds, distances, 0.0)
 
 
 def _compile_the_reduction() -> None:

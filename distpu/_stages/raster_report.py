@@ -99,9 +99,10 @@ def warn_of_empty_cells(reporter: Reporter, blend: Blend, report: Report, may_be
     """Warn of cells that barriers close off, and of a raster that has no value at all."""
     closed = sum(chunk.summary.get("closed", 0) for chunk in blend.chunks.values())
     if closed:
+        verb, stays = ("is", "stays") if closed == 1 else ("are", "stay")
         reporter.warn(
-            f"{counted(closed, 'cell')} are closed off from every point by {spell('barriers')}, and stay "
-            "empty."
+            f"{counted(closed, 'cell')} {verb} closed off from every point by {spell('barriers')}, and "
+            f"{stays} empty."
         )
     if not (report["cells"] or may_be_empty):
         reporter.warn(

@@ -22,7 +22,7 @@ from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._stages.background import Background
 from distpu._stages.error_model import error_model_of
-from distpu._stages.fit import Fits
+from distpu._stages.fit import FittedPatches
 from distpu._stages.index import Merged
 from distpu._stages.joining.join import Joined
 from distpu._stages.joining.reporting import SourceReport
@@ -99,7 +99,7 @@ def findings(
     runner: Runner,
     survey: Survey,
     merged: Merged,
-    fits: Fits,
+    fits: FittedPatches,
     levelling: Levelling | None = None,
     background: Background | None = None,
     joined: Joined | None = None,
@@ -133,7 +133,7 @@ def findings(
     return result
 
 
-def _basic_report(survey: Survey, merged: Merged, fits: Fits, suspect_count: int) -> Report:
+def _basic_report(survey: Survey, merged: Merged, fits: FittedPatches, suspect_count: int) -> Report:
     """Give the entries that every job's report has."""
     status_counts = np.zeros(len(STATUSES), np.int64)
     for batch in fits.batches:

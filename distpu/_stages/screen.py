@@ -26,7 +26,7 @@ from distpu._options import ModelOptions
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.cover import Covering, Found, Outlying, patches_in
+from distpu._stages.cover import Covering, Found, StoredOutliers, patches_in
 from distpu._stages.index import Index, Tile, gather
 
 SCREEN = Stage("screen")
@@ -80,7 +80,9 @@ def screen_tile(
     return {"errors": _histogram(errors), "outliers": _histogram(found.residuals)}, arrays_of(found)
 
 
-def drop_outliers(workspace: Workspace, points: Ref, outliers: list[Outlying]) -> tuple[Summary, Arrays]:
+def drop_outliers(
+    workspace: Workspace, points: Ref, outliers: list[StoredOutliers]
+) -> tuple[Summary, Arrays]:
     """Copy one record of the index without the outliers."""
     cloud = workspace.load_as(Cloud, points)
     is_kept = np.ones(len(cloud.codes), bool)
@@ -112,7 +114,7 @@ def screen(runner: Runner, covering: Covering, model: ModelOptions) -> Covering:
 
 def _find_outliers(
     runner: Runner, covering: Covering, noise: float, label: str
-) -> tuple[dict[int, Outlying], int]:
+) -> tuple[dict[int, StoredOutliers], int]:
     """Screen every tile once. Give the outliers of each tile that has any, and their total number."""
     index = covering.index
     tasks = []
@@ -127,7 +129,7 @@ def _find_outliers(
     for tile, record in zip(index.filled, records, strict=True):
         in_tile = sum(count for error_bin, count in record.summary["outliers"] if error_bin >= least_bin)
         if in_tile:
-            found[tile] = Outlying(record.ref, _size_of(least_bin))
+            found[tile] = StoredOutliers(record.ref, _size_of(least_bin))
             total += in_tile
     return found, total
 
@@ -145,7 +147,7 @@ def _least_outlier_bin(summaries: list[_Screened], levels: Sequence[float]) -> i
     return round(math.log2(max(thresholds)) * _BINS_PER_OCTAVE)
 
 
-def _without_outliers(runner: Runner, index: Index, found: dict[int, Outlying], label: str) -> Index:
+def _without_outliers(runner: Runner, index: Index, found: dict[int, StoredOutliers], label: str) -> Index:
     """Give the index with new records in place of those that may hold an outlier."""
     outliers_by_record = {}
     for tile, detail in zip(index.filled, index.details, strict=True):

@@ -5,7 +5,7 @@ line without. They enter a job at several places:
 
 1. `store_shore` stores the polygon before the input is read, so that the points outside it can be dropped.
 2. `extend_to_shapes` and `limit_to_shore_level` set the survey's extent and the range of the surface.
-3. `add_lines` places vertices closely along all the shapes. Those of the shore and the breaklines become
+3. `add_shapes` places vertices closely along all the shapes. Those of the shore and the breaklines become
    exact points of the survey.
 4. `with_walls` makes *walls* of all the shapes: lines that the patches cannot see through.
 """
@@ -124,7 +124,7 @@ def limit_to_shore_level(
     return model
 
 
-def add_lines(
+def add_shapes(
     workspace: Workspace, survey: Survey, constraints: ConstraintOptions, judge: Runner | None = None
 ) -> tuple[Survey, Lines]:
     """Give the survey with exact points along the shore and the breaklines, and the lines of all the shapes.

@@ -34,7 +34,7 @@ from distpu._runtime.runner import Runner
 from distpu._stages import raster_report
 from distpu._stages.blend import Blend
 from distpu._stages.blocks import Place, Result, finish_blocks
-from distpu._stages.fit import Fits
+from distpu._stages.fit import FittedPatches
 from distpu._stages.patch_table import write_patch_table
 from distpu._stages.report import WRITE, Findings, Report
 from distpu._version import __version__
@@ -55,7 +55,12 @@ class Output:
 
 
 def write(
-    runner: Runner, output: Output, fits: Fits, blend: Blend, found: Findings, voided: Raster | None = None
+    runner: Runner,
+    output: Output,
+    fits: FittedPatches,
+    blend: Blend,
+    found: Findings,
+    voided: Raster | None = None,
 ) -> xr.Dataset | None:
     """Write the raster to its destination, or return it if it has none. Then write the listings.
 
@@ -136,7 +141,7 @@ def write_result(
 def _write_file(
     runner: Runner,
     destination: Destination,
-    fits: Fits,
+    fits: FittedPatches,
     blend: Blend,
     attrs: dict[str, str],
     voided: Raster | None,

@@ -72,7 +72,10 @@ def _draw(source: Any, path: str | None, out: Location | None) -> Figure:
     surfaces = sys.modules.get("distpu._api.surface")  # a raster's picture need not wait for Dask to load
     if surfaces and isinstance(source, surfaces.Surface):
         return draw_surface(
-            source._solved.fitted, source._crs, title, source._solved.constraints.about.get("sketch", ())
+            source._fitted_surface.fitted,
+            source._crs,
+            title,
+            source._fitted_surface.constraints.about.get("sketch", ()),
         )
     volumes = sys.modules.get("distpu._api.volume")
     if volumes and isinstance(source, volumes.Measured):  # from the command

@@ -21,7 +21,7 @@ from distpu._stages.fit import batch_size
 from distpu._stages.index import index
 from distpu._stages.reduce import mode_of, track_cell_size
 from distpu._stages.settings import method_for
-from distpu._stages.shapes import add_lines
+from distpu._stages.shapes import add_shapes
 from distpu._stages.target import GridRequest, chunk_size
 from distpu._workflows.prepare import Prepared, prepare, scratch_runner
 from distpu._workflows.request import Request
@@ -65,7 +65,7 @@ def estimate_points(source: Input, runner: Runner, request: Request) -> xr.Datas
 
 def _default_grid(runner: Runner, prepared: Prepared, wanted: GridRequest, provisional: Grid) -> Grid:
     """Measure the typical gap between the points as a real job would, and give the grid that suits it."""
-    survey, _ = add_lines(runner.workspace, prepared.survey, prepared.options.constraints, judge=runner)
+    survey, _ = add_shapes(runner.workspace, prepared.survey, prepared.options.constraints, judge=runner)
     indexed = index(runner, survey, prepared.model, track_cell_size(prepared.options, survey, provisional))
     covering = cover(runner, survey, indexed, prepared.model)
     return wanted.grid(survey.extent, covering.typical_gap * indexed.coords.unit, prepared.survey)

@@ -32,7 +32,7 @@ from distpu._stages.background import background_from, with_fade
 from distpu._stages.blend import PointTiles, blend
 from distpu._stages.blend_context import CHUNK_RECORDS, Constraints, Storage
 from distpu._stages.cover import typical_gap_of
-from distpu._stages.fit import Batch, Fits
+from distpu._stages.fit import Batch, FittedPatches
 from distpu._stages.index import INDEX, Merged
 from distpu._stages.level import Levelling, LevelReport
 from distpu._stages.map_sources import MAP_SOURCES, MapSources
@@ -138,7 +138,7 @@ def finish_points(source: Input, runner: Runner, request: Request) -> xr.Dataset
     grid = Grid.from_json(listed["grid"])
     wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid)
     batches = [records.named(Batch(*batch).name) for batch in listed["batches"]]
-    fits = Fits(coords, Method.from_fields(records.named("recipe").summary), batches)
+    fits = FittedPatches(coords, Method.from_fields(records.named("recipe").summary), batches)
 
     survey = _restore_survey(runner, records, source, wanted, options)
     constraints = _restore_constraints(runner, records, request, survey, coords)

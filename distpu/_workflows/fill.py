@@ -26,7 +26,7 @@ from distpu._stages.background import subtract_background
 from distpu._stages.blend import Blend, blend
 from distpu._stages.blend_context import BlendContext, Constraints
 from distpu._stages.cover import cover
-from distpu._stages.fit import Fits, fit, select
+from distpu._stages.fit import FittedPatches, fit, select
 from distpu._stages.index import index
 from distpu._stages.map_sources import announce, map_sources
 from distpu._stages.plan import plan
@@ -103,7 +103,7 @@ def _copy(
     cells = read(runner, Input.of_pieces(pieces, Frame()), keep=False)
     notes.warn_of_markers(runner.reporter, cells)
 
-    no_fits = Fits(WorkingCoordinates((0.0, 0.0), 1.0), preset("auto", 2), [])
+    no_fits = FittedPatches(WorkingCoordinates((0.0, 0.0), 1.0), preset("auto", 2), [])
     context = BlendContext(no_fits.coords, no_fits.method, target, request.variables)
     no_suspects = np.empty((0, 4))
     copy = write(runner, request.output, no_fits, Blend(context, {}), Findings(counts, no_suspects), raster)

@@ -17,7 +17,7 @@ from distpu._stages.notes import note_plan
 from distpu._stages.plan import Plan, plan
 from distpu._stages.refining.refine import refine
 from distpu._stages.screen import screen
-from distpu._stages.shapes import add_lines, with_walls
+from distpu._stages.shapes import add_shapes, with_walls
 from distpu._stages.survey import Survey
 from distpu._stages.target import Target
 from distpu._workflows.prepare import Prepared
@@ -34,7 +34,7 @@ def plan_patches(
     given = prepared.options.constraints
     frame = prepared.source.frame
 
-    survey, lines = add_lines(runner.workspace, survey, given, judge=runner)
+    survey, lines = add_shapes(runner.workspace, survey, given, judge=runner)
     survey, model, background = subtract_background(runner, survey, prepared.model, given.background)
     indexed = index(runner, survey, model, cell_size)
     indexed = with_walls(runner.workspace, indexed, lines)

@@ -22,7 +22,7 @@ from distpu._numerics.volume_error import ErrorModel
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
 from distpu._stages.blend import PointTiles, blend
-from distpu._stages.fit import Fits, chunks_reached, fit, load_batch, load_marks, select
+from distpu._stages.fit import FittedPatches, chunks_reached, fit, load_batch, load_marks, select
 from distpu._stages.level import suggest_levelling
 from distpu._stages.notes import note_grid
 from distpu._stages.plan import Reach
@@ -101,7 +101,7 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
     )
 
 
-def _join_batches(workspace: Workspace, fits: Fits) -> Fitted:
+def _join_batches(workspace: Workspace, fits: FittedPatches) -> Fitted:
     """Load all the batches of fitted patches, and make one table of them."""
     batches = [load_batch(workspace, ref) for ref in fits.refs]
     # On the sphere, a position has one more working coordinate than the survey has axes.
@@ -166,7 +166,7 @@ def _store_reach(workspace: Workspace, surface: FittedSurface) -> Reach:
     return Reach(surface.typical_gap, surface.near, greatest_distance, holes)
 
 
-def _store_patches(workspace: Workspace, fitted: Fitted, target: Target) -> Fits:
+def _store_patches(workspace: Workspace, fitted: Fitted, target: Target) -> FittedPatches:
     """Store all the patches as a single batch."""
     coords, method, patches, points, marks = fitted
     summary = {
@@ -175,7 +175,7 @@ def _store_patches(workspace: Workspace, fitted: Fitted, target: Target) -> Fits
         "statuses": np.bincount(patches.status).tolist(),
     }
     arrays = {**patches._asdict(), "points": points, "keys": coords.locate(points), "marks": marks}
-    return Fits(coords, method, [workspace.keep("surface", summary, arrays)])
+    return FittedPatches(coords, method, [workspace.keep("surface", summary, arrays)])
 
 
 def _convert_level(reporter: Reporter, surface: FittedSurface, conversion: Conversion, level: float) -> float:

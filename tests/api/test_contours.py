@@ -21,7 +21,7 @@ def contours(side=120):
 
 
 def levels_of(surface):
-    return surface._solved.fitted.method.tuning.levels
+    return surface._fitted_surface.fitted.method.tuning.levels
 
 
 @pytest.mark.parametrize(("side", "spot_heights"), [(120, 0), (120, 150), (500, 0)])

@@ -114,7 +114,7 @@ def test_depth_contours_within_a_shore_are_contours():
         for ring in range(1, 5)
     ]
     surface = distpu.fit(layer(rings), shore=shapely.Point(CORNER).buffer(200, 4))
-    assert surface._solved.fitted.method.tuning.levels == (-8, -6, -4, -2)
+    assert surface._fitted_surface.fitted.method.tuning.levels == (-8, -6, -4, -2)
     radii = np.arange(40, 200, 10)
     np.testing.assert_allclose(surface(CORNER + np.outer(radii, [1, 0])), radii / 20 - 10, atol=0.15)
 

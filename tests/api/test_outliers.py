@@ -85,4 +85,4 @@ def test_rough_ground_and_cliffs_lose_nothing(field):
     points = scatter(4000)
     surface = distpu.fit(points, field(points))
     assert rmse(surface(points) - field(points)) < 0.02 * np.std(field(points))
-    assert surface._solved.report["removed"] == 0
+    assert surface._fitted_surface.report["removed"] == 0

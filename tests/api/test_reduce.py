@@ -149,7 +149,7 @@ def test_the_shortcuts_of_a_large_job_cost_little_and_ignore_batches(monkeypatch
     small = rmse(distpu.fit(points, field(points))(query) - field(query))
     monkeypatch.setattr(method, "LARGE_JOB", 0)
     large = distpu.fit(points, field(points))
-    assert bool(large._solved.fitted.method.tuning.shared_depths) == (field is not rugged)
+    assert bool(large._fitted_surface.fitted.method.tuning.shared_depths) == (field is not rugged)
     assert rmse(large(query) - field(query)) < max(1.02 * small, 1e-6)
     table = np.column_stack([points, field(points)])
     whole = distpu.grid(table, spacing=0.01, reduce="none")

@@ -83,7 +83,7 @@ def test_tiles_leave_no_seam(refined, monkeypatch):
     monkeypatch.setattr(refine, "_CHUNK", 32)
     monkeypatch.setattr(refine, "_TILE", 96)
     tiled = distpu.fit(TABLE)
-    assert len(tiled._solved.constraints.about["correction"]["tiles"]) >= 4
+    assert len(tiled._fitted_surface.constraints.about["correction"]["tiles"]) >= 4
     np.testing.assert_allclose(tiled(CELLS), refined(CELLS), atol=0.003 * INTERVAL)
 
 

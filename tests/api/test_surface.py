@@ -40,7 +40,7 @@ def test_smooth_functions_in_one_to_four_dimensions(method, axes, count, error):
 def test_weights_sum_to_one_and_are_continuous(method):
     points = scatter(1500) ** 2
     fitted = distpu.fit(points, hills(points), method)
-    patches = fitted._solved.fitted.patches
+    patches = fitted._fitted_surface.fitted.patches
     patches.coefficients[:], patches.limits[:] = 0, (0, 1)
     patches.mean[:] = 1
     np.testing.assert_allclose(fitted(QUERY), 1, rtol=1e-14)
@@ -56,7 +56,7 @@ def test_weights_sum_to_one_and_are_continuous(method):
 def test_the_papers_weights_are_wendlands_on_each_ellipse():
     points = scatter(400)
     surface = distpu.fit(points, rugged(points), "pu-loocv")
-    patches, table = surface._solved.fitted.patches, surface.patches
+    patches, table = surface._fitted_surface.fitted.patches, surface.patches
     patches.coefficients[:], patches.limits[:] = 0, (-np.inf, np.inf)
     r = np.linalg.norm((QUERY[:, None] - table.centre.values) / table.semi_axes.values, axis=2)
     weights = np.maximum(1 - r, 0) ** 4 * (4 * r + 1)
@@ -87,7 +87,7 @@ def test_tiling_changes_nothing(monkeypatch, method, crs):
     monkeypatch.setattr(indexing, "TILE_POINTS", 600)
     tiled = distpu.fit(points * scale, rugged(points), method, crs=crs)
     assert tiled.patches.identical(whole.patches)
-    np.testing.assert_array_equal(tiled._solved.holes, whole._solved.holes)
+    np.testing.assert_array_equal(tiled._fitted_surface.holes, whole._fitted_surface.holes)
     query = np.r_[QUERY, 0.7 + QUERY / 200] * scale
     np.testing.assert_array_equal(
         tiled.predict(query, return_std=True), whole.predict(query, return_std=True)

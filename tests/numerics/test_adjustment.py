@@ -1,14 +1,14 @@
-"""The adjustment of lines, on ties whose true misfits are known."""
+"""The adjustment of lines, on crossovers whose true misfits are known."""
 
 import numpy as np
 import pytest
 
 from distpu._numerics.cleaning.adjustment import adjust
-from distpu._numerics.cleaning.ties import Ties
+from distpu._numerics.cleaning.crossovers import Crossovers
 
 
 def lattice(flown=12, across=4):
-    """The lines and the positions of the ties, where each of the first lines crosses each of the last."""
+    """The lines and the positions of the crossovers, where each of the first lines crosses each of the last."""
     first, second = (each.ravel() for each in np.meshgrid(range(flown), range(across), indexing="ij"))
     positions = np.linspace(-0.9, 0.9, across)[second], np.linspace(-0.9, 0.9, flown)[first]
     return np.column_stack([first, flown + second]), np.column_stack(positions)
@@ -20,8 +20,8 @@ def with_more(lines, positions, more_lines, more_positions):
 
 def adjusted(lines, positions, misfits, by="auto", deviation=0.01, counts=None):
     variances = np.broadcast_to(np.square(deviation), len(lines))
-    ties = Ties(lines, positions, misfits, variances, np.arange(len(lines)))
-    return adjust(ties, np.full(lines.max() + 1, 100.0) if counts is None else counts, by)
+    crossovers = Crossovers(lines, positions, misfits, variances, np.arange(len(lines)))
+    return adjust(crossovers, np.full(lines.max() + 1, 100.0) if counts is None else counts, by)
 
 
 def misfits_of(lines, positions, offsets, drifts=None):
@@ -72,7 +72,7 @@ def test_a_tie_whose_variance_is_tiny_by_chance_does_not_rule():
 
 
 def test_errors_that_are_all_understated_are_scaled_up():
-    """Then only their ratios matter. The first ties agree by chance, and that gives them no more say."""
+    """Then only their ratios matter. The first crossovers agree by chance, and that gives them no more say."""
     misfits = np.r_[np.full(12, 1.03), 1 + np.tile([-0.1, 0.1], 28)]
     lines, positions = np.tile([0, 1], (68, 1)), np.column_stack([np.linspace(-1, 1, 68)] * 2)
     found = adjusted(lines, positions, misfits, "offset", 0.001)
@@ -90,8 +90,8 @@ def test_a_tie_among_poor_ones_is_not_trusted_for_its_small_residual():
     assert abs(found.offsets[2] - found.offsets[0]) < 0.005
 
 
-def test_ties_that_nothing_checks_say_nothing_of_the_size_of_the_errors():
-    """Their residuals are 0. Were those counted, the other ties would be trusted far too much."""
+def test_crossovers_that_nothing_checks_say_nothing_of_the_size_of_the_errors():
+    """Their residuals are 0. Were those counted, the other crossovers would be trusted far too much."""
     lines, positions = lattice()
     misfits = misfits_of(lines, positions, normal(16)) + normal(48, 0.1, 1)
     alone = adjusted(lines, positions, misfits, "drift", 0.001)
@@ -122,7 +122,7 @@ def test_drifts_are_found_only_in_a_survey_that_has_them():
 @pytest.mark.parametrize(
     ("places", "may_drift"), [([-0.8, 0, 0.8], True), ([-0.8, 0.8], False), ([-0.2, 0, 0.2], False)]
 )
-def test_a_drift_needs_three_ties_that_lie_well_apart(places, may_drift):
+def test_a_drift_needs_three_crossovers_that_lie_well_apart(places, may_drift):
     more = [[line, 16] for line in range(len(places))], [[0, place] for place in places]
     lines, positions = with_more(*lattice(), *more)
     found = adjusted(lines, positions, misfits_of(lines, positions, normal(17), normal(17, seed=1)))
@@ -141,32 +141,32 @@ def test_no_more_is_done_than_is_allowed(by, kinds):
     assert [size > 0 for size in sizes] == [True] * kinds + [False] * (3 - kinds)
 
 
-def test_misfits_that_the_ties_own_errors_explain_bend_no_line_unless_that_is_asked_for():
+def test_misfits_that_the_crossovers_own_errors_explain_bend_no_line_unless_that_is_asked_for():
     lines, positions = lattice(20, 10)
     assert not adjusted(lines, positions, normal(200, 0.01)).wander.any()
     assert adjusted(lines, positions, normal(200, 0.01), "wander").wander.any()
 
 
-def test_a_line_with_few_ties_is_not_bent_but_shares_the_doubt():
+def test_a_line_with_few_crossovers_is_not_bent_but_shares_the_doubt():
     found = adjusted(*wandering(20, 7))
     assert not found.wander_rms()[:20].any() and found.wander_rms()[20:].min() > 0.4
     assert found.noise[:20] == pytest.approx(np.quantile(found.noise[20:], 0.25)) and found.noise.min() > 0.4
 
 
-def test_the_line_whose_ties_lie_closer_gives_way():
+def test_the_line_whose_crossovers_lie_closer_gives_way():
     counts = np.r_[np.full(20, 400.0), np.full(10, 100.0)]
     found = adjusted(*wandering(), counts=counts)
     assert found.wander_rms()[:20].max() < 0.05 and np.abs(found.residuals).max() < 0.15
 
 
-def test_wander_keeps_each_lines_level_and_is_smooth_between_the_ties():
+def test_wander_keeps_each_lines_level_and_is_smooth_between_the_crossovers():
     lines, positions, misfits = wandering(20, 7)
     found, along = adjusted(lines, positions, misfits), np.linspace(-0.9, 0.9, 300)
     assert all(abs(own.mean()) < 1e-9 for own in np.split(found.wander, found.starts[21:-1]))
     assert np.std(found.at(np.full(300, 23), along) - np.sin(7 * along + 46)) < 0.08
 
 
-def test_wander_fades_far_from_the_ties():
+def test_wander_fades_far_from_the_crossovers():
     lines, positions, misfits = wandering(20, 7)
     positions[:, 1] = positions[:, 1] / 2 - 0.5
     found = adjusted(lines, positions, misfits)

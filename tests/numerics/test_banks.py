@@ -22,7 +22,7 @@ def survey(bed, count=4000, clearance=0.0, noise=0.03, seed=0):
 def gives_way(places, depths):
     soundings = banks.soundings_near(OUTLINE, places, depths, 80, MARGIN / 3)
     against, widths = banks.contradictions(OUTLINE, soundings, MARGIN)
-    return banks.giving_way(OUTLINE, RINGS, against.feet, widths, MARGIN)
+    return banks.vertices_that_give_way(OUTLINE, RINGS, against.feet, widths, MARGIN)
 
 
 def gentle(distance, x):
@@ -95,13 +95,13 @@ def test_deep_soundings_in_a_shallow_lake_speak_only_for_the_outline_near_them()
 
 
 def test_short_gaps_give_way_too_also_across_the_start_of_a_ring():
-    found = banks.giving_way(OUTLINE, RINGS, np.array([10, 100, 618]), np.full(3, 5.0), MARGIN)
+    found = banks.vertices_that_give_way(OUTLINE, RINGS, np.array([10, 100, 618]), np.full(3, 5.0), MARGIN)
     assert np.flatnonzero(np.diff(found)).tolist() == [12, 97, 102, 615] and found[0]
 
 
 def test_another_ring_close_by_stays():
     outline, rings = np.vstack([OUTLINE, 0.99 * OUTLINE]), np.r_[RINGS, RINGS + 3]
-    found = banks.giving_way(outline, rings, np.array([629]), np.array([20.0]), MARGIN)
+    found = banks.vertices_that_give_way(outline, rings, np.array([629]), np.array([20.0]), MARGIN)
     assert found[629:].any() and not found[:629].any()
 
 

@@ -56,7 +56,7 @@ def test_its_error_is_still_covered(hidden_summit):
 def test_the_points_on_the_rim_are_met():
     points = with_a_hole(0.25, 4000)
     surface = distpu.fit(points, mountain(points), smoothing=0)
-    assert "bridge" in surface._solved.constraints.about
+    assert "bridge" in surface._fitted_surface.constraints.about
     np.testing.assert_allclose(surface(points), mountain(points), atol=1e-3)
 
 

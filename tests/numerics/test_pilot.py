@@ -71,7 +71,7 @@ def test_it_tells_a_smooth_field_from_noise_and_from_rough_ground():
     smooth, noisy, rough = (
         distpu.fit(points, values) for values in (hills(points), hills(points) + noise, rugged(points))
     )
-    tunings = [each._solved.fitted.method.tuning for each in (smooth, noisy, rough)]
+    tunings = [each._fitted_surface.fitted.method.tuning for each in (smooth, noisy, rough)]
     assert tunings[0].kernel == "imq" and tunings[1].widths[NOISE] and tunings[2].kernel == "terrain"
     assert tunings[1].expected_rmse == pytest.approx(0.053, rel=0.15)
     z, std = rough.predict(places, return_std=True)

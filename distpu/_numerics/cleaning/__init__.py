@@ -2,7 +2,7 @@
 
 The modules, by the step of a job that they serve:
 
-    levelling   ties finds the crossovers of survey lines; adjustment solves for each line's correction
+    levelling   crossovers finds where survey lines meet; adjustment solves for each line's correction
     joining     overlaps measures each source's spacing and noise, and how two sources differ
     shores      banks finds where the soundings contradict a drawn shore
     reducing    reduction makes one point of the many in a cell; curvature corrects that point's height

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpu._numerics.cleaning.ties import Ties
+from distpu._numerics.cleaning.crossovers import Crossovers
 
 _ROUNDS = 40  # of reweighting
 # Each linear system is solved by conjugate gradients, to this relative residual or for this many steps.
@@ -90,7 +90,7 @@ class Adjustment(NamedTuple):
         return np.sqrt(squares / np.maximum(knot_counts, 1))
 
 
-def adjust(crossovers: Ties, counts: np.ndarray, by: str = "auto") -> Adjustment:
+def adjust(crossovers: Crossovers, counts: np.ndarray, by: str = "auto") -> Adjustment:
     """Find the correction of each line. `counts` holds the number of points on each.
 
     `by` is the most that may be done to a line: "offset", "drift" or "wander". With "auto", the lines wander
@@ -140,7 +140,7 @@ def _without_wander(offsets: np.ndarray, drifts: np.ndarray, residuals: np.ndarr
     )
 
 
-def _spans(crossovers: Ties, line_count: int) -> np.ndarray:
+def _spans(crossovers: Crossovers, line_count: int) -> np.ndarray:
     """Give the range of positions that each line's crossovers span. It is negative if there are none."""
     first = np.ones(line_count)
     last = -np.ones(line_count)
@@ -149,7 +149,7 @@ def _spans(crossovers: Ties, line_count: int) -> np.ndarray:
     return last - first
 
 
-def _design_matrix(crossovers: Ties, may_drift: np.ndarray) -> Any:
+def _design_matrix(crossovers: Crossovers, may_drift: np.ndarray) -> Any:
     """Give the sparse matrix of the module's equations, with a row for each crossover.
 
     Its columns are the offsets of all the lines, and then their drifts.
@@ -165,7 +165,7 @@ def _design_matrix(crossovers: Ties, may_drift: np.ndarray) -> Any:
     return sparse.csr_array((entries.ravel(), (rows, columns.ravel())), shape=(len(lines), 2 * line_count))
 
 
-def _order_along_lines(crossovers: Ties, crossovers_per_point: np.ndarray) -> np.ndarray:
+def _order_along_lines(crossovers: Crossovers, crossovers_per_point: np.ndarray) -> np.ndarray:
     """Give the order that sorts the crossovers by line, and then by position along it.
 
     Each counts for the one of its two lines on which crossovers lie closer together.
@@ -249,7 +249,7 @@ def _cauchy_weights(
     return 1 / (variances * factors * (1 + scores / (_HALF_WEIGHT_AT**2 * factors)))
 
 
-def _mean_of_connected_lines(offsets: np.ndarray, crossovers: Ties, counts: np.ndarray) -> np.ndarray:
+def _mean_of_connected_lines(offsets: np.ndarray, crossovers: Crossovers, counts: np.ndarray) -> np.ndarray:
     """Give each line the mean offset of the group of lines that it is connected to, weighted by points."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
@@ -262,7 +262,7 @@ def _mean_of_connected_lines(offsets: np.ndarray, crossovers: Ties, counts: np.n
 
 
 def _with_wander(
-    rigid: Adjustment, crossovers: Ties, knot_counts: np.ndarray, counts: np.ndarray
+    rigid: Adjustment, crossovers: Crossovers, knot_counts: np.ndarray, counts: np.ndarray
 ) -> Adjustment:
     """Add a wander that takes up the residuals r of an adjustment by offsets and drifts.
 

@@ -161,7 +161,7 @@ def _usual_bank_slope(outline: np.ndarray, soundings: Soundings, margin: float) 
     return float(np.median(np.abs(facing.depths) / np.maximum(facing.distances, margin)))
 
 
-def giving_way(
+def vertices_that_give_way(
     outline: np.ndarray, rings: np.ndarray, feet: np.ndarray, widths: np.ndarray, margin: float
 ) -> np.ndarray:
     """Tell which vertices lie within `widths` of the vertices `feet`, or in a short gap between such.

@@ -87,7 +87,7 @@ _TINY_LENGTH = 1e-150
 _TINY_VARIANCE = 1e-200
 
 
-class Character(NamedTuple):
+class SurveyCharacter(NamedTuple):
     """What the points of a survey, or of a part of one, show of it."""
 
     spacing: float  # between the points, in the unit of the places
@@ -114,7 +114,7 @@ def tree_of(places: np.ndarray) -> KDTree:
     return KDTree(places, leafsize=64, balanced_tree=False, compact_nodes=False)
 
 
-def characterise(places: np.ndarray, values: np.ndarray, neighbourhoods: int) -> Character:
+def characterise(places: np.ndarray, values: np.ndarray, neighbourhoods: int) -> SurveyCharacter:
     """Estimate a survey's spacing, noise and roughness, and how many of its points lie on tracks.
 
     The noise and the roughness come from at most `neighbourhoods` random neighbourhoods that are not flat.
@@ -147,7 +147,7 @@ def characterise(places: np.ndarray, values: np.ndarray, neighbourhoods: int) ->
     noise = roughness = 0.0
     if count >= _FEWEST_POINTS and len(neighbours):
         noise, roughness = _noise_and_roughness(places[neighbours], values[neighbours])
-    return Character(spacing, noise, roughness, on_tracks, in_rows)
+    return SurveyCharacter(spacing, noise, roughness, on_tracks, in_rows)
 
 
 def _some_strips(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -247,7 +247,7 @@ def _noise_and_roughness(places: np.ndarray, values: np.ndarray) -> tuple[float,
 
 
 def predict(
-    targets: np.ndarray, places: np.ndarray, values: np.ndarray, character: Character
+    targets: np.ndarray, places: np.ndarray, values: np.ndarray, character: SurveyCharacter
 ) -> tuple[np.ndarray, np.ndarray]:
     """Krige a survey at each target, and give the values and the variances of their errors.
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from distpu._numerics.cleaning.curvature import curvature_bias
 from distpu._numerics.simd.compiler import compiled
-from distpu._numerics.spatial.binning import Binning, block_of, by_value, number
+from distpu._numerics.spatial.binning import Binning, block_of, number, order_by_cell_and_value
 
 SEVERAL = 4  # by default, a cell with at least this many points becomes one point
 _END_POINTS = 3  # so many points are kept whole at each end of a cell's range of values
@@ -110,7 +110,7 @@ class Cells:
         summed_counts = np.bincount(self._cell_of_summed, summed.moments[:, _COUNT], len(self.keys))
         self.counts = self.sizes + summed_counts.astype(np.int64)
 
-        self.rows = by_value(cell_of_point, self.starts, points, values)
+        self.rows = order_by_cell_and_value(cell_of_point, self.starts, points, values)
         self.values = values[self.rows]
         self.variance = None if variance is None else variance[self.rows]
         self.offsets = binning.within(

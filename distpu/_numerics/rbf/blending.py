@@ -24,7 +24,7 @@ import numpy as np
 from distpu._numerics.method import Method
 from distpu._numerics.rbf import system as systems
 from distpu._numerics.rbf.kernels import KERNELS, radial, radial_slope, wendland, wendland_slope
-from distpu._numerics.rbf.patches import Patches, localise
+from distpu._numerics.rbf.patches import Patches, offsets_from_centre
 from distpu._numerics.rbf.system import LIFT, PRECISION, SMALLEST_PIVOT, System
 from distpu._numerics.simd.compiler import compiled, inlined, inner
 from distpu._numerics.simd.lanes import WIDTH, Lanes, aligned, if_less, load, magnitude, splat, sqrt, store
@@ -179,7 +179,9 @@ def _load_patches(
         patch = chosen[min(lane, len(chosen) - 1)]
         first = patches.first[patch]
         count = patches.counts[patch]
-        localise(patches.centres, patch, axes, points, patches.rows[first : first + count], scratch.support)
+        offsets_from_centre(
+            patches.centres, patch, axes, points, patches.rows[first : first + count], scratch.support
+        )
         for axis in range(axes):
             for other in range(axes):
                 scratch.metric[axis, other, lane] = patches.metric[patch, axis, other]
@@ -546,7 +548,7 @@ def _accumulate(
                 _find_levels(kernel, patches, patch, scratch)
             for start in range(offsets[patch], offsets[patch + 1], _PLACES_AT_ONCE):
                 rows = members[start : min(start + _PLACES_AT_ONCE, offsets[patch + 1])]
-                localise(patches.centres, patch, axes, places, rows, scratch.place_offsets)
+                offsets_from_centre(patches.centres, patch, axes, places, rows, scratch.place_offsets)
                 for vector in range(math.ceil(len(rows) / WIDTH)):
                     _evaluate(kernel, has_flat_weight, on_contours, patches, patch, scratch, vector, gradient)
                     if std:

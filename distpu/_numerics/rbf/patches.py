@@ -58,7 +58,7 @@ class Patches(NamedTuple):
         return self._replace(**{name: getattr(self, name)[rows] for name in patch_fields})
 
 
-def blank(centres: np.ndarray, axes: int, room: np.ndarray) -> Patches:
+def empty_patches(centres: np.ndarray, axes: int, room: np.ndarray) -> Patches:
     """Give patches that are filled with zeros, in which patch j has room for `room[j]` points."""
     count = len(centres)
     entries = int(room.sum())
@@ -112,7 +112,7 @@ def describe(coords: WorkingCoordinates, patches: Patches) -> dict[str, np.ndarr
 
 
 @inner
-def localise(
+def offsets_from_centre(
     centres: np.ndarray, patch: int, axes: int, points: np.ndarray, rows: np.ndarray, offsets: np.ndarray
 ) -> None:
     """Write the offset of each `points[rows[i]]` from a patch's centre to `offsets[:, i]`.

@@ -24,7 +24,7 @@ import numpy as np
 from distpu._numerics.method import Method
 from distpu._numerics.rbf.marks import no_marks
 from distpu._numerics.rbf.surface import Fitted
-from distpu._numerics.refining.lattice import rising
+from distpu._numerics.refining.lattice import smoothstep
 from distpu._numerics.spatial import cloud as clouds
 from distpu._numerics.spatial import gaps
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -130,6 +130,6 @@ def weight_for(hidden: Hidden) -> float:
     if not len(hidden.errors):
         return 1.0
     error = math.sqrt(np.average(hidden.errors**2, weights=hidden.areas))
-    by_skill = rising(np.array(skill_of(hidden)), *_SKILL_RANGE)
-    by_error = rising(np.array(error), *_ERROR_RANGE)
+    by_skill = smoothstep(np.array(skill_of(hidden)), *_SKILL_RANGE)
+    by_error = smoothstep(np.array(error), *_ERROR_RANGE)
     return round(_WEIGHT_STEPS * float(by_skill * by_error)) / _WEIGHT_STEPS

@@ -38,13 +38,13 @@ _CREASE_BLUR = 2.0
 _BLUR_REACH = 3  # standard deviations, at which the blur of the usable share is cut off
 
 
-def rising(values: np.ndarray, start: float, end: float) -> np.ndarray:
+def smoothstep(values: np.ndarray, start: float, end: float) -> np.ndarray:
     """Give the smoothstep 3 t² - 2 t³, where t rises linearly from 0 at `start` to 1 at `end`."""
     share = np.clip((values - start) / (end - start), 0, 1)
     return share * share * (3 - 2 * share)
 
 
-def whole_sides(shape: Sequence[float]) -> tuple[int, int]:
+def padded_shape(shape: Sequence[float]) -> tuple[int, int]:
     """Round a lattice's rows and columns up to the multiples of COARSEST that the network needs."""
     rows, columns = (int(np.ceil(side / COARSEST)) * COARSEST for side in shape)
     return rows, columns
@@ -79,7 +79,7 @@ def _soften(heights: np.ndarray, nearest: Nearest) -> np.ndarray:
     distance = gaussian_filter(nearest.distance, _CREASE_BLUR)
     start, end = _SOFTENING_ONSET
     for width in _SOFTENING_BLURS:
-        blurred_share = rising(distance, start * width, end * width)
+        blurred_share = smoothstep(distance, start * width, end * width)
         softened += blurred_share * (gaussian_filter(softened, width) - softened)
     return np.where(is_empty, np.nan, softened)
 
@@ -98,10 +98,10 @@ def usable_share(
     def distance_from(places: np.ndarray) -> np.ndarray:
         return nearest_points(spline.shape, places, np.zeros(len(places))).distance
 
-    share = np.where(np.isfinite(spline), 1 - rising(nearest.distance, *_FADE_FROM_CONTOURS), 0.0)
+    share = np.where(np.isfinite(spline), 1 - smoothstep(nearest.distance, *_FADE_FROM_CONTOURS), 0.0)
     if len(barriers):
-        share *= rising(distance_from(barriers), *_ONSET_FROM_BARRIERS)
+        share *= smoothstep(distance_from(barriers), *_ONSET_FROM_BARRIERS)
     if len(others):
         distance_ratio = distance_from(others) / (nearest.distance + 2 * _CREASE_BLUR)
-        share *= rising(distance_ratio, *_ONSET_FROM_OTHERS)
+        share *= smoothstep(distance_ratio, *_ONSET_FROM_OTHERS)
     return gaussian_filter(share, _CREASE_BLUR, truncate=_BLUR_REACH)

@@ -142,7 +142,9 @@ def _follows(points: np.ndarray, first: int, second: int) -> bool:
 
 
 @compiled
-def by_value(cells: np.ndarray, starts: np.ndarray, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+def order_by_cell_and_value(
+    cells: np.ndarray, starts: np.ndarray, points: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     """Give the order that sorts the points by cell, and within each cell from the least value up.
 
     `cells` holds the number of each point's cell. Cell c begins at `starts[c]` in the result. Points with

@@ -42,7 +42,7 @@ def block_radii(places: np.ndarray, height: int, width: int) -> np.ndarray:
 
 
 @compiled
-def shorten(
+def lower_distances(
     tree: Tree,
     places: np.ndarray,
     radii: np.ndarray,

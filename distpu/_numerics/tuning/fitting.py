@@ -19,7 +19,15 @@ import numpy as np
 from distpu._numerics.method import NOISE, ROUGH, SHEAR, STRETCH, Method
 from distpu._numerics.rbf import system as systems
 from distpu._numerics.rbf.kernels import IMQ, KERNELS
-from distpu._numerics.rbf.patches import FAILED, GROWN, ILL_CONDITIONED, OK, Patches, blank, localise
+from distpu._numerics.rbf.patches import (
+    FAILED,
+    GROWN,
+    ILL_CONDITIONED,
+    OK,
+    Patches,
+    empty_patches,
+    offsets_from_centre,
+)
 from distpu._numerics.rbf.system import MEAN, QUADRATIC_FORM, System
 from distpu._numerics.simd.compiler import compiled, inner
 from distpu._numerics.simd.lanes import WIDTH
@@ -152,7 +160,7 @@ def fit(method: Method, sites: Sites, axes: int, guides: Guides | None = None) -
     group = objectives.allocate(size, axes, parameter_count)
     search = simplex.allocate(len(plan.free))
     result = Result(
-        patches=blank(sites.centres, axes, sites.support.counts),
+        patches=empty_patches(sites.centres, axes, sites.support.counts),
         parameters=np.zeros((count, parameter_count)),
         errors=np.zeros((count, capacity), np.float32),
         scores=np.zeros((count, capacity), np.float32),
@@ -327,7 +335,7 @@ def _load_patch(
     group.inside[lane] = sites.inside[patch]
     group.lengths[lane] = plan.length or sites.radii[patch]
     rows = sites.support.rows[patch, : sites.support.counts[patch]]
-    localise(sites.centres, patch, len(group.metric), sites.points, rows, state.candidates[lane])
+    offsets_from_centre(sites.centres, patch, len(group.metric), sites.points, rows, state.candidates[lane])
 
     base = sites.values[rows[0]]
     span = 0.0

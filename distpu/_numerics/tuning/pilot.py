@@ -98,7 +98,7 @@ class Trial(NamedTuple):
     rms: float = math.inf  # the root mean square error; infinite if nothing was measured
 
 
-def probes_for(method: Method, points: int) -> int:
+def probe_count(method: Method, points: int) -> int:
     """Give the number of probes to draw from a survey of so many points."""
     most = _MOST_PROBES if method.name == "auto" else _LEAST_PROBES
     return min(points, most, max(points // _POINTS_PER_PROBE, _LEAST_PROBES))

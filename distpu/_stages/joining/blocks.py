@@ -21,7 +21,7 @@ from distpu._io.points.joined import meets
 from distpu._io.points.table import PointTable
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.cleaning.overlaps import Character, characterise
+from distpu._numerics.cleaning.overlaps import SurveyCharacter, characterise
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
@@ -48,7 +48,7 @@ class Block(NamedTuple):
     source: int  # the number of its source
     size: int  # the number of its points
     box: np.ndarray
-    character: Character
+    character: SurveyCharacter
 
 
 class Blocks:
@@ -75,7 +75,7 @@ class Blocks:
         latitude = np.abs(boxes[:, 1::2]).mean()
         return float(np.max(sides / coordinate_steps(1.0, latitude, self.radius)))
 
-    def character_of(self, source: int) -> Character:
+    def character_of(self, source: int) -> SurveyCharacter:
         """Give a source's character. Each field is the median over its blocks, weighted by their points."""
         blocks = self.by_source[source]
         sizes = np.array([block.size for block in blocks])
@@ -84,7 +84,7 @@ class Blocks:
             order = np.argsort(field_values)
             middle = np.searchsorted(np.cumsum(sizes[order]), sizes.sum() / 2)
             medians.append(float(field_values[order][middle]))
-        return Character(*medians)
+        return SurveyCharacter(*medians)
 
 
 def on_the_ground(points: np.ndarray, radius: float | None) -> np.ndarray:
@@ -118,7 +118,7 @@ def widen_box(box: np.ndarray, margin: float, radius: float | None) -> np.ndarra
 class _Measured(TypedDict):
     """The summary of `measure_block`."""
 
-    character: list[float]  # the fields of a `Character`
+    character: list[float]  # the fields of a `SurveyCharacter`
 
 
 def measure_block(
@@ -139,7 +139,7 @@ def measure_blocks(runner: Runner, survey: Survey, source: Input) -> Blocks:
         for place, block in enumerate(survey.blocks)
     ]
     records = runner.map(JOIN, measure_block, tasks)
-    characters = [Character(*record.summary["character"]) for record in records]
+    characters = [SurveyCharacter(*record.summary["character"]) for record in records]
 
     # A table with only one position has NaN for its spacing. It takes the finest spacing of the other tables,
     # so that its footprint is small and replaces few points of other sources.

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpu._io.points.joined import JoinedSource
-from distpu._numerics.cleaning.overlaps import Agreement, Character
+from distpu._numerics.cleaning.overlaps import Agreement, SurveyCharacter
 from distpu._stages.joining.comparing import Overlap
 
 _REWEIGHTING_ROUNDS = 12
@@ -127,7 +127,7 @@ def estimate_noise(
     sources: Sequence[JoinedSource],
     own_noises: Mapping[int, float],
     given: Collection[int],
-    characters: Mapping[int, Character],
+    characters: Mapping[int, SurveyCharacter],
     overlaps: Sequence[Overlap],
 ) -> dict[int, float]:
     """Estimate the standard deviation of each source's points.
@@ -180,7 +180,7 @@ def estimate_noise(
     return noises
 
 
-def _excess_variance(agreement: Agreement, lesser: Character, *, both_are_used: bool) -> float:
+def _excess_variance(agreement: Agreement, lesser: SurveyCharacter, *, both_are_used: bool) -> float:
     """Give the part of an overlap's excess that counts as noise. It may be negative.
 
     The points of both sources are used if they are equals, or if the better one is on tracks. Then all of the

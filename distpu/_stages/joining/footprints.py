@@ -26,7 +26,7 @@ from distpu._io.store.footprints import Footprint, mask_arrays
 from distpu._io.store.records import Arrays
 from distpu._io.store.shapes import Water
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.cleaning.overlaps import Character
+from distpu._numerics.cleaning.overlaps import SurveyCharacter
 from distpu._numerics.spatial.binning import Binning, rows_and_columns
 from distpu._numerics.spatial.binning import number as distinct_keys
 from distpu._runtime.runner import Runner
@@ -178,7 +178,7 @@ def find_footprints(
     survey: Survey,
     sources: list[JoinedSource],
     blocks: Blocks,
-    characters: Mapping[int, Character],
+    characters: Mapping[int, SurveyCharacter],
 ) -> dict[int, Footprint]:
     """Find the footprint of each source that has points."""
     footprints = {}
@@ -199,7 +199,7 @@ def find_footprints(
 
 
 def _footprints_on_lattices(
-    runner: Runner, blocks: Blocks, lattices: Mapping[int, Binning], characters: Mapping[int, Character]
+    runner: Runner, blocks: Blocks, lattices: Mapping[int, Binning], characters: Mapping[int, SurveyCharacter]
 ) -> dict[int, Footprint]:
     """Find the footprints of the sources that have a lattice: mark their cells, then close each tile."""
     blocks_to_mark = [block for block in blocks.all if block.source in lattices]

@@ -22,7 +22,7 @@ from distpu._io.points.inputs import Input
 from distpu._io.points.joined import JoinedSource, meets
 from distpu._io.store.footprints import Footprint, Footprints
 from distpu._io.store.workspace import Record, Ref
-from distpu._numerics.cleaning.overlaps import Character
+from distpu._numerics.cleaning.overlaps import SurveyCharacter
 from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
@@ -63,7 +63,7 @@ class _Findings:
     footprints: Footprints
     seams: Mapping[int, list[Seam]]  # by the lesser source
     on_grid: Collection[int]  # the rasters that lie on the result's grid
-    coarse: Mapping[int, Character]  # has only the coarse sources
+    coarse: Mapping[int, SurveyCharacter]  # has only the coarse sources
     bins: Bins | None
     is_weighted: bool  # whether each point is to be fitted with its source's variance
 
@@ -147,7 +147,7 @@ def join_sources(
     return _merged_survey(survey, merged, is_weighted), joined
 
 
-def _characters_of_sources(survey: Survey, blocks: Blocks) -> dict[int, Character]:
+def _characters_of_sources(survey: Survey, blocks: Blocks) -> dict[int, SurveyCharacter]:
     """Give the character of each source that has points, and settle whether it is on tracks.
 
     Points in rows are tracks if the rows are few, and a swath if they are very many. Points along drawn lines
@@ -197,7 +197,7 @@ def _given_noises(
     return given
 
 
-def _own_noise(source: JoinedSource, character: Character) -> float:
+def _own_noise(source: JoinedSource, character: SurveyCharacter) -> float:
     """Give the standard deviation that a source's own points show.
 
     A raster of means has more than its noise, since the ground at a cell's centre differs from the cell's

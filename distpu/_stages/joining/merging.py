@@ -18,7 +18,7 @@ from distpu._io.points.table import PointTable
 from distpu._io.store.footprints import Footprint, sources_at
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.cleaning.overlaps import Character
+from distpu._numerics.cleaning.overlaps import SurveyCharacter
 from distpu._stages.bins import DENSE_FROM, Bins, keep_binned
 from distpu._stages.joining.blocks import coordinate_steps, on_the_ground
 from distpu._stages.joining.seams import Seam, shifts_at_seams
@@ -42,7 +42,9 @@ class Treatment(NamedTuple):
     seams: Sequence[Seam]  # that reach the table
     equals: Sequence[Footprint]  # of the other sources of the same priority near the table
     is_on_grid: bool  # whether it is a raster on the result's grid, and so is exact outside its equals
-    coarse: Character | None  # the source's character, if it is a raster of means with an estimated noise
+    coarse: (
+        SurveyCharacter | None
+    )  # the source's character, if it is a raster of means with an estimated noise
     bins: Bins | None  # with these, the crowded cells of a large table are summed at once
 
 
@@ -113,7 +115,11 @@ def _with_variances(
 
 
 def _variances_of_means(
-    workspace: Workspace, table: PointTable, treatment: Treatment, character: Character, radius: float | None
+    workspace: Workspace,
+    table: PointTable,
+    treatment: Treatment,
+    character: SurveyCharacter,
+    radius: float | None,
 ) -> np.ndarray:
     """Give the variance of each cell of a coarse raster.
 

@@ -20,7 +20,7 @@ from distpu._numerics.rbf.surface import evaluate
 from distpu._numerics.refining import check
 from distpu._numerics.refining.check import KEPT_EVERY, Hidden
 from distpu._numerics.refining.features import LevelScale, nearest_points
-from distpu._numerics.refining.lattice import correct, whole_sides
+from distpu._numerics.refining.lattice import correct, padded_shape
 from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
@@ -75,7 +75,7 @@ def hide_contours(
 
     # The contours are three times as far apart as on the map, so the trial's nodes are too.
     rows, columns = window
-    shape = whole_sides([side / KEPT_EVERY for side in shape_of(window)])
+    shape = padded_shape([side / KEPT_EVERY for side in shape_of(window)])
     node_x = contour_map.grid.x_of(columns.start + KEPT_EVERY * np.arange(shape[1]))
     node_y = contour_map.grid.y_of(rows.start + KEPT_EVERY * np.arange(shape[0]))
     nodes = coords.embed_grid(node_x, node_y)

@@ -21,7 +21,7 @@ from distpu._geo.grid import Grid
 from distpu._io.store.correction import in_cells
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.refining.lattice import CELL_PER_GAP, GAP_SHARE, whole_sides
+from distpu._numerics.refining.lattice import CELL_PER_GAP, GAP_SHARE, padded_shape
 from distpu._numerics.spatial import gaps
 from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
 from distpu._numerics.spatial.cover import Cover
@@ -215,7 +215,7 @@ def _lattice_over(survey: Survey, cell_side: float, crs: Any) -> Grid:
     east, north = survey.upper
     dy = cell_side / ground_per_unit(crs)
     dx = dy / math.cos(math.radians(south + north) / 2) if survey.geographic else dy
-    shape = whole_sides([(north - south) / dy + 2 * MARGIN, (east - west) / dx + 2 * MARGIN])
+    shape = padded_shape([(north - south) / dy + 2 * MARGIN, (east - west) / dx + 2 * MARGIN])
     return Grid(west - MARGIN * dx, north + MARGIN * dy, dx, dy, shape, crs if survey.geographic else None)
 
 

@@ -150,7 +150,7 @@ def _fade_at_the_edges(share: np.ndarray, grid: Grid, window: Window) -> None:
     def fade(span: slice, side: int) -> np.ndarray:
         along = np.arange(span.start, span.stop)
         from_the_edge = np.minimum(along, side - 1 - along)
-        return lattice.rising(from_the_edge, _FADE_INSET, MARGIN - _FADE_INSET)
+        return lattice.smoothstep(from_the_edge, _FADE_INSET, MARGIN - _FADE_INSET)
 
     rows, columns = window
     share *= fade(rows, grid.shape[0])[:, None]

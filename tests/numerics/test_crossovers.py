@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from distpu._numerics.cleaning.ties import find_ties, jumps, step_along_lines
+from distpu._numerics.cleaning.crossovers import find_crossovers, jumps, step_along_lines
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 
 COORDS = WorkingCoordinates.plane(np.zeros(2), np.full(2, 100.0), 1.0)
@@ -20,7 +20,7 @@ def ties_of(first, second, ground=slope, spacing=6, order=slice(None)):
     points, lines = np.vstack([first, second]), np.repeat([0, 1], [len(first), len(second)])
     values, positions = ground(points) + 2 * (lines == 0), points.sum(axis=1)
     columns = COORDS.embed(points)[order], values[order], lines[order], positions[order]
-    return find_ties(COORDS, *columns, 1 / COORDS.unit, spacing / COORDS.unit)
+    return find_crossovers(COORDS, *columns, 1 / COORDS.unit, spacing / COORDS.unit)
 
 
 def test_a_crossing_gives_one_tie_whose_misfit_holds_none_of_the_slope():

@@ -44,7 +44,7 @@ _JUMP_WINDOW = 9
 _FEWEST_MOVES_ACROSS = 15  # rows follow no track if fewer of their median moves span the survey
 
 
-class Ties(NamedTuple):
+class Crossovers(NamedTuple):
     """Crossovers. Each array has one row for each."""
 
     lines: np.ndarray  # (crossover, 2): the two lines, with the lower number first
@@ -116,7 +116,7 @@ def jumps(points: np.ndarray) -> np.ndarray | None:
     return starts_a_line
 
 
-def find_ties(
+def find_crossovers(
     coords: WorkingCoordinates,
     points: np.ndarray,
     values: np.ndarray,
@@ -124,7 +124,7 @@ def find_ties(
     positions: np.ndarray,
     step: float,
     spacing: float,
-) -> Ties:
+) -> Crossovers:
     """Find the crossovers: at most one for each pair of lines, in each quad whose side is about `spacing`.
 
     `points` are in working coordinates. `lines` numbers each point's line from 0, and `positions` says where
@@ -142,9 +142,9 @@ def find_ties(
         misfits[part], variances[part] = _measure_misfits(
             coords, line_points, values, middles[part], lines[pairs[part]]
         )
-    crossovers = Ties(lines[pairs], positions[pairs], misfits, variances, codes)
+    crossovers = Crossovers(lines[pairs], positions[pairs], misfits, variances, codes)
     has_variance = np.isfinite(variances)
-    return Ties(*(column[has_variance] for column in crossovers))
+    return Crossovers(*(column[has_variance] for column in crossovers))
 
 
 def _merge_close_points(
