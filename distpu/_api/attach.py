@@ -1,4 +1,8 @@
-"""Following a job from another process."""
+"""`distpu.attach`: following a job that another process runs, or has run.
+
+A job that writes a file keeps its status and its records in a working folder beside that file. The `Job` that
+is made here reads that folder, and runs nothing itself.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +16,25 @@ from distpu._runtime.watch import Watch
 @as_call()
 @keeping_secrets()
 def attach(out: Location) -> Job:
-    """Follow the job that is writing `out`, from any process that can reach it; or look at a finished one.
+    """Follow the job that is writing `out`, or look at a job that has finished.
+
+    The job may belong to the command line, to another notebook or to another machine. This process only
+    needs to be able to reach `out`.
 
     Parameters
     ----------
-    out : the job's output, a path or URL
+    out : str or os.PathLike
+        The path or URL that the job was given as its output.
 
     Returns
     -------
-    job : a Job
+    job : Job
+        It gives the status and the result, and can cancel the job. A notebook shows it as the dashboard.
+
+    Raises
+    ------
+    InputError
+        If no job has written `out`, and none is writing it.
 
     Examples
     --------

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from distpu._errors import Brief
@@ -40,7 +40,7 @@ class Status:
     Attributes
     ----------
     state : "running", "done", "cancelled" or "failed"
-    stage : "read", "join", "index", "plan", "refine", "fit", "blend" or "write"
+    stage : such as "read", "join", "index", "plan", "refine", "fit", "blend" or "write"
     done, total : progress through the stage: patches while fitting, chunks while blending, else tasks
     patches_done, patches : patches fitted, and in all; 0 until they are planned
     rate : `done` a second, in this stage
@@ -72,10 +72,13 @@ class Status:
 
     @classmethod
     def _from_json(cls, text: bytes) -> Status:
-        fields = json.loads(text)
-        return cls(
-            **fields | {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
-        )
+        """Read a `status.json`. Another release may have written it, so unknown fields are passed over."""
+        stored = json.loads(text)
+        known: dict[str, Any] = {}
+        for name in (each.name for each in fields(cls)):
+            if name in stored:
+                known[name] = tuple(stored[name]) if isinstance(stored[name], list) else stored[name]
+        return cls(**known)
 
 
 class Reporter:
@@ -84,7 +87,7 @@ class Reporter:
     def __init__(self, folder: str | None = None, on_change: Callable[[Status], None] | None = None) -> None:
         self.status, self.folder, self._on_change = Status(), folder, on_change
         self.cancelled = threading.Event()
-        self.cache: dict[str, Any] = {}  # for a map of a job that has no folder: its sources and records
+        self.cache: dict[str, Any] = {}  # what a map needs and cannot find in a folder
         self._started, self._saved = time.monotonic(), 0.0
 
     def update(self, **changes: Any) -> None:
@@ -99,11 +102,13 @@ class Reporter:
             self.warn(text)
 
     def note(self, text: str) -> None:
-        if (text := without_secrets(text)) not in self.status.notes:
+        text = without_secrets(text)
+        if text not in self.status.notes:
             self.update(notes=(*self.status.notes, text))
 
     def warn(self, text: str) -> None:
-        if (text := without_secrets(text)) not in self.status.warnings:
+        text = without_secrets(text)
+        if text not in self.status.warnings:
             self.update(warnings=(*self.status.warnings, text))
 
     def checkpoint(self) -> None:
