@@ -33,7 +33,6 @@ points[:, 2] = np.sin(points[:, 0] / 30) * np.cos(points[:, 1] / 17)
 def timed(watched, report, points=points):
     began = time.perf_counter()
     job = distpu.submit(points, "timed.zarr", spacing=500 / len(points) ** 0.5, overwrite=True)
-    job._mapped = watched
     if watched:
         display(job)
     job.result()
@@ -116,7 +115,7 @@ def measure_slowdown(lab: Any, order: list[bool]) -> None:
 
 def measure_frames(lab: Any, cell: int, patches: int) -> None:
     began, view = time.perf_counter(), lab.run(cell).locator(".distpu-dashboard")
-    view.locator("[data-key=done]", has_text=f"{patches:,}").wait_for()
+    view.locator("[data-key=done]", has_text=f"{patches:,}").wait_for(state="attached")
     print(f"A map of {patches:,} patches opened in {time.perf_counter() - began:.1f} s. Frames, in ms:")
     view.get_by_role("button", name="LOOCV error").click()
     for name, steps in (("whole map", 0), ("zoomed x8", 3), ("ellipses", 3)):

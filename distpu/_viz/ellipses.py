@@ -16,6 +16,7 @@ from distpu._geo.grid import Grid
 from distpu._numerics.rbf.patches import describe
 from distpu._numerics.rbf.surface import Fitted
 from distpu._viz.panels import colour_bar, draw_shapes, label_axes, new_figure
+from distpu._viz.previews import Extremes
 from distpu._viz.relief import ground_aspect, value_range
 
 _MOST_ELLIPSES = 400
@@ -94,7 +95,7 @@ def draw_surface(fitted: Fitted, crs: Any, title: str, sketch: Sequence[Any] = (
         dot = float(np.clip(5000 / max(len(points), 1), 0.3, 6))
         axes.scatter(points[:, 0], points[:, 1], s=dot, c="#20242b", linewidths=0, rasterized=True)
         axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect=aspect)
-        colour_bar(axes, norm, "viridis", label, False)
+        colour_bar(axes, norm, "viridis", label, Extremes.of(values))
         draw_shapes(axes, sketch)
         label_axes(axes, name, Grid(0, 0, 1, 1, (1, 1), crs))
     return figure

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,16 @@ from distpu._geo.grid import Grid
 from distpu._geo.units import ZAxis
 from distpu._io.outputs.checks import Checks
 from distpu._io.rasters.base import Raster
-from distpu._viz.panels import Picture, colour_bar, draw_shapes, label_axes, new_figure
-from distpu._viz.previews import thinned
+from distpu._viz.panels import (
+    Picture,
+    colour_bar,
+    draw_shapes,
+    empty_key,
+    hatch_empty_cells,
+    label_axes,
+    new_figure,
+)
+from distpu._viz.previews import Extremes, thinned
 from distpu._viz.relief import (
     DOUBT,
     Palette,
@@ -35,7 +43,7 @@ PANELS: dict[str, tuple[str, str, Any]] = {
     "distance": ("Data coverage", "distance to the nearest point", "YlGnBu"),
 }
 _MOST_CELLS = 1200
-_GREY = ListedColormap(["#c8c8c8"])
+_GREY = ListedColormap(["#f4f4f4"])
 _OUTLIER, _VOID = "#d1004b", "#ff8c1a"
 
 
@@ -48,20 +56,23 @@ def draw_raster(layers: Mapping[str, Raster], title: str, attrs: Mapping[str, An
     )
     is_checked = bool(len(checks.outliers) or len(checks.crossings) or checks.voids.size)
     figure, panels = new_figure(len(layers) + is_checked, tallness(grid), title)
-    heights, z_axis = thinned(layers["z"], _MOST_CELLS), layers["z"].z_axis
+    z_axis = layers["z"].z_axis
+    heights, extremes = thinned(layers["z"], _MOST_CELLS)
+    if not extremes.are_exact and report.get("z_range") and "void_cells" not in report:
+        extremes = Extremes(*report["z_range"])
     limits = value_range(heights)
     palette = palette_for(z_axis, limits)
     _draw_relief(panels[0], grid, heights, limits, palette)
-    # A thinned copy may miss the highest cell.
-    is_higher = heights.shape != grid.shape and (report.get("z_range") or limits)[1] > limits[1]
-    colour_bar(panels[0], Normalize(*limits), palette.colours, palette.label, is_higher)
+    colour_bar(panels[0], Normalize(*limits), palette.colours, palette.label, extremes)
+    _add_empty_key(panels[0], heights)
     label_axes(panels[0], "Shaded relief", grid)
     measures = [(name, raster) for name, raster in layers.items() if name in PANELS]
     for axes, (name, raster) in zip(panels[1:], measures, strict=False):
-        (heading, label, colours), values = PANELS[name], thinned(raster, _MOST_CELLS)
-        norm = Normalize(0.0, greatest := value_range(values, trimmed=0.5)[1])
+        heading, label, colours = PANELS[name]
+        values, extremes = thinned(raster, _MOST_CELLS)
+        norm = Normalize(0.0, value_range(values, trimmed=0.5)[1])
         axes.imshow(values, cmap=colours, norm=norm, **placing(grid))
-        colour_bar(axes, norm, colours, with_unit(label, raster.units), bool((values > greatest).any()))
+        colour_bar(axes, norm, colours, with_unit(label, raster.units), extremes)
         label_axes(axes, heading, grid)
     if is_checked:
         axes = panels[1 + len(measures)]
@@ -71,19 +82,39 @@ def draw_raster(layers: Mapping[str, Raster], title: str, attrs: Mapping[str, An
         draw_sources(panels[-1], layers["source"], names_in(report), np.isfinite(heights), placing(grid))
         label_axes(panels[-1], "Sources", grid)
     for axes in panels:
+        hatch_empty_cells(axes)
         draw_shapes(axes, sketch)
     return figure
 
 
 def draw_preview(
-    grid: Grid, heights: np.ndarray, limits: tuple[float, float], z_axis: ZAxis, title: str
+    grid: Grid, heights: np.ndarray, z_range: tuple[float, float], z_axis: ZAxis, sketch: Sequence[Any]
 ) -> Picture:
-    """The relief alone, of heights that are thinned already."""
-    (figure, (axes,)), palette = new_figure(1, tallness(grid), ""), palette_for(z_axis, limits)
+    """Draw the relief alone, with the outlines of any shapes. The heights are thinned already."""
+    figure, (axes,) = new_figure(1, tallness(grid), "")
+    limits = value_range(np.array(z_range))
+    palette = palette_for(z_axis, limits)
     _draw_relief(axes, grid, heights, limits, palette)
-    colour_bar(axes, Normalize(*limits), palette.colours, palette.label, False)
-    label_axes(axes, title, grid)
+    colour_bar(axes, Normalize(*limits), palette.colours, palette.label, Extremes(*z_range))
+    label_axes(axes, "", grid)
+    hatch_empty_cells(axes)
+    _add_empty_key(axes, heights)
+    draw_shapes(axes, sketch)
     return figure
+
+
+def _add_empty_key(axes: Axes, heights: np.ndarray) -> None:
+    """Explain the hatching above the map's right corner, if any cell is empty."""
+    if np.isnan(heights).any():
+        spacing: dict[str, Any] = {"borderpad": 0, "borderaxespad": 0.3, "handletextpad": 0.4}
+        axes.legend(
+            handles=[empty_key()],
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            fontsize=9,
+            frameon=False,
+            **spacing,
+        )
 
 
 def placing(grid: Grid) -> dict[str, Any]:
@@ -115,10 +146,10 @@ def _draw_checks(axes: Axes, grid: Grid, checks: Checks, report: Mapping[str, An
         shown.append("filled voids (orange)")
     if len(checks.crossings):
         x, y, sizes = *_on(grid, checks.crossings), np.abs(checks.crossings[:, 2])
-        norm = Normalize(0.0, greatest := value_range(sizes, trimmed=2)[1])
+        norm = Normalize(0.0, value_range(sizes, trimmed=2)[1])
         axes.scatter(x, y, s=16, c=sizes, cmap="viridis", norm=norm, edgecolors="white", linewidths=0.4)
         label = with_unit("misfit left at a crossing", unit)
-        colour_bar(axes, norm, "viridis", label, bool(sizes.max() > greatest))
+        colour_bar(axes, norm, "viridis", label, Extremes.of(sizes))
         shown.append(_some(len(x), report.get("levelling", {}).get("crossings", 0), "crossing"))
     if len(checks.outliers):
         axes.scatter(*_on(grid, checks.outliers), s=22, c=_OUTLIER, marker="x", linewidths=1)

@@ -13,13 +13,24 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from distpu._geo.grid import Grid
 from distpu._io.outputs.cf import axis_attrs
-from distpu._viz.relief import with_unit
+from distpu._viz.previews import Extremes
+from distpu._viz.relief import EMPTY, with_unit
+from distpu._viz.summary import significant
 from distpu._wording import printable
 
 _PANEL_INCHES = 4.2
+_EMPTY_STYLE: dict[str, Any] = {
+    "facecolor": EMPTY["light"][0],
+    "edgecolor": EMPTY["light"][1],
+    "hatch": "////",
+}
+# Matplotlib's names for the pointed ends of a colour bar, by whether it is clipped below and above.
+_POINTED_ENDS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
+_ROUNDING = 1e-6  # a value that passes a scale's end by less than this share of the scale is not clipped
 
 
 class Picture(Figure):
@@ -47,14 +58,27 @@ def new_figure(count: int, tallness: float, title: str) -> tuple[Picture, list[A
     return figure, panels[:count]
 
 
-def colour_bar(axes: Axes, norm: Normalize, colours: Any, label: str, clipped: bool) -> None:
+def colour_bar(axes: Axes, norm: Normalize, colours: Any, label: str, extremes: Extremes) -> None:
+    """Put a colour bar under a map. If values pass an end, it is pointed, and says how far they go."""
+    assert norm.vmin is not None and norm.vmax is not None
+    slack = _ROUNDING * (norm.vmax - norm.vmin)
+    is_clipped_below = bool(extremes.least < norm.vmin - slack)
+    is_clipped_above = bool(extremes.greatest > norm.vmax + slack)
+    passed = []
+    if is_clipped_below:
+        passed.append(significant(extremes.least))
+    if is_clipped_above:
+        passed.append(significant(extremes.greatest))
+    if passed:
+        reach = "reach" if extremes.are_exact else "reach at least"
+        label += f"\nclipped: values {reach} {' and '.join(passed)}"
     bar = axes.figure.colorbar(
         ScalarMappable(norm, colours),
         ax=axes,
         location="bottom",
         aspect=32,
         pad=0.03,
-        extend="max" if clipped else "neither",
+        extend=_POINTED_ENDS[is_clipped_below, is_clipped_above],
     )
     bar.set_label(label, parse_math=False, usetex=False)
     bar.ax.tick_params(labelsize=9)
@@ -78,6 +102,24 @@ def label_axes(axes: Axes, heading: str, grid: Grid) -> None:
     axes.tick_params(labelbottom=True)
     axes.locator_params(nbins=5)
     axes.tick_params(labelsize=9)
+
+
+def hatch_empty_cells(axes: Axes) -> None:
+    """Hatch the background of a map, which shows wherever a cell is empty."""
+    axes.patch.set(**_EMPTY_STYLE)
+
+
+def empty_key() -> Patch:
+    """Make the entry for empty cells in a legend."""
+    return Patch(label="empty", **_EMPTY_STYLE)
+
+
+def shortened(text: str, letters: int) -> str:
+    """Cut the middle out of a long text, since the names of files often differ only at the end."""
+    if len(text) <= letters:
+        return text
+    half = letters // 2
+    return f"{text[: half - 1]}…{text[-half:]}"
 
 
 def draw_shapes(axes: Axes, sketch: Sequence[Any]) -> None:

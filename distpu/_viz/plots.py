@@ -40,13 +40,23 @@ def plot(source: Any, out: Location | None = None, *, overwrite: bool = False) -
 
     Parameters
     ----------
-    source : a raster's path or URL, a Dataset or a DataArray; or a Surface, or the path of a saved one.
-    out : a picture to write, in the format that its extension names: .png, .pdf, .svg, .jpg and others.
-    overwrite : replace `out` if it exists.
+    source : str, os.PathLike, xarray.Dataset, xarray.DataArray or Surface
+        What to draw: a raster or a surface, or the path or URL of one.
+    out : str or os.PathLike, optional
+        A picture to write. Its extension chooses the format: .png, .pdf, .svg, .jpg and others of
+        matplotlib's, but not .tif. By default nothing is written.
+    overwrite : bool, optional
+        Whether to replace `out` if it exists. The default is False. The input is never replaced.
 
     Returns
     -------
-    figure : a matplotlib Figure
+    figure : matplotlib.figure.Figure
+        The picture. A notebook shows it if it is the value of a cell.
+
+    Raises
+    ------
+    InputError
+        If `source` cannot be drawn, or `out` cannot be written.
 
     Examples
     --------

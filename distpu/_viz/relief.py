@@ -18,6 +18,9 @@ HEIGHTS = LinearSegmentedColormap.from_list(
 )
 DEPTHS = LinearSegmentedColormap.from_list("depths", ["#e4f3f2", "#9fd3d9", "#57a7c8", "#2f6fab", "#1d3f78"])
 DOUBT = colormaps["magma_r"]
+# An empty cell is grey and hatched. The grey lies well apart from every scale. No scale has a pattern, so a
+# slope in shadow cannot be taken for it either. For each theme: the colour of the ground, then of the lines.
+EMPTY = {"light": ("#b3b3b3", "#969696"), "dark": ("#3a3a3a", "#555555")}
 _MOSTLY = 3  # heights that reach so many times as far below zero as above it are a sea floor
 _TYPICAL_SLOPE = 0.55
 _SUN_HEIGHT = math.radians(45)
@@ -49,16 +52,29 @@ def with_unit(label: str, unit: object) -> str:
     return printable(f"{label} ({unit})" if unit else label)
 
 
+def _is_terrain(z: ZAxis) -> bool:
+    return bool(z.positive or z.metres or not (z.name or z.unit))
+
+
+def name_of_z(z: ZAxis) -> str:
+    """Give the name that the input has for z, or else "depth", "height" or "value"."""
+    if z.name:
+        return z.name
+    if z.positive == "down":
+        return "depth"
+    return "height" if _is_terrain(z) else "value"
+
+
 def palette_for(z: ZAxis, limits: tuple[float, float]) -> Palette:
-    """Land, water, or a field that is neither."""
-    (low, high), are_depths = limits, z.positive == "down"
-    is_terrain = bool(z.positive or z.metres or not (z.name or z.unit))
-    label = with_unit(z.name or ("depth" if are_depths else "height" if is_terrain else "value"), z.unit)
+    """Choose the colours for land, for water, or for a field that is neither."""
+    low, high = limits
+    are_depths = z.positive == "down"
+    label = with_unit(name_of_z(z), z.unit)
     values = np.linspace(low, high, 256)
     colours: Colormap
     if are_depths:
         colours = DEPTHS
-    elif not is_terrain:
+    elif not _is_terrain(z):
         spread = values / (2 * max(-low, high)) + 0.5
         colours = ListedColormap(colormaps["RdYlBu_r"](spread)) if low < 0 < high else colormaps["cividis"]
     elif -low > _MOSTLY * max(high, 0):

@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from distpu._io.rasters.base import Raster
+from distpu._viz.panels import shortened
 from distpu._viz.previews import thinning
 from distpu._viz.sources import (
     COLOURS,
@@ -48,7 +49,11 @@ def draw_sources(
     axes.imshow(to_rgba_array(colours)[numbers], **placing)
 
     entries = [
-        (colour, _shortened(label_of(number, names)) + ("" if preview.counts[number] else " (no cells)"))
+        (
+            colour,
+            shortened(label_of(number, names), _MOST_LETTERS)
+            + ("" if preview.counts[number] else " (no cells)"),
+        )
         for number, colour in named.items()
     ]
     if others := len(set(present) - set(named)):
@@ -84,12 +89,6 @@ def _write_numbers(axes: Axes, numbers: np.ndarray, named: list[int], extent: Se
             fontsize=8,
             path_effects=[withStroke(linewidth=2, foreground="white")],
         )
-
-
-def _shortened(label: str) -> str:
-    """The names of files often differ only at the end, so the middle goes."""
-    half = _MOST_LETTERS // 2
-    return label if len(label) <= _MOST_LETTERS else f"{label[: half - 1]}…{label[-half:]}"
 
 
 def _add_legend(figure: Figure, entries: list[tuple[str, str]]) -> None:

@@ -10,7 +10,8 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.patches import Patch
 
 from distpu._viz.figures import placing, tallness
-from distpu._viz.panels import Picture, colour_bar, label_axes, new_figure
+from distpu._viz.panels import Picture, colour_bar, empty_key, hatch_empty_cells, label_axes, new_figure
+from distpu._viz.previews import Extremes
 from distpu._viz.relief import with_unit
 from distpu._wording import figure
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from distpu._api.volume import Measured
 
 _GREY, _WATER = "#d0d0d0", "#2166ac"
+_WITHIN_ERROR = "#e2e2e2"
 _NINETY_FIVE = 1.96  # standard deviations
 _MOST_CURVES = 12
 
@@ -75,13 +77,15 @@ def _draw_difference(measured: Measured) -> Picture:
     limit = float(np.quantile(sizes[np.isfinite(sizes)], 0.99)) if np.isfinite(sizes).any() else 0.0
     norm, is_doubtful = Normalize(-(limit or 1), limit or 1), sizes < _NINETY_FIVE * preview.std
     axes.imshow(preview.difference, cmap="RdBu_r", norm=norm, **placing(preview.grid))
-    axes.imshow(np.where(is_doubtful, 0, np.nan), cmap=ListedColormap([_GREY]), **placing(preview.grid))
+    axes.imshow(
+        np.where(is_doubtful, 0, np.nan), cmap=ListedColormap([_WITHIN_ERROR]), **placing(preview.grid)
+    )
     colour_bar(
         axes,
         norm,
         "RdBu_r",
         with_unit("ground above the base", measured.z_axis.unit),
-        bool((sizes > limit).any()),
+        Extremes.of(preview.difference)._replace(are_exact=False),  # the preview may be thinned
     )
     title = "Difference"
     if len(table) == 1:
@@ -91,6 +95,12 @@ def _draw_difference(measured: Measured) -> Picture:
         )
         title = f"Net {_grouped(row['net'], 4)} {unit}{bound}"
     label_axes(axes, title, preview.grid)
+    hatch_empty_cells(axes)
+    keys = []
     if preview.std.any():
-        axes.legend(handles=[Patch(color=_GREY, label="within its error")], loc="upper right", fontsize=9)
+        keys.append(Patch(color=_WITHIN_ERROR, label="within its error"))
+    if np.isnan(preview.difference).any():
+        keys.append(empty_key())
+    if keys:
+        axes.legend(handles=keys, loc="upper right", fontsize=9)
     return picture

@@ -1,19 +1,29 @@
 """What the dashboard is sent, without a browser."""
 
+import json
 import sys
 import threading
+import time
+import weakref
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
+import shapely
 import xarray as xr
 
 import distpu
 from distpu._api.fill import submit_fill
 from distpu._io.outputs.patch_table import read_patch_table
+from distpu._runtime.progress import Status
+from distpu._stages.read import TABLES_IN_MEMORY
 from distpu._viz import dashboard
 from distpu._viz.dashboard import map_state as map_state
+from distpu._viz.dashboard import points_read
+from distpu._workflows import prepare
 
 pytest.importorskip("anywidget")
+from distpu._viz.dashboard import feed
 from distpu._viz.dashboard.feed import pack
 
 pytestmark = pytest.mark.slow
@@ -148,8 +158,148 @@ def test_packing_tells_a_waiting_patch_from_one_with_a_zero_or_unknown_number():
     assert codes.tolist() == [[0] * 8, [32768, 33280, 32256, 65535, 0, 9000, 36, 1]]
 
 
+@pytest.fixture
+def after_reading(monkeypatch):
+    """An event that holds a job, once it has read its points, until it is set."""
+    go_on, drop_strays = threading.Event(), prepare.drop_strays
+
+    def wait_and_drop(runner, *arguments):
+        while not go_on.wait(0.05):
+            runner.reporter.checkpoint()
+        return drop_strays(runner, *arguments)
+
+    monkeypatch.setattr(prepare, "drop_strays", wait_and_drop)
+    yield go_on
+    go_on.set()
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def early_points(job, count=2000):
+    """The points on the job's map, once it has seen `count` of them read."""
+    job._repr_mimebundle_()
+    widget = job._dashboard
+    wait_until(lambda: widget.geometry.get("points_read") == count)
+    assert not widget.cells
+    west, _, _, north = widget.geometry["bounds"]
+    return np.frombuffer(widget.points, "<f4").reshape(-1, 2) * (1, -1) + (west, north)
+
+
+@pytest.mark.parametrize("name", [None, "dem.zarr"])
+def test_the_points_are_shown_before_the_patches_are_planned(name, after_reading, tmp_path):
+    files = [tmp_path / "west.xyz", tmp_path / "east.xyz"]
+    for file, half in zip(files, np.split(POINTS, 2), strict=True):
+        np.savetxt(file, half)
+    jobs = [distpu.submit(files, name and tmp_path / name, **GRID)]
+    if name:
+        jobs.append(distpu.attach(tmp_path / name))
+    for job in jobs:
+        np.testing.assert_allclose(np.sort(early_points(job), 0), np.sort(POINTS[:, :2], 0), atol=1e-3)
+    after_reading.set()
+    check_full_map(shown(jobs[0]), jobs[0].result())
+    for job in jobs:
+        assert shown(job).geometry["bounds"] == GRID["bounds"]
+
+
+def test_a_job_without_a_folder_shows_its_points_and_does_not_hold_them_for_the_map(after_reading):
+    from distributed import Client
+
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, protocol="tcp", n_workers=1, host="127.0.0.1", **loopback) as client:
+        job = distpu.submit(POINTS, client=client, **GRID)
+        np.testing.assert_allclose(early_points(job), POINTS[:, :2], atol=1e-3)
+        ((_, table),) = job._watch.reporter.cache[TABLES_IN_MEMORY]
+        assert isinstance(table, weakref.ref)
+        job.cancel()
+
+
+def test_the_first_map_is_thinned_and_neither_a_stray_nor_180_degrees_widens_it(after_reading, monkeypatch):
+    monkeypatch.setattr(points_read, "MOST_SAMPLED", 600)
+    points = POINTS * (1 / 300, 1 / 400, 1) + (179, 60, 0)
+    points[:, 0] = (points[:, 0] + 180) % 360 - 180
+    points[0, 1] = -30
+    job = distpu.submit(points, crs="EPSG:4326", spacing=0.02)
+    assert len(early_points(job)) == 500
+    assert job._dashboard.geometry["bounds"] == pytest.approx([179, 60, 181, 61], abs=0.1)
+    job.cancel()
+
+
+def test_the_points_of_a_job_that_nobody_watches_are_not_sampled(monkeypatch):
+    looks = []
+    monkeypatch.setattr(points_read.PointsRead, "refresh", lambda *arguments: looks.append(arguments))
+    distpu.submit(POINTS, **GRID).result()
+    assert looks == []
+
+
+@pytest.mark.parametrize(("name", "work"), [(None, "nothing is kept"), ("dem.zarr", "the same call resumes")])
+def test_after_a_cancel_every_line_says_that_the_job_has_stopped(name, work, after_reading, tmp_path):
+    job = distpu.submit(POINTS, name and tmp_path / name, **GRID)
+    job.cancel()
+    with pytest.raises(CancelledError, match=f"has stopped.*{work}") as raised:
+        job.result()
+    assert shown(job).status["remark"] == str(raised.value)
+    assert str(raised.value) in job._dashboard.still._bundle["text/plain"]
+
+
+def test_an_interrupt_of_grid_says_that_the_job_has_stopped(after_reading, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(distpu.Job, "_pass_on_warnings", interrupt)
+    with pytest.raises(KeyboardInterrupt, match="has stopped"):
+        distpu.grid(POINTS, **GRID)
+    job = distpu.submit(POINTS, **GRID)
+    with pytest.raises(KeyboardInterrupt, match="Otherwise it goes on"):
+        job.result()
+    assert job.status().state == "running"
+    job.cancel()
+
+
+def test_a_finished_lake_leads_with_its_figures_and_warnings_also_when_saved(tmp_path, monkeypatch):
+    pictures, draw_preview = [], feed.draw_preview
+
+    def draw_and_keep(*arguments):
+        pictures.append(draw_preview(*arguments))
+        return pictures[-1]
+
+    monkeypatch.setattr(feed, "draw_preview", draw_and_keep)
+    x, y, _ = POINTS.T
+    depths = 10 * (1 - ((x - 300) ** 2 + (y - 200) ** 2) / 150**2)
+    bowl = {"x": x, "y": y, "Depth (m)": depths.clip(min=0)}
+    out, shore = tmp_path / "a&b $^_$.zarr", shapely.Point(300, 200).buffer(150, 64)
+    widget = shown(distpu.submit(bowl, out, z="Depth (m)", shore=shore, spacing=2))
+    values = {finding["label"]: finding["value"] for finding in widget.summary}
+    assert list(values) == ["Range of depth", "Held-out error", "Volume within the shore"]
+    volume = float(values["Volume within the shore"].split()[0].replace(",", ""))
+    assert volume == pytest.approx(np.pi * 150**2 * 5, rel=0.01)
+    written = "\n".join(text.get_text() for text in pictures[0].texts)
+    page = widget.still._bundle["text/html"]
+    for text in (*values.values(), "Warning: Not used"):
+        assert text in written
+        assert text in page
+    assert out.name in written
+    assert "a&amp;b" in page
+    assert "<img" in page
+
+    later = shown(distpu.attach(out))
+    assert later.summary == widget.summary
+    assert "does not keep its job's warnings" in later.status["remark"]
+    assert widget.status["remark"] == ""
+
+
+def test_the_status_of_another_release_is_read():
+    text = json.dumps({"state": "running", "warnings": ["look"], "added_later": [1]}).encode()
+    assert Status._from_json(text) == Status(warnings=("look",))
+
+
 def test_the_scale_is_the_rasters_own_range_and_the_uncertainty_follows():
     job = distpu.submit(POINTS, z_max=0.5, **GRID)
     raster, widget = job.result(), shown(job)
     assert widget.colouring["range"] == pytest.approx([float(raster.z.min()), float(raster.z.max())])
     np.testing.assert_array_equal(np.frombuffer(widget.deviations, "<f4"), raster.z_std.values.ravel())
+    assert widget.colouring["greatest_deviation"] == float(raster.z_std.max())

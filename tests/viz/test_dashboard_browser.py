@@ -6,12 +6,16 @@ import re
 
 import numpy as np
 import pytest
+import xarray as xr
 from jupyter_lab import BROWSERS, PATIENCE, find_browser, jupyter_lab
+
+from distpu._viz.relief import EMPTY
 
 pytestmark = pytest.mark.slow
 
 NAME = "<img src=x onerror=alert(1)>.zarr"
-# Fitting crawls while the file `slow` exists, so the test never races the job.
+# A job waits after reading while the file `hold` exists, and its fit crawls while `slow` does. So the test
+# never races the job.
 SETUP = f"""
 import pathlib, time
 import numpy as np
@@ -19,6 +23,8 @@ import distpu
 from distpu._io.store.workspace import Workspace
 
 def keep(self, name, *content, keep=Workspace.keep):
+    while not name.startswith("read-") and pathlib.Path("hold").exists():
+        time.sleep(0.1)
     if name.startswith("fit-") and pathlib.Path("slow").exists():
         time.sleep(1.5)
     return keep(self, name, *content)
@@ -26,6 +32,7 @@ def keep(self, name, *content, keep=Workspace.keep):
 Workspace.keep = keep
 points = np.random.default_rng(0).uniform(0, 1000, (20_000, 3))
 points[:, 2] = np.sin(points[:, 0] / 90) * np.cos(points[:, 1] / 40)
+points[:, 2] += np.random.default_rng(1).normal(0, 0.002, len(points))
 job = dict(source=points, out={NAME!r}, spacing=5, patches_per_task=16, workers=2)
 """
 CELLS = [SETUP, "distpu.submit(**job)", *2 * ["raster = distpu.grid(**job)"], f"distpu.attach({NAME!r})"]
@@ -57,6 +64,7 @@ def number_in(locator):
 
 
 def see_the_count_rise(view):
+    expect(view.locator(".distpu-fittedLabel")).to_contain_text("patches fitted")
     fitted = view.locator(".distpu-fitted")
     expect(fitted).to_have_text(re.compile("^[1-9]"))
     before = number_in(fitted)
@@ -65,10 +73,10 @@ def see_the_count_rise(view):
     expect(view).to_have_attribute("data-state", "running")
 
 
-def hover_in_the_middle(view):
+def hover_in_the_middle(view, awaited="Patch"):
     view.locator("canvas").hover()
     tip = view.locator(".distpu-tip")
-    expect(tip).to_contain_text("Patch")
+    expect(tip).to_contain_text(awaited)
     words = tip.locator("> *").all_text_contents()
     return dict(zip(words[::2], words[1::2], strict=True))
 
@@ -84,13 +92,42 @@ def colours_on(view):
     )
 
 
+def pixels_of(view):
+    """Every fourth row of the map after its next repaint, as hexadecimal colours."""
+    return np.array(
+        view.locator("canvas").evaluate(
+            """async canvas => {
+                for (const _ of [1, 2]) await new Promise(requestAnimationFrame);
+                const {width, height} = canvas;
+                const bytes = canvas.getContext('2d').getImageData(0, 0, width, height).data;
+                const code = at => 1 << 24 | bytes[at] << 16 | bytes[at + 1] << 8 | bytes[at + 2];
+                const hex = at => '#' + code(at).toString(16).slice(1);
+                return Array.from({length: height >> 2}, (_, row) =>
+                    Array.from({length: width}, (_, column) => hex(4 * (4 * row * width + column))));
+            }"""
+        )
+    )
+
+
+def see_empty_cells_hatched(view, theme):
+    expect(view).to_have_attribute("data-theme", theme)
+    pixels = pixels_of(view)
+    ground, line = EMPTY[theme]
+    assert (pixels == ground).mean() > 0.2
+    assert (pixels == line).mean() > 0.05
+
+
 def test_watch_hover_cancel_resume_and_attach(lab):
     from distpu._io.outputs.patch_table import read_patch_table
 
     (lab.folder / "slow").touch()
+    (lab.folder / "hold").touch()
     lab.open("watch.ipynb", CELLS)
     lab.run(0)
     view = lab.run(1).locator(".distpu-dashboard")
+    expect(view.locator(".distpu-progress")).to_contain_text("20,000points read")
+    assert (pixels_of(view) != "#000000").mean() > 0.05
+    (lab.folder / "hold").unlink()
     see_the_count_rise(view)
     assert view.locator(".distpu-title").text_content() == NAME
     assert view.locator("img").count() == 0
@@ -100,6 +137,7 @@ def test_watch_hover_cancel_resume_and_attach(lab):
 
     view.get_by_role("button", name="Cancel").click()
     expect(view).to_have_attribute("data-state", "cancelled")
+    expect(view.locator(".distpu-alerts")).to_contain_text("has stopped")
     expect(view.locator("[data-key=running] span")).to_have_text("0")
     assert number_in(view.locator("[data-key=waiting]")) > 0
     assert not (lab.folder / NAME).exists()
@@ -110,7 +148,7 @@ def test_watch_hover_cancel_resume_and_attach(lab):
     view.get_by_role("button", name="Cancel").click()
     expect(view).to_have_attribute("data-state", "cancelled")
     lab.wait_until_idle()
-    expect(errors_in(lab)).to_have_text(re.compile(r"^(Interrupted|JobCancelledError): [^\n]*\s*$"))
+    expect(errors_in(lab)).to_have_text(re.compile(r"^(Interrupted|JobCancelledError): .*has stopped.*\s*$"))
 
     (lab.folder / "slow").unlink()
     view = lab.run(3).locator(".distpu-dashboard")
@@ -119,23 +157,39 @@ def test_watch_hover_cancel_resume_and_attach(lab):
     expect(view.locator("[data-key=done] span")).to_have_text(f"{len(table['status']):,}")
     expect(view.get_by_label("Raster")).to_be_visible()
     expect(view.locator(".distpu-ruler")).to_have_text(re.compile("^[125]00$"))
-    shown = hover_in_the_middle(view)
+    expect(view.locator(".distpu-finding span:first-child")).to_have_text(
+        ["Range of height", "Held-out error"]
+    )
+    shown = hover_in_the_middle(view, "height")
+    assert list(shown) == ["height", "Position"]
+    z, error = shown["height"].replace("−", "-").split(" ± ")
+    assert len(z.partition(".")[2]) == len(error.partition(".")[2])
+    assert len(error.lstrip("0.")) == 2
     x, y = map(float, shown["Position"].split(","))
-    assert float(shown["height"].split("±")[0]) == pytest.approx(np.sin(x / 90) * np.cos(y / 40), abs=0.1)
+    assert float(z) == pytest.approx(np.sin(x / 90) * np.cos(y / 40), abs=0.1)
     view.get_by_label("Uncertainty").check()
     expect(view.locator(".distpu-heightScale")).to_contain_text("standard deviation")
+    expect(view.locator(".distpu-heightScale .distpu-ticks")).to_contain_text("≥")
+    greatest = view.locator(".distpu-clipped").text_content().removeprefix("Clipped: values reach ")
+    assert float(greatest) == pytest.approx(float(xr.open_zarr(lab.folder / NAME).z_std.max()), rel=0.05)
     view.get_by_label("Uncertainty").uncheck()
 
     for _ in range(3):
         view.get_by_title("Zoom in").click()
     expect(view.locator("canvas")).to_have_attribute("data-detailed", "true")
-    assert colours_on(view) > 1000
+    assert colours_on(view) > 100
+    expect(view.get_by_label("Ellipses")).not_to_be_checked()
+    plain = pixels_of(view)
+    view.get_by_label("Ellipses").check()
+    assert (pixels_of(view) != plain).mean() > 0.05
 
     view = lab.run(4).locator(".distpu-dashboard")
     view.get_by_role("button", name="LOOCV error").click()
     expect(view.locator(".distpu-legend .distpu-ramp")).to_be_visible()
+    expect(view.locator(".distpu-legend .distpu-clipped")).to_contain_text("Clipped: values reach")
     shown = hover_in_the_middle(view)
-    patch = int(re.sub(r"\D", "", next(iter(shown))))
+    assert next(iter(shown)) == "height"
+    patch = int(re.sub(r"\D", "", next(name for name in shown if name.startswith("Patch"))))
     assert float(shown["LOOCV error"]) == pytest.approx(table["loocv_error"][patch], rel=0.06)
     assert int(shown["Points"]) == table["point_count"][patch]
     anisotropy = table["shape"][patch].max() / table["shape"][patch].min()
@@ -158,8 +212,9 @@ def test_watch_hover_cancel_resume_and_attach(lab):
 
 JOINED = f"""
 middle = points[(abs(points[:, :2] - 500) < 200).all(axis=1)]
-sources = [distpu.Source(points[:2000], name="old"), distpu.Source(middle, name={NAME!r}, priority=1)]
-distpu.submit(sources, spacing=10, workers=2)
+new = distpu.Source(middle, name={NAME!r}, priority=1, offset=2)
+sources = [distpu.Source(points[:2000], name="old"), new]
+distpu.submit(sources, spacing=10, bounds=(-500, 0, 1500, 1000), max_distance=50, workers=2)
 """
 
 
@@ -168,11 +223,16 @@ def test_sources_have_a_layer_a_key_and_a_name_under_the_pointer(lab):
     view = lab.run(0).locator(".distpu-dashboard")
     expect(view).to_have_attribute("data-state", "done")
     expect(view.locator("[data-stage=join]")).to_have_attribute("data-when", "past")
+    expect(view.locator(".distpu-finding").last).to_have_text(f"Offset, as given2.0002. {NAME}")
+    expect(view.locator("[data-key=empty]")).to_have_text("empty")
+    see_empty_cells_hatched(view, "light")
+    lab.set_theme("Dark")
+    see_empty_cells_hatched(view, "dark")
     view.get_by_label("Uncertainty").check()
     view.get_by_label("Sources").check()
     expect(view.get_by_label("Uncertainty")).not_to_be_checked()
     keys = view.locator(".distpu-sourceKeys .distpu-key")
     expect(keys).to_have_text(["1. old", f"2. {NAME}", "Outside every footprint"])
-    assert hover_in_the_middle(view)["Source"] == f"2. {NAME}"
+    assert hover_in_the_middle(view, "Source")["Source"] == f"2. {NAME}"
     assert view.locator("img").count() == 0
     assert lab.errors == []

@@ -2,12 +2,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_hex, to_rgba_array
 
 import distpu
 from distpu._geo.units import ZAxis
 from distpu._io.rasters.opening import open_raster
 from distpu._viz import previews
-from distpu._viz.relief import DEPTHS, HEIGHTS, palette_for, shaded_relief
+from distpu._viz.relief import DEPTHS, DOUBT, EMPTY, HEIGHTS, palette_for, shaded_relief
+from distpu._viz.sources import COLOURS, NO_SOURCE_COLOUR
 
 pytestmark = pytest.mark.slow
 
@@ -70,7 +74,55 @@ def test_thinning_keeps_every_nth_cell_across_windows(monkeypatch):
     monkeypatch.setattr(previews, "_WINDOW", 16)
     values = np.random.default_rng(0).random((50, 700))
     south_up = raster_of(values).isel(y=slice(None, None, -1))
-    np.testing.assert_array_equal(previews.thinned(open_raster(south_up), 20), values[::3, ::35])
+    np.testing.assert_array_equal(previews.thinned(open_raster(south_up), 20)[0], values[::3, ::35])
+
+
+def with_deviations(deviations):
+    heights = raster_of(np.where(np.isnan(deviations), np.nan, 1.0))
+    return xr.Dataset({"z": heights, "z_std": heights.copy(data=deviations)})
+
+
+def test_a_clipped_scale_gives_the_true_extreme_even_if_thinning_misses_it(monkeypatch):
+    monkeypatch.setattr("distpu._viz.figures._MOST_CELLS", 20)
+    deviations = np.random.default_rng(0).uniform(1, 2, (60, 60))
+    deviations[31, 31] = 2821
+    assert bars(distpu.plot(with_deviations(deviations))) == [
+        "height",
+        "standard deviation\nclipped: values reach 2,821",
+    ]
+    assert bars(distpu.plot(with_deviations(np.ones((9, 9))))) == ["height", "standard deviation"]
+
+
+def test_the_extremes_of_a_huge_geotiff_are_not_called_exact(surface, tmp_path, monkeypatch):
+    monkeypatch.setattr(previews, "_WINDOW", 16)
+    z = distpu.grid(surface, tmp_path / "dem.tif", spacing=2).z
+    raster = open_raster(str(tmp_path / "dem.tif"))
+    assert previews.thinned(raster, 10)[1] == (float(z.min()), float(z.max()), True)
+    monkeypatch.setattr(previews, "_MOST_CELLS_SEARCHED", 100)
+    assert not previews.thinned(raster, 10)[1].are_exact
+    assert "values reach at least" in bars(distpu.plot(tmp_path / "dem.tif"))[1]
+
+
+@pytest.mark.parametrize("theme", ["light", "dark"])
+def test_the_colour_of_empty_cells_is_on_no_scale(theme):
+    others = [colormaps[name] for name in ("viridis", "cividis", "RdYlBu_r", "RdBu_r", "YlGnBu")]
+    colours = [scale(np.linspace(0, 1, 256)) for scale in (DEPTHS, HEIGHTS, DOUBT, *others)]
+    colours.append(to_rgba_array([*COLOURS, NO_SOURCE_COLOUR]))
+    differences = 255 * (np.concatenate(colours) - to_rgba_array(EMPTY[theme][0]))
+    assert np.linalg.norm(differences, axis=1).min() > 30
+
+
+def test_empty_cells_are_hatched_in_every_panel_and_have_a_key():
+    deviations = np.ones((40, 40))
+    deviations[:, 20:] = np.nan
+    figure = distpu.plot(with_deviations(deviations))
+    FigureCanvasAgg(figure).draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[::-1]
+    for axes in maps(figure).values():
+        column, row = axes.transAxes.transform((0.75, 0.5)).astype(int)
+        drawn = {to_hex(pixel / 255) for pixel in pixels[row, column - 20 : column + 20]}
+        assert set(EMPTY["light"]) <= drawn
+    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == ["empty"]
 
 
 def test_a_surface_is_drawn_as_its_points_and_ellipses(surface, tmp_path):

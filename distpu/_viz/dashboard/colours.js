@@ -17,6 +17,7 @@ const MEASURES = {
 };
 const TRIMMED = 0.01; // at each end of a colour scale, so that a few extremes do not flatten it
 const TYPICAL_SLOPE = 0.55;
+const HATCH_SPACING = 8; // in CSS pixels
 
 const pixel = (red, green, blue) => (255 << 24) | (blue << 16) | (green << 8) | red;
 const pixelOf = (hex) => pixel(...[1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16)));
@@ -47,7 +48,8 @@ function statesOf(scene, letters, jobState) {
   return states;
 }
 
-// Gives the colours, the count of patches in each state, and for a measure the values along its scale.
+// Gives the colours and the count of patches in each state. For a measure, it also gives the values along its
+// scale, and the least and the greatest value of any patch.
 function colourPatches(scene, states, mode, theme) {
   const palette = Int32Array.from(Object.values(STATES), (name) => pixelOf(THEMES[theme][name]));
   const colours = new Int32Array(scene.count);
@@ -69,6 +71,8 @@ function colourPatches(scene, states, mode, theme) {
   }
   fitted -= histogram[UNKNOWN];
   if (!fitted) return { colours, counts };
+  histogram[UNKNOWN] = 0;
+  const extremes = [histogram.findIndex(Boolean), histogram.findLastIndex(Boolean)].map(measure.value);
   // An error of exactly zero, as on a lake, has no place on a logarithmic scale.
   if (mode === "error" && histogram[0] < fitted) [fitted, histogram[0]] = [fitted - histogram[0], 0];
   const [low, high] = [TRIMMED, 1 - TRIMMED].map((share) => {
@@ -83,7 +87,7 @@ function colourPatches(scene, states, mode, theme) {
     const level = Math.min(Math.max((code - low) * perCode, 0), 255) | 0;
     colours[patch] = code === UNKNOWN ? palette[WAITING] : ramp[level];
   }
-  return { colours, counts, scale: [low, (low + high) / 2, high].map(measure.value) };
+  return { colours, counts, extremes, scale: [low, (low + high) / 2, high].map(measure.value) };
 }
 
 // Shaded relief, lit from the north-west, as `distpu.plot` draws it. Unwritten cells are transparent.
@@ -132,6 +136,13 @@ function reliefOf(scene, earlier, [first, end]) {
   const canvas = earlier?.canvas ?? Object.assign(document.createElement("canvas"), { width: columns, height: rows });
   canvas.getContext("2d").putImageData(image, 0, 0, 0, from / columns, columns, (to - from) / columns);
   return { canvas, image, scale, range: [low, high] };
+}
+
+// The pattern of empty cells: diagonal lines on a grey ground. `ratio` is device pixels for each CSS pixel.
+function hatchingOf([ground, line], ratio) {
+  const side = Math.round(HATCH_SPACING * ratio);
+  const isOnLine = (at) => (Math.floor(at / side) + (at % side)) % side < 1.5 * ratio;
+  return canvasOf([side, side], (at) => pixelOf(isOnLine(at) ? line : ground));
 }
 
 // A canvas of `shape`, coloured by a function that gives 0 for a transparent cell.

@@ -7,7 +7,7 @@ import itertools
 import math
 import threading
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +28,10 @@ from distpu._stages.report import WRITE
 from distpu._viz.dashboard.map_state import NUMBERS, MapState
 from distpu._viz.dashboard.widget import PAGES, STRIPS, Dashboard
 from distpu._viz.figures import draw_preview
-from distpu._viz.relief import DOUBT, ground_aspect, palette_for, value_range, with_unit
+from distpu._viz.relief import DOUBT, EMPTY, ground_aspect, palette_for, value_range, with_unit
 from distpu._viz.sources import NO_SOURCE_COLOUR, NO_SOURCE_LABEL, colour_of, label_of
+from distpu._viz.summary import Finding, summarise
+from distpu._viz.summary_panel import add_summary
 
 if TYPE_CHECKING:
     from distpu._api.job import Job
@@ -39,6 +41,7 @@ _INTERVAL = 1.5  # the browser often shares the job's cores, and every update co
 _REMOTE_INTERVAL = 3.0
 _FAULTS_BORNE = 5  # in a row; a network or a folder that is being removed may fail once
 _SMALLEST_PAGE = 2048
+_WARNINGS_UNKNOWN = "A raster does not keep its job's warnings, so some may be missing here."
 _LOGARITHMIC = NUMBERS.index("angle")  # the columns before this one
 
 
@@ -46,7 +49,7 @@ def follow(job: Job) -> Dashboard:
     """A dashboard that a thread updates until the job ends."""
     job._map_state = job._map_state or MapState(job._watch)
     feed = Feed(job, Dashboard())
-    feed.send_status(job.status())
+    feed.send_status(feed.status())
     threading.Thread(target=feed.run, name="distpu dashboard", daemon=True).start()
     return feed.widget
 
@@ -67,16 +70,30 @@ class Feed:
         self._sent = dict.fromkeys(job._map_state.revisions, 0)
         self._page_counts: dict[int, int] = {}
         self._patch_rate, self._cancelling = 0.0, False
+        self._last_status = Status()
+        self._findings: list[Finding] = []
         output = job._watch.output
         self._title = Path(output.partition("?")[0] if is_remote(output) else output).name if output else ""
         self._interval = _REMOTE_INTERVAL if output and is_remote(output) else _INTERVAL
         widget.on_msg(self._on_message)
 
+    def status(self) -> Status:
+        """Give the job's status, with the notes and warnings that were seen while it ran.
+
+        Another process deletes its status when it is done. What stands in for that has no stages and no text.
+        """
+        status = self._job.status()
+        if status._stages:
+            self._last_status = status
+        elif status.state == "done" and self._job._session is None:
+            status = replace(status, notes=self._last_status.notes, warnings=self._last_status.warnings)
+        return status
+
     def run(self) -> None:
         faults, status, interval = 0, Status(), _FIRST_INTERVAL
         while faults < _FAULTS_BORNE:
             try:
-                status = self._job.status()
+                status = self.status()
                 self._update(status)
                 if status.state != "running":
                     break
@@ -96,11 +113,27 @@ class Feed:
         self.widget.is_final.set()
 
     def _leave_a_picture(self, status: Status) -> None:
-        state, png, title = self._job._map_state, None, self._title or "in memory"
+        """Give the notebook a picture and its caption, to show once it is saved and opened again."""
+        state = self._job._map_state
+        title = self._title or "in memory"
+        lines = [f"distpu: {title}, {status.state}.", status.error, self._remark(status)]
+        for label, value, remark in self._findings:
+            lines.append(f"{label}: {value} ({remark})." if remark else f"{label}: {value}.")
+        lines += [f"Warning: {text}" for text in status.warnings]
+        png = None
         if status.state == "done" and state.z_range:
-            limits = value_range(np.array(state.z_range))
-            png = draw_preview(state.grid, state.heights, limits, state.z_axis, title)._repr_png_()
-        self.widget.still.replace(f"distpu: {title}, {status.state}. {status.error or ''}".strip(), png)
+            picture = draw_preview(state.grid, state.heights, state.z_range, state.z_axis, state.outlines)
+            add_summary(picture, title, self._findings, status.warnings, self._remark(status))
+            png = picture._repr_png_()
+        self.widget.still.replace("\n".join(filter(None, lines)), png)
+
+    def _remark(self, status: Status) -> str:
+        """Give what else there is to say about how the job ended, if anything."""
+        if status.state == "cancelled":
+            return self._job._stopped_line()
+        if status.state == "done" and not status._stages:
+            return _WARNINGS_UNKNOWN
+        return ""
 
     def send_status(self, status: Status, fault: str = "") -> None:
         if status.stage == "fit":
@@ -116,6 +149,7 @@ class Feed:
             "patch_rate": self._patch_rate,
             "cancelling": self._cancelling,
             "blocks_kernel": self._job._blocks_kernel,
+            "remark": self._remark(status),
             "fault": fault,
         }
 
@@ -129,9 +163,13 @@ class Feed:
         map_state.refresh(status)
         if status.state == "done":
             self._job._wait(None, lambda _: None)
-            if "z" in (raster := self._job._raster()):
+            raster = self._job._raster()
+            if "z" in raster:
                 map_state.finish(raster)
+                unit = length_unit(map_state.grid)
+                self._findings = summarise(map_state.report, map_state.z_range, map_state.z_axis, unit)
         with map_state.lock, self.widget.hold_sync():
+            self.widget.summary = [finding._asdict() for finding in self._findings]
             changed = {part for part, revision in map_state.revisions.items() if revision != self._sent[part]}
             self._sent = dict(map_state.revisions)
             if "geometry" in changed:
@@ -167,7 +205,9 @@ class Feed:
             "strips": STRIPS,
             "preview_shape": map_state.heights.shape,
             "unit": length_unit(grid),
-            "shapes": map_state.sketch,
+            "shapes": [map_state.place(np.array(line)).tolist() for line in map_state.outlines],
+            "points_read": map_state.points_read.count if map_state.points_read else 0,
+            "empty": EMPTY,
             "outliers": placed(checks.outliers),
             "crossings": placed(checks.crossings),
             "void_shape": checks.voids.shape,
@@ -184,6 +224,7 @@ class Feed:
             return
         z_axis = map_state.z_axis
         palette = palette_for(z_axis, value_range(np.array(map_state.z_range)))
+        extremes = map_state.deviation_extremes
         self.widget.colouring = {
             "range": map_state.z_range,
             "stops": _stops(palette.colours, 256),  # enough for a sharp coast
@@ -191,6 +232,9 @@ class Feed:
             "are_depths": palette.are_depths,
             "deviation_label": with_unit("standard deviation", z_axis.unit),
             "deviation_range": (0, value_range(map_state.deviations, trimmed=0.5)[1]),
+            "greatest_deviation": extremes.greatest if math.isfinite(extremes.greatest) else 0.0,
+            "greatest_is_exact": extremes.are_exact,
+            "held_out_error": map_state.report.get("expected_rmse"),
         }
 
     def _send_numbers(self, numbers: np.ndarray) -> None:

@@ -5,16 +5,43 @@ const LAYERS = {
   deviations: "Uncertainty",
   sources: "Sources",
   points: "Points",
+  ellipses: "Ellipses",
   outliers: "Outliers",
   crossings: "Crossings",
   voids: "Filled voids",
 };
 const COVERING = ["deviations", "sources"]; // each takes the raster's place, so only one can be on
 
-function scaleOf(stops, values, format = brief) {
+const UNTIL_RASTER = ["points", "ellipses"]; // on until there is a raster, unless the user has chosen
+
+// A colour scale, with `values` along it. Where the `extremes` of the data pass an end, that end is marked, and
+// a line says how far they go.
+function scaleOf(stops, values, { format = brief, extremes = [], areExact = true } = {}) {
   const ramp = make("div", "ramp");
   ramp.style.background = gradientOf(stops);
-  return [ramp, make("div", "ticks", ...values.map((value) => make("span", "", format(value))))];
+  const ticks = values.map((value) => format(value));
+  const [least, greatest] = extremes;
+  const passed = [];
+  if (least < values[0] && format(least) !== ticks[0]) {
+    ticks[0] = `≤ ${ticks[0]}`;
+    passed.push(format(least));
+  }
+  if (greatest > values.at(-1) && format(greatest) !== ticks.at(-1)) {
+    ticks.push(`≥ ${ticks.pop()}`);
+    passed.push(format(greatest));
+  }
+  const parts = [ramp, make("div", "ticks", ...ticks.map((tick) => make("span", "", tick)))];
+  const reach = areExact ? "reach" : "reach at least";
+  if (passed.length) parts.push(make("div", "clipped", `Clipped: values ${reach} ${passed.join(" and ")}`));
+  return parts;
+}
+
+function emptyKeyOf(colours, label) {
+  const swatch = make("i");
+  swatch.style.background = `url(${hatchingOf(colours, 1).toDataURL()})`;
+  const key = make("div", "key", swatch, label);
+  key.dataset.key = "empty";
+  return key;
 }
 
 // The key of cells without a source goes last. A long list scrolls.
@@ -31,7 +58,7 @@ class Layers {
   constructor(scene, onChange) {
     Object.assign(this, { scene, boxes: {}, relief: null, scales: make("div", "heightScale") });
     const labels = Object.entries(LAYERS).map(([name, label]) => {
-      const box = Object.assign(make("input"), { type: "checkbox", checked: ["raster", "points"].includes(name) });
+      const box = Object.assign(make("input"), { type: "checkbox", checked: name === "raster" });
       box.onchange = () => {
         box.dataset.chosen = true;
         if (box.checked && COVERING.includes(name)) {
@@ -50,16 +77,18 @@ class Layers {
     if (changed.geometry || changed.heights || changed.sources) this.sources = null;
     if (changed.geometry && this.scene.sources.length) this.keys.replaceChildren(sourceKeysOf(this.scene.geometry.sources));
     if (changed.heights && this.scene.colouring?.range) this.relief = reliefOf(this.scene, this.relief, changed.heights);
-    // The points show where the survey is until the raster does.
-    if (!this.boxes.points.dataset.chosen) this.boxes.points.checked = !this.relief;
+    for (const name of UNTIL_RASTER) {
+      if (!this.boxes[name].dataset.chosen) this.boxes[name].checked = !this.relief;
+    }
   }
 
   // Set the map's layers. Colouring by a patch's number leaves no room for a raster.
-  show(map, hasRoom) {
+  show(map, hasRoom, isDone) {
     const { scene, boxes } = this;
     const { colouring, geometry } = scene;
     const isRaster = (name) => name === "raster" || COVERING.includes(name);
-    const has = (name) => (name === "raster" || scene[name]?.length) && (this.relief || !isRaster(name));
+    const sizeOf = (name) => ({ raster: 1, ellipses: scene.count })[name] ?? scene[name]?.length;
+    const has = (name) => sizeOf(name) && (this.relief || !isRaster(name));
     const fits = (name) => hasRoom || !isRaster(name);
     for (const name in LAYERS) boxes[name].parentElement.hidden = !has(name) || !fits(name);
     map.overlays = new Set(Object.keys(LAYERS).filter((name) => has(name) && fits(name) && boxes[name].checked));
@@ -71,16 +100,21 @@ class Layers {
       map.relief = this.sources ??= sourcesOf(scene);
     } else if (map.overlays.has("deviations")) {
       map.relief = this.deviations ??= deviationsOf(scene);
-      scales.push([colouring.deviation_label, geometry.ramps.deviations, colouring.deviation_range]);
+      const clipping = { extremes: [0, colouring.greatest_deviation], areExact: colouring.greatest_is_exact };
+      scales.push([colouring.deviation_label, geometry.ramps.deviations, colouring.deviation_range, clipping]);
     } else if (map.overlays.has("raster")) {
       map.relief = this.relief.canvas;
-      scales.push([colouring.label, colouring.stops, colouring.range]);
+      scales.push([colouring.label, colouring.stops, colouring.range, { format: formatOfRange(colouring.range) }]);
     }
     if (map.overlays.has("crossings")) {
-      scales.push(["misfit left at a crossing", geometry.ramps.numbers, [0, greatestMisfit(scene)]]);
+      const { end, greatest } = misfitScale(scene);
+      scales.push(["misfit left at a crossing", geometry.ramps.numbers, [0, end], { extremes: [0, greatest] }]);
     }
     this.scales.replaceChildren(
-      ...scales.flatMap(([label, stops, range]) => [make("div", "name", label), ...scaleOf(stops, range)]),
+      ...scales.flatMap(([label, ...scale]) => [make("div", "name", label), ...scaleOf(...scale)]),
     );
+    if (map.relief && scene.heights.some(Number.isNaN)) {
+      this.scales.append(emptyKeyOf(geometry.empty[map.theme], isDone ? "empty" : "empty, or not blended yet"));
+    }
   }
 }

@@ -4,6 +4,7 @@ const OUTLINED_FROM = 4.5; // a cell's side on screen, in CSS pixels
 const DETAILED_FROM = 20;
 const MOST_DETAILED = 4000;
 const MOST_DOTS = 20000;
+const SHARP_FROM = 8; // a raster's cell of so many CSS pixels is drawn as a square, and not smoothed
 const MOST_ZOOM = 2e5; // float32 positions blur beyond this
 
 class PatchMap {
@@ -117,7 +118,8 @@ class PatchMap {
     context.clearRect(0, 0, width, height);
     context.drawImage(this.picture, 0, 0);
     const place = this.pointer && [this.left + (this.pointer[0] * ratio) / scale, this.top + (this.pointer[1] * ratio) / scale];
-    const hovered = place ? scene.patchAt(...place) : -1;
+    const showsPatches = !this.relief || this.overlays.has("ellipses");
+    const hovered = place && showsPatches ? scene.patchAt(...place) : -1;
     if (hovered >= 0) this.highlight(hovered);
     this.onHover(hovered, this.pointer, place);
     this.stale = false;
@@ -138,10 +140,12 @@ class PatchMap {
     context.rect(left, top, right - left, bottom - top);
     context.clip();
     if (this.relief) {
-      context.clearRect(left, top, right - left, bottom - top); // an empty cell must look empty
+      context.fillStyle = context.createPattern(hatchingOf(scene.geometry.empty[this.theme], ratio), "repeat");
+      context.fillRect(left, top, right - left, bottom - top);
       // Enlarged, sources keep sharp edges. Reduced, they are smoothed, or thin tracks would be lost.
       const isEnlarged = scene.width * pixels >= this.relief.width && scene.height * pixels >= this.relief.height;
-      context.imageSmoothingEnabled = !(this.overlays.has("sources") && isEnlarged);
+      const hasLargeCells = this.view.zoom > 1 && scene.width * pixels >= SHARP_FROM * ratio * this.relief.width;
+      context.imageSmoothingEnabled = !(hasLargeCells || (this.overlays.has("sources") && isEnlarged));
       context.imageSmoothingQuality = this.overlays.has("sources") ? "high" : "low";
       context.drawImage(this.relief, ...this.toScreen(0, 0), scene.width * pixels, scene.height * pixels);
       context.fillStyle = THEMES[this.theme].failed;
@@ -149,8 +153,8 @@ class PatchMap {
     }
     const meanSide = Math.sqrt(((right - left) * (bottom - top)) / Math.max(visible, 1)) / ratio;
     const roomy = meanSide >= DETAILED_FROM && visible <= MOST_DETAILED;
-    const detailed = this.view.zoom > 1 ? roomy : visible <= MOST_DETAILED / 8;
-    if (detailed && (!this.relief || this.view.zoom > 1)) this.drawEllipses(context, large);
+    const detailed = scene.count > 0 && (this.view.zoom > 1 ? roomy : visible <= MOST_DETAILED / 8);
+    if (detailed && this.overlays.has("ellipses")) this.drawEllipses(context, large);
     if (this.overlays.has("points")) this.drawPoints(context, detailed ? meanSide : 0);
     drawOverlays(this, context);
     this.canvas.dataset.detailed = detailed;
@@ -252,7 +256,7 @@ class PatchMap {
         }
       }
     });
-    const size = Math.min(Math.max(meanSide / 20, meanSide ? 1.5 : 1), 4) * this.ratio;
+    const size = Math.min(Math.max(meanSide / 20, meanSide || !this.scene.count ? 1.5 : 1), 4) * this.ratio;
     const ink = this.theme === "dark" && !meanSide && !this.relief ? "#e8edf4" : "#0b1220";
     for (const [style, side] of [["#ffffff8c", size + 1.4 * this.ratio], [ink, size]].slice(meanSide ? 0 : 1)) {
       context.fillStyle = style;

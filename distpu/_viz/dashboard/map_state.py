@@ -27,7 +27,8 @@ from distpu._runtime.watch import Watch
 from distpu._stages.blend_context import chunk_record
 from distpu._stages.fit import Batch
 from distpu._stages.map_sources import MAP_SOURCES, MapSources
-from distpu._viz.previews import thinned, thinned_window, thinning
+from distpu._viz.dashboard.points_read import PointsRead
+from distpu._viz.previews import Extremes, thinned, thinned_window, thinning
 from distpu._viz.sources import SourcePreview, names_in
 
 MOST_PATCHES = 2_000_000
@@ -39,6 +40,7 @@ NUMBERS = ("semi_x", "semi_y", "shape_first", "shape_second", "error", "angle", 
 class MapState:
     """The patches, points and heights seen so far. Of too many patches or points, every n-th is kept.
 
+    Until the job has planned its patches, `grid` is only a box around the points that have been read.
     Positions are east and south of the grid's north-west corner, so that float32 holds them well.
     """
 
@@ -49,9 +51,11 @@ class MapState:
         self.numbers = np.empty((0, len(NUMBERS)), np.float32)  # NaN until the patch is fitted
         self.batch_starts = np.zeros(1, np.int64)  # in `quads`, and then the end
         self.points = np.empty((0, 2), np.float32)
-        self.sketch: list[list[list[float]]] = []
+        self.outlines: list[list[list[float]]] = []  # of the shapes, in the grid's CRS
         self.heights = np.empty((0, 0), np.float32)
         self.deviations = self.heights  # once the job is done, as are the checks
+        self.deviation_extremes = Extremes(math.nan, math.nan)  # of the whole raster, not of its preview
+        self.report: dict[str, Any] = {}
         self.source_names: list[str] = []
         self.source_preview: SourcePreview | None = None  # of the same shape as `heights`
         self.checks = Checks()
@@ -59,6 +63,7 @@ class MapState:
         self.z_range: tuple[float, float] | None = None  # of the cells so far, and never of the input
         self.patch_step = self.point_step = 1
         self.revisions = {"geometry": 0, "numbers": 0, "heights": 0}
+        self.points_read: PointsRead | None = PointsRead(watch)  # None once the job's own grid is known
         self._sources: MapSources = {}
         self._batches_read: set[int] = set()
         self._chunks_read: set[int] = set()
@@ -66,34 +71,55 @@ class MapState:
 
     def refresh(self, status: Status) -> None:
         """Read whatever `status` says is newly finished."""
-        # Another process may remove its working folder at any moment; `finish` makes up for it.
-        with self.lock, contextlib.suppress(FileNotFoundError, DamagedRecordError):
-            if not self._whole and self._read_sources(status):
-                self._read_batches(status._batches)
-                self._read_chunks(status._chunks)
+        with self.lock:
+            self._read_records(status)
+            if not self._whole and status.state == "running":
+                self._show_points_read(status)
 
     def last_look(self) -> None:
         """For the job's own thread to call before its records go."""
         with self.lock:
-            self.refresh(self._watch.status())
+            self._read_records(self._watch.status())
             self._whole, self._sources = True, {}
+
+    def _read_records(self, status: Status) -> None:
+        # Another process may remove its working folder at any moment; `finish` makes up for it.
+        with contextlib.suppress(FileNotFoundError, DamagedRecordError):
+            if not self._whole and self._read_sources(status):
+                self._read_batches(status._batches)
+                self._read_chunks(status._chunks)
+
+    def _show_points_read(self, status: Status) -> None:
+        with contextlib.suppress(FileNotFoundError, DamagedRecordError):
+            if self.points_read and self.points_read.refresh(status):
+                self.grid = self.points_read.extent()
+                self.points = self.place(self.points_read.points)
+                self.point_step = self.points_read.step
+                self._revise("geometry")
 
     def finish(self, result: Any) -> None:
         """Take what is still missing from the result, a Dataset."""
         with self.lock:
             output, self.checks = self._watch.output, Checks.of(result.attrs)
-            report = json.loads(result.attrs.get("distpu_report", "{}"))
+            self.report = report = json.loads(result.attrs.get("distpu_report", "{}"))
             if "z_std" in result:
-                self.deviations = thinned(open_raster(output or result, "z_std"), MOST_CELLS).astype(
-                    np.float32
+                deviations, self.deviation_extremes = thinned(
+                    open_raster(output or result, "z_std"), MOST_CELLS
                 )
+                self.deviations = deviations.astype(np.float32)
             # Filled voids alone would make a poor picture.
             if not (self._whole and self._chunks_read and "z_std" in result):
                 raster = open_raster(output or result)
-                self.heights, self.grid = thinned(raster, MOST_CELLS).astype(np.float32), raster.grid
+                heights, extremes = thinned(raster, MOST_CELLS)
+                self.heights = heights.astype(np.float32)
+                self.grid = raster.grid
                 self.z_axis = raster.z_axis
-                self._widen(self.heights)
+                self._widen(np.array(extremes[:2]))
                 self.source_preview = None
+            if self.points_read:  # the job ended between two looks, so the points were placed on another grid
+                self.points = self.place(self.points_read.points)
+                self.points_read = None
+            self.outlines = json.loads(result.attrs.get("distpu_shapes", "[]"))
             if "source" in result and self.source_preview is None:
                 raster = open_raster(output or result, "source")
                 self.source_preview = SourcePreview.of(raster, thinning(raster.grid, MOST_CELLS))
@@ -143,6 +169,8 @@ class MapState:
             WorkingCoordinates.from_fields(sources["chart"]),
             Grid.from_json(sources["grid"]),
         )
+        self.points_read = None
+        self.points = self.points[:0]  # they were placed on another grid
         steps = thinning(self.grid, MOST_CELLS)
         shape = [math.ceil(cells / step) for cells, step in zip(self.grid.shape, steps, strict=True)]
         self.heights = np.full(shape, np.nan, np.float32)
@@ -153,7 +181,7 @@ class MapState:
             self._place_patches([Batch(*batch) for batch in sources["batches"]])
         else:  # a surface that was fitted before
             self._adopt(self._describe(sources["points"][0]))
-        self.sketch = [self.place(np.array(line)).tolist() for line in sources.get("sketch", ())]
+        self.outlines = sources.get("sketch", [])
         refs, self.z_axis = sources["points"], ZAxis(**sources.get("z_axis", {}))
         self.point_step = _step(sum(len(self._load(ref, ["points"])["points"]) for ref in refs), MOST_POINTS)
         kept = (self._load(ref, ["points"])["points"][:: self.point_step] for ref in refs)

@@ -3,7 +3,13 @@
 const OUTLIER_COLOUR = "#ff2d6f";
 const VOID_PIXEL = (pixelOf("#ff8c1a") & 0xffffff) | (150 << 24);
 
-const greatestMisfit = (scene) => Math.max(...scene.crossings.map(([, , misfit]) => Math.abs(misfit))) || 1;
+const MISFITS_ON_SCALE = 0.98; // the others lie beyond its end, so that a few blunders do not flatten it
+
+// The end of the crossings' colour scale, and the greatest misfit of all.
+function misfitScale(scene) {
+  const sizes = Float64Array.from(scene.crossings, ([, , misfit]) => Math.abs(misfit)).sort();
+  return { end: sizes[Math.round(MISFITS_ON_SCALE * (sizes.length - 1))] || 1, greatest: sizes.at(-1) };
+}
 
 function drawOverlays(map, context) {
   const { scene, overlays, ratio } = map;
@@ -21,11 +27,12 @@ function drawOverlays(map, context) {
   }
   map.strokeTwice(context, 1.2, "#b3261e");
 
-  const [stops, greatest] = [geometry.ramps.numbers, greatestMisfit(scene)];
+  const stops = geometry.ramps.numbers;
+  const { end } = misfitScale(scene);
   for (const [x, y, misfit] of overlays.has("crossings") ? scene.crossings : []) {
     context.beginPath();
     context.arc(...map.toScreen(x, y), 3.5 * ratio, 0, 2 * Math.PI);
-    context.fillStyle = `rgb(${stops[Math.round((Math.abs(misfit) / greatest) * (stops.length - 1))]})`;
+    context.fillStyle = `rgb(${stops[Math.round(Math.min(Math.abs(misfit) / end, 1) * (stops.length - 1))]})`;
     context.fill();
     Object.assign(context, { strokeStyle: "#fff", lineWidth: 0.7 * ratio }).stroke();
   }

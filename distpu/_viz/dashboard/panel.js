@@ -4,7 +4,33 @@ const MODES = { status: "Status", error: "LOOCV error", anisotropy: "Anisotropy"
 const INTERRUPT_AFTER_MS = 1200;
 const BUSY_AFTER_MS = 5000;
 
-const whole = (number) => Math.round(number).toLocaleString("en-US");
+const FLOAT32_DIGITS = 7; // the map holds z as float32
+
+// Rounded to a decimal place: 2 for hundredths, -1 for tens.
+function rounded(number, decimals) {
+  const step = 10 ** -decimals;
+  const digits = Math.min(Math.max(decimals, 0), 20);
+  const format = { minimumFractionDigits: digits, maximumFractionDigits: digits };
+  return (Math.round(number / step) * step || 0).toLocaleString("en-US", format).replace("-", "−");
+}
+
+const whole = (number) => rounded(number, 0);
+
+// The decimal place of the last of so many significant digits.
+const decimalsOf = (size, digits) => digits - 1 - Number(size.toExponential(digits - 1).split("e")[1]);
+
+// For the ends of a scale: enough digits to tell them apart, however far from zero they lie.
+const formatOfRange = ([low, high]) => (number) => rounded(number, Math.max(decimalsOf(high - low || high || 1, 3), 0));
+
+// z, to the place of the second significant digit of its error. Without a standard deviation, the held-out error
+// sets the digits, and without that a hundredth of the range does.
+function zWithError(z, deviation, { held_out_error, range: [low, high] }) {
+  const error = deviation || held_out_error || (high - low) / 100;
+  const decimals = Math.min(error ? decimalsOf(error, 2) : Infinity, decimalsOf(z || error || 1, FLOAT32_DIGITS));
+  if (Number.isNaN(deviation)) return rounded(z, decimals);
+  const isFinerThanZ = deviation > 0 && decimalsOf(deviation, 2) > decimals;
+  return `${rounded(z, decimals)} ± ${isFinerThanZ ? brief(deviation) : rounded(deviation, decimals)}`;
+}
 
 function brief(number) {
   if (!Number.isFinite(number)) return "–";
@@ -60,10 +86,12 @@ class Panel {
         make("b", "brand", "distpu"),
         part("span", "title"),
         part("span", "state"),
+        part("span", "effort"),
         Object.assign(part("a", "link", "Dask dashboard ↗"), { target: "_blank", rel: "noopener noreferrer" }),
         this.cancel,
       ),
       part("div", "stages"),
+      part("div", "summary"),
       part("div", "alerts"),
       make(
         "div",
@@ -86,18 +114,21 @@ class Panel {
         make(
           "aside",
           "side",
-          figure("fitted", ""),
-          make(
+          part(
             "div",
-            "figures",
-            figure("rate", "patches a second"),
-            figure("left", "left in this stage"),
-            figure("workers", "worker threads"),
-            figure("elapsed", "elapsed"),
+            "progress",
+            figure("fitted", ""),
+            make(
+              "div",
+              "figures",
+              figure("rate", "patches a second"),
+              figure("left", "left in this stage"),
+              figure("workers", "worker threads"),
+              figure("elapsed", "elapsed"),
+            ),
           ),
-          make("div", "modes", ...this.modes),
-          part("div", "legend"),
           this.layers.root,
+          part("div", "patches", make("div", "name", "Patches"), make("div", "modes", ...this.modes), part("div", "legend")),
           part("p", "hint"),
         ),
       ),
@@ -137,7 +168,7 @@ class Panel {
       map.colours = this.colouring.colours;
     }
     if (recoloured || changed.heights || changed.sources) {
-      this.layers.show(map, this.mode === "status");
+      this.layers.show(map, this.mode === "status", status.state === "done");
       map.redraw(true);
     }
     if (recoloured || restyled || changed.heights) this.showLegend(theme);
@@ -149,6 +180,7 @@ class Panel {
   showStatus(status) {
     const running = status.state === "running" && !status.fault;
     this.root.dataset.state = status.state;
+    this.showSummary(this.model.get("summary"));
     this.title.textContent = status.title || "in memory";
     this.state.textContent = running && status.cancelling ? "cancelling" : status.state;
     this.cancel.hidden = !running;
@@ -175,14 +207,24 @@ class Panel {
     // A surface that was fitted before has patches, but no fit stage.
     const adopted = this.scene.batchStarts?.length === 1 ? this.scene.count * this.scene.geometry.patch_step : 0;
     const patches = status.patches || adopted;
-    this.fitted.textContent = whole(status.patches_done || adopted);
-    this.fittedLabel.textContent = patches ? `of ${whole(patches)} patches fitted` : "patches fitted";
+    if (patches) {
+      this.fitted.textContent = whole(status.patches_done || adopted);
+      this.fittedLabel.textContent = `of ${whole(patches)} patches fitted`;
+    } else {
+      this.fitted.textContent = whole(this.scene.geometry?.points_read ?? 0);
+      this.fittedLabel.textContent = "points read";
+    }
+    // Once the job is done, its results take the place of its progress.
+    const isDone = status.state === "done";
+    this.stages.hidden = this.progress.hidden = isDone;
+    const effort = [patches && `${whole(patches)} patches`, status.seconds && duration(status.seconds)];
+    this.effort.textContent = isDone ? effort.filter(Boolean).join(", ") : "";
     this.rate.textContent = status.patch_rate ? whole(status.patch_rate) : "–";
     this.left.textContent = running && status.seconds_left !== null ? duration(status.seconds_left) : "–";
     this.workers.textContent = status.workers || "–";
     this.elapsed.textContent = status.seconds ? duration(status.seconds) : "–";
     this.zoom.hidden = !this.scene.geometry;
-    const awaited = { running: "The map appears once the patches are planned.", done: "Reading the map…" };
+    const awaited = { running: "The points appear as they are read.", done: "Reading the map…" };
     this.notice.textContent = this.scene.geometry || status.fault ? "" : (awaited[status.state] ?? "");
 
     const unheard = running && !status.cancelling && Date.now() - this.askedAt > BUSY_AFTER_MS;
@@ -190,11 +232,23 @@ class Panel {
       ["error", status.error],
       ["error", status.fault],
       ["warning", unheard && "The kernel is busy and has not heard. Interrupt it to cancel; the work is kept."],
-      ["info", status.state === "cancelled" && status.title && "What was finished is kept. The same call resumes it."],
+      ["info", status.state === "cancelled" && status.remark],
       ...status.warnings.map((text) => ["warning", text]),
+      ["aside", isDone && status.remark],
     ]);
     this.showLines(this.notes, status.notes.map((text) => ["note", text]));
     this.details.hidden = !status.notes.length;
+  }
+
+  showSummary(findings) {
+    this.summary.hidden = !findings.length;
+    if (findings === this.shownFindings) return;
+    this.shownFindings = findings;
+    this.summary.replaceChildren(
+      ...findings.map(({ label, value, remark }) =>
+        make("div", "finding", make("span", "", label), make("b", "", value), make("span", "", remark)),
+      ),
+    );
   }
 
   // Left alone unless they differ, so that they can be selected and copied.
@@ -212,23 +266,29 @@ class Panel {
       const total = (this.colouring?.counts[state] ?? 0) * (geometry?.patch_step ?? 1);
       const key = make("div", "key", swatch, name, make("span", "", whole(total)));
       key.dataset.key = name;
-      key.hidden = Boolean(this.colouring?.scale) && (name === "done" || !total);
+      // Under a raster the states are not on the map, except for failures.
+      const isCovered = Boolean(this.map.relief) && this.jobState === "done" && name !== "failed";
+      const isOnScale = Boolean(this.colouring?.scale) && name === "done";
+      const isIdle = !total && (Boolean(this.colouring?.scale) || this.jobState === "done");
+      key.hidden = isCovered || isOnScale || isIdle;
       return key;
     });
-    const scale = this.colouring?.scale;
-    const format = this.mode === "points" ? whole : brief;
-    this.legend.replaceChildren(...(scale ? scaleOf(geometry.ramps.numbers, scale, format) : []), ...keys);
+    const { scale, extremes } = this.colouring ?? {};
+    const style = { format: this.mode === "points" ? whole : brief, extremes, areExact: geometry?.patch_step === 1 };
+    this.legend.replaceChildren(...(scale ? scaleOf(geometry.ramps.numbers, scale, style) : []), ...keys);
+    this.patches.hidden = !count;
     // Under a raster the patches' colours are not on the map, and their key would mislead.
-    this.legend.hidden = Boolean(geometry) && !count;
     this.legend.dataset.covered = Boolean(this.map.relief);
     this.modes.forEach((mode, number) => (mode.ariaPressed = String(Object.keys(MODES)[number] === this.mode)));
     this.layers.root.hidden = !geometry;
     if (!geometry) return;
     this.hint.textContent = [
-      count ? "Click, then scroll to zoom in on the ellipses." : "",
+      "Click the map, then scroll to zoom.",
+      this.map.overlays.has("ellipses") ? "Zoom in to see the ellipses." : "",
+      geometry.points_read && this.jobState === "running" ? "The patches appear once they are planned." : "",
       count || this.jobState !== "done" ? "" : "No patches are on record. A .zarr output keeps them.",
       geometry.patch_step > 1 ? `1 patch in ${geometry.patch_step} is drawn.` : "",
-      geometry.point_step > 1 ? `1 point in ${geometry.point_step} is drawn.` : "",
+      geometry.point_step > 1 ? `The map has 1 point in ${whole(geometry.point_step)}.` : "",
     ].join(" ");
   }
 
@@ -236,21 +296,25 @@ class Panel {
     const { tip, scene, map, ruler } = this;
     const [width, length] = scaleBar(map);
     Object.assign(ruler, { hidden: false, textContent: length }).style.width = `${width}px`;
+    const heading = [];
     const rows = [];
     if (place && scene.holds(...place)) {
       const { bounds, aspect } = scene.geometry;
       const digits = Math.min(Math.max(Math.ceil(Math.log10(map.scale)), 0), 12);
       const position = [bounds[0] + place[0] * aspect, bounds[3] - place[1]];
-      rows.push(["Position", position.map((value) => value.toFixed(digits)).join(", ")]);
       const [z, deviation] = [scene.heights, scene.deviations].map((values) => scene.valueAt(values, ...place));
-      const value = `${Number(z.toPrecision(6))}${Number.isNaN(deviation) ? "" : ` ± ${brief(deviation)}`}`;
-      if (this.layers.relief) rows.push([scene.colouring.label, Number.isNaN(z) ? "empty" : value]);
+      if (this.layers.relief) {
+        const absent = this.jobState === "done" ? "empty" : "empty, or not blended yet";
+        const value = Number.isNaN(z) ? absent : zWithError(z, deviation, scene.colouring);
+        heading.push(make("b", "", scene.colouring.label), make("b", "", value));
+      }
       const source = scene.valueAt(scene.sources, ...place);
       if (source > 0 || (source === 0 && !Number.isNaN(z))) rows.push(["Source", scene.geometry.sources[source].label]);
+      rows.push(["Position", position.map((value) => value.toFixed(digits)).join(", ")]);
     }
     tip.hidden = !rows.length;
     if (tip.hidden) return;
-    tip.replaceChildren(...(patch < 0 ? [] : this.aboutPatch(patch)), ...rows.flatMap(tipRow));
+    tip.replaceChildren(...heading, ...rows.flatMap(tipRow), ...(patch < 0 ? [] : this.aboutPatch(patch)));
     const beside = (at, size, room) => Math.max(at + 28 + size > room ? at - 28 - size : at + 28, 0);
     tip.style.left = `${beside(pointer[0], tip.offsetWidth, map.canvas.clientWidth)}px`;
     tip.style.top = `${beside(pointer[1], tip.offsetHeight, map.canvas.clientHeight)}px`;
@@ -274,8 +338,8 @@ class Panel {
     const state = Object.values(STATES)[map.states[patch]];
     const remark = ["grown", "ill-conditioned"].includes(found.status) ? `, ${found.status}` : "";
     return [
-      make("b", "", `Patch ${whole(patch * scene.geometry.patch_step)}`),
-      make("b", "", state + remark),
+      make("b", "section", `Patch ${whole(patch * scene.geometry.patch_step)}`),
+      make("b", "section", state + remark),
       ...Object.entries(rows).flatMap(tipRow),
     ];
   }

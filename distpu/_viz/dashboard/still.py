@@ -40,4 +40,7 @@ def _bundle(caption: str, png: bytes | None) -> dict[str, str]:
     content = html.escape(caption)
     if png:
         content = f'<img alt="{content}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
-    return {"text/html": f'{_STYLE}<div class="distpu-still">{content}</div>', "text/plain": caption}
+    return {
+        "text/html": f'{_STYLE}<div class="distpu-still" style="white-space: pre-line">{content}</div>',
+        "text/plain": caption,
+    }

@@ -47,6 +47,7 @@ class Dashboard(anywidget.AnyWidget, _Paged):  # type: ignore[misc, valid-type]
     points = traitlets.Bytes().tag(sync=True)
     colouring = traitlets.Dict().tag(sync=True)  # of the raster, which changes as it grows
     deviations = traitlets.Bytes().tag(sync=True)
+    summary: traitlets.List[dict[str, str]] = traitlets.List().tag(sync=True)  # a finished job's findings
     voids = traitlets.Bytes().tag(sync=True)
 
     def __init__(self) -> None:
