@@ -8,7 +8,7 @@ from distpu._numerics.cleaning.crossovers import Crossovers
 
 
 def lattice(flown=12, across=4):
-    """The lines and the positions of the crossovers, where each of the first lines crosses each of the last."""
+    """The lines and positions of the crossovers, where each of the first lines crosses each of the last."""
     first, second = (each.ravel() for each in np.meshgrid(range(flown), range(across), indexing="ij"))
     positions = np.linspace(-0.9, 0.9, across)[second], np.linspace(-0.9, 0.9, flown)[first]
     return np.column_stack([first, flown + second]), np.column_stack(positions)

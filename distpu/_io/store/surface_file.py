@@ -17,7 +17,7 @@ from distpu._io.store.records import MAGIC, Arrays, DamagedRecordError, RecordFi
 from distpu._numerics.method import Method
 from distpu._numerics.rbf.kernels import KERNELS
 from distpu._numerics.rbf.marks import no_marks
-from distpu._numerics.rbf.patches import Patches, blank
+from distpu._numerics.rbf.patches import Patches, empty_patches
 from distpu._numerics.rbf.surface import Fitted
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._wording import spell
@@ -111,7 +111,7 @@ def _check_consistent(fitted: Fitted) -> None:
     """Compiled code trusts every index, so a damaged one must not reach it."""
     coords, method, patches, points, marks = fitted
     count, width = len(patches.centres), coords.axes + coords.spherical
-    model = blank(np.zeros((count, width)), coords.axes, np.zeros(count, int))
+    model = empty_patches(np.zeros((count, width)), coords.axes, np.zeros(count, int))
     for name, array, expected in zip(Patches._fields, patches, model, strict=True):
         if array.dtype != expected.dtype or array.shape != (
             expected.shape if len(expected) else patches.rows.shape
