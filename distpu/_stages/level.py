@@ -52,6 +52,7 @@ _MOST_NAMED_LINES = 8  # in the warning of lines that meet no other
 # Fitting removes a little of any misfit. Levelling has helped if it leaves less than this share of its RMS or
 # of its median.
 _HELPFUL_SHARE = 0.8
+_MOST_HELD_AT_ZERO = 0.01  # the share of the points that may be kept from crossing 0
 
 # The look at an unlevelled survey takes at most so many points, and needs at least so many crossovers.
 _MOST_GLANCE_POINTS = 40_000
@@ -210,7 +211,47 @@ def correct_block(
     values = table.values + adjustment.at(lines, positions)
     if adjustment.noise.any():
         table = replace(table, variance=adjustment.noise[lines] ** 2 + table.variance_or(0.0))
+    summary = {
+        "least": values.min(),
+        "greatest": values.max(),
+        "above_0": int(np.count_nonzero(values > 0)),
+        "below_0": int(np.count_nonzero(values < 0)),
+    }
+    return summary, replace(table, values=values).arrays()
+
+
+def limit_block(
+    workspace: Workspace, block: Ref, least: float, greatest: float
+) -> tuple[dict[str, float], Arrays]:
+    """Move the values of one table that lie outside a range to its nearer end."""
+    table = PointTable.of(workspace.load(block))
+    values = np.clip(table.values, least, greatest)
     return {"least": values.min(), "greatest": values.max()}, replace(table, values=values).arrays()
+
+
+def _keep_on_their_side_of_zero(
+    runner: Runner, survey: Survey, corrected: list[Record[Any]], of_source: str
+) -> list[Record[Any]]:
+    """Move back to 0 the few points that levelling has pushed across it, if all were measured on one side.
+
+    Else a shallow sounding would become land, and the surface would be free to rise far above the water in
+    every gap. If many points cross, 0 is no limit of this field, and they are left.
+    """
+    least, greatest = survey.z_range
+    if least >= 0:
+        wrong_side, limits = "below_0", (0.0, math.inf)
+    elif greatest <= 0:
+        wrong_side, limits = "above_0", (-math.inf, 0.0)
+    else:
+        return corrected
+    crossed = sum(record.summary[wrong_side] for record in corrected)
+    if not 0 < crossed <= _MOST_HELD_AT_ZERO * survey.count:
+        return corrected
+    runner.reporter.note(
+        f"Held at 0: {counted(crossed, 'point')}{of_source} that levelling would have moved across it."
+    )
+    tasks = [Task(f"held-{number}", (record.ref, *limits)) for number, record in enumerate(corrected)]
+    return runner.map(LEVEL, limit_block, tasks)
 
 
 def level(
@@ -237,7 +278,9 @@ def level(
 
     adjustment = runner.workspace.load_as(Adjustment, adjusted.ref)
     levelling = _describe_adjustment(runner.workspace, lines, adjustment, adjusted)
-    _note_levelling(runner.reporter, levelling, of_source=f" of {name}" if name else "")
+    of_source = f" of {name}" if name else ""
+    _note_levelling(runner.reporter, levelling, of_source)
+    corrected = _keep_on_their_side_of_zero(runner, survey, corrected, of_source)
     least = min(record.summary["least"] for record in corrected)
     greatest = max(record.summary["greatest"] for record in corrected)
     levelled = replace(

@@ -184,3 +184,19 @@ def test_without_the_option_a_note_suggests_it_only_if_lines_disagree(is_level):
 def test_scatter_cannot_be_levelled():
     with pytest.raises(distpu.InputError, match="needs survey lines"):
         gridded(survey()[["x", "y", "z"]].sample(frac=1, random_state=0), level=True)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("shallow_points", "is_held"), [(3, True), (60, False)])
+def test_levelling_moves_no_sounding_across_0_unless_many_cross(sign, shallow_points, is_held):
+    """The line with the greatest offset has a shoal between its crossovers, which levelling would dry."""
+    table = survey()
+    table["z"] += 3 - table["z"].min()
+    on_line = table[table["line"] == f"L{np.argmax(OFFSETS)}"]
+    far_from_tie_lines = np.abs((on_line["x"] - WEST - 43) % 105 - 52).sort_values().index[:shallow_points]
+    table.loc[far_from_tie_lines, "z"] = 0.1
+    table["z"] *= sign
+    job = distpu.submit(table, line="line", level=True, outliers="keep", smoothing=0, crs=UTM, spacing=2.5)
+    shallowest = float((sign * job.result()["z"]).min())
+    assert (shallowest >= 0) == is_held
+    assert any(note.startswith("Held at 0: 3 points") for note in job.status().notes) == is_held

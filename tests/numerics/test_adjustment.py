@@ -72,7 +72,7 @@ def test_a_tie_whose_variance_is_tiny_by_chance_does_not_rule():
 
 
 def test_errors_that_are_all_understated_are_scaled_up():
-    """Then only their ratios matter. The first crossovers agree by chance, and that gives them no more say."""
+    """Then only their ratios matter. The first crossovers agree by chance, which gives them no more say."""
     misfits = np.r_[np.full(12, 1.03), 1 + np.tile([-0.1, 0.1], 28)]
     lines, positions = np.tile([0, 1], (68, 1)), np.column_stack([np.linspace(-1, 1, 68)] * 2)
     found = adjusted(lines, positions, misfits, "offset", 0.001)
