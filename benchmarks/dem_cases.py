@@ -69,7 +69,7 @@ def _turn(points: np.ndarray, degrees: float) -> np.ndarray:
 
 
 def _beyond_blob(points: np.ndarray, centre: np.ndarray, radius: float, phase: float) -> np.ndarray:
-    """Give how far each point lies outside a blob with four lobes, along its radius. Inside it is negative."""
+    """Give how far each point lies outside a four-lobed blob, along its radius. Inside it is negative."""
     x, y = (points - centre).T
     return np.hypot(x, y) - radius * (1 + 0.12 * np.sin(4 * np.arctan2(y, x) + phase))
 
@@ -132,7 +132,7 @@ def noise(dem: np.ndarray, random: Generator) -> Case:
 
 
 def _line_survey(ground: Ground, random: Generator) -> tuple[Case, np.ndarray]:
-    """Survey lines 7 cells apart, and tie lines 50 apart across them. Gives the case and each point's line."""
+    """Survey lines 7 cells apart, and tie lines 50 apart. Gives the case and each point's line."""
     main_points, main_line = ground.parallel_lines(degrees=20, apart=7)
     tie_points, tie_line = ground.parallel_lines(degrees=110, apart=50)
     points = np.vstack([main_points, tie_points])

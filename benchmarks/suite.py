@@ -110,10 +110,11 @@ def _run_entry(entry: Entry, folder: Path) -> list[Result]:
         print(f"Skipped {entry.place}, {entry.kind}: {reason}", file=sys.stderr)
         return []
     scores = score(entry.kind, case, cache=folder / CACHE_FOLDER, workers=1)
+    seconds = time.perf_counter() - started
     for column, found in scores.items():
         print(
             f"{entry.place}, {column}: RMSE {found.rmse:.4g}, {found.ratio:.3f} of {found.best_peer}; "
-            f"coverage {found.coverage:.1%}; {len(case.points):,} points; {time.perf_counter() - started:.0f} s",
+            f"coverage {found.coverage:.1%}; {len(case.points):,} points; {seconds:.0f} s",
             file=sys.stderr,
         )
     return [Result(entry.group, entry.place, column, found) for column, found in scores.items()]
