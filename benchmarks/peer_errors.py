@@ -23,6 +23,7 @@ from distpu._io.rasters.opening import open_raster
 GMT_TENSIONS = (0, 0.25, 0.5)
 GMT_DEFAULT = "GMT surface -T0"
 MOST_GMT_CELLS = 1000  # along the longer side, before rounding up; more would dominate the time of the suite
+GMT_MARGIN = 4  # empty cells around the points; `surface` can diverge if its raster's rim is full of data
 
 # From known points (n, 2), their values (n,) and other points (m, 2), a peer predicts values (m,).
 Peer = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -37,13 +38,15 @@ def _are_cells(points: np.ndarray) -> bool:
 def gmt_surface(points: np.ndarray, values: np.ndarray, query: np.ndarray, tension: float) -> np.ndarray:
     """Grid with GMT's `blockmean` and `surface`, and read the raster bilinearly at the query points."""
     if _are_cells(points):
-        # Moved by half a cell, the points lie exactly on GMT's nodes.
-        points, query = points + 0.5, query + 0.5
         spacing = 1.0
     else:
         to_nearest = KDTree(points).query(points, 2)[0][:, 1]
         spacing = float(max(np.median(to_nearest) / 2, np.ptp(points, axis=0).max() / MOST_GMT_CELLS))
-    layout = peers.Layout.around(points, spacing)
+    # GMT works in its own cells, since a spacing that is not round can make GMT 6.4 shear its raster.
+    # Its nodes are at the middles of the cells, and so are points that are cells of a DEM.
+    origin = points.min(axis=0) - (GMT_MARGIN + 0.5) * spacing
+    points, query = (points - origin) / spacing, (query - origin) / spacing
+    layout = peers.Layout.around(np.array([[0, 0], points.max(axis=0) + GMT_MARGIN]), 1.0)
     with tempfile.TemporaryDirectory() as scratch:
         table, out = Path(scratch, "points.bin"), Path(scratch, "gmt.nc")
         np.column_stack([points, values]).tofile(table)
