@@ -58,7 +58,7 @@ def save_wkb(path, blob, kind):
     """As a GeoPackage whose layer declares a kind of geometry that pyogrio cannot write."""
     pyogrio.raw.write(
         path,
-        np.array([blob], object),
+        np.array([shapely.Point(0, 0).wkb], object),
         [],
         [],
         geometry_type="Unknown",
@@ -67,6 +67,8 @@ def save_wkb(path, blob, kind):
     )
     with closing(sqlite3.connect(path)) as database, database:
         database.execute("UPDATE gpkg_geometry_columns SET geometry_type_name = ?, z = 1", [kind])
+        header = struct.pack("<2sBBi", b"GP", 0, 1, 32633)  # little-endian, and with no envelope
+        database.execute(f"UPDATE {path.stem} SET geom = ?", [header + blob])
     return path
 
 

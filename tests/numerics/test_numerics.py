@@ -13,7 +13,7 @@ import distpu
 from distpu._numerics.simd import lanes
 from distpu._numerics.spatial import tree
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
-from distpu._numerics.spatial.distance import block_radii, shorten
+from distpu._numerics.spatial.distance import block_radii, lower_distances
 from distpu._numerics.tuning import simplex
 
 KERNELS = {
@@ -129,7 +129,7 @@ def test_the_tree_finds_what_scipys_does(count):
     radii = block_radii(places, 21, 37)
     bounds = np.full(radii.shape, np.inf)
     for part in (points[::7].copy(), points):
-        shorten(tree.build(coords.locate(part), part), places, radii, bounds, distances, 0.0)
+        lower_distances(tree.build(coords.locate(part), part), places, radii, bounds, distances, 0.0)
     np.testing.assert_allclose(distances.ravel(), theirs.query(places)[0], rtol=1e-12)
     offsets, found = tree.members(ours, places, np.full(len(places), 0.004), 10**7)
     expected = theirs.query_ball_point(places, 0.004, return_sorted=True)
