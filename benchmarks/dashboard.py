@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 
 import distpu
-from distpu._io.outputs.patch_table import write_patch_table
+from distpu._io.outputs.patch_table import create_patch_table, write_patch_rows
 
 SETUP = """
 import json, pathlib, time
@@ -71,7 +71,8 @@ def write_mock_job(out: Path, patches: int) -> int:
         "loocv_error": rng.lognormal(size=len(key)).astype(np.float32),
         "status": np.zeros(len(key), np.int8),
     }
-    write_patch_table(str(out), [table])
+    create_patch_table(str(out), table, len(key))
+    write_patch_rows(str(out), 0, table)
     return len(key)
 
 

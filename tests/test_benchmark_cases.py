@@ -1,6 +1,8 @@
 """The accuracy benchmark's cases are fair and repeatable, and the manual lists the files that they need."""
 
 import importlib
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -87,3 +89,13 @@ def test_each_missing_file_is_named_with_its_repository(tmp_path):
     for entry in entry_of_place.values():
         with pytest.raises(public_files.Unavailable, match=r"is missing\. It is \S+ in https://github\.com/"):
             suite.make_case(entry, tmp_path)
+
+
+def test_every_benchmark_finds_the_names_that_it_imports():
+    """They use private names, and no other test runs them."""
+    folder = Path(__file__).parents[1] / "benchmarks"
+    names = ", ".join(path.stem for path in folder.glob("*.py"))
+    run = subprocess.run(
+        [sys.executable, "-c", f"import {names}"], cwd=folder, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
