@@ -38,6 +38,8 @@ from distpu._workflows.volume import (
     COLUMNS,
     Comparison,
     Preview,
+    Tally,
+    area_beyond_base,
     columns_and_rows,
     finest_grid,
     rows_of,
@@ -136,16 +138,13 @@ def measure(raster: Any, base: Any, within: Any, steps: Any, options: Options, h
         preview = None
         if has_preview:
             preview = Preview(grid, *span_of(comparison, grid, _bounds_of(polygons, grid)))
-        rows = [
-            rows_of(comparison, grid, tally_polygon(comparison, grid, polygon, preview))
-            for polygon in polygons
-        ]
+        tallies = [tally_polygon(comparison, grid, polygon, preview) for polygon in polygons]
+        rows = [rows_of(comparison, grid, tally) for tally in tallies]
         table = _table_of(rows, has_levels=step is not None, frame=frame)
-        measured, empty = _column_of(rows, "area"), _column_of(rows, "empty")
         if within is None:
-            _check_whole_raster(comparison, grid, measured[0], empty[0])
+            _check_whole_raster(comparison, grid, tallies[0])
         else:
-            _warn_of_empty_polygons(comparison, measured, empty, table.attrs["units"]["empty"])
+            _warn_of_empty_polygons(comparison, tallies, table.attrs["units"]["empty"])
     return Measured(table, frame.z, preview, notes)
 
 
@@ -306,32 +305,21 @@ def _units_of_columns(frame: Frame, has_levels: bool) -> dict[str, str]:
     return units
 
 
-def _column_of(rows: list[dict[float, list[float]]], name: str) -> np.ndarray:
-    """Return, for each polygon, a figure that is the same at all of its levels."""
-    first_rows = [next(iter(by_level.values())) for by_level in rows]
-    return np.array(first_rows)[:, COLUMNS.index(name)]
-
-
-def _check_whole_raster(comparison: Comparison, grid: Grid, measured: float, empty: float) -> None:
+def _check_whole_raster(comparison: Comparison, grid: Grid, tally: Tally) -> None:
     """Refuse a raster of which nothing was measured, and warn of ground that only one of two surfaces has.
 
     Ground that is empty in both, such as the land around two surveys of one lake, needs no warning.
     """
     raster, base = comparison.raster, comparison.base
     if base is None:
-        if not measured:
+        if not tally.measured:
             raise InputError(f"{raster.label} is empty. Check {spell('nodata')}.")
         return
-    if not measured:
+    if not tally.measured:
         raise InputError(
             f"No cell has a value in both {raster.label} and {base.label}. Check their coordinate systems."
         )
-    extent = measured + empty
-    if empty / extent <= _NOTABLE_SHARE:  # then neither surface need be read again
-        return
-    only_in_raster = _area_with_values(raster, raster.z.grid) - measured
-    only_in_base = _area_with_values(base, _part_under_base(comparison, grid)) - measured
-    share = (only_in_raster + only_in_base) / extent
+    share = (tally.in_one_only + area_beyond_base(comparison, grid)) / (tally.measured + tally.empty)
     if share > _NOTABLE_SHARE:
         warn(
             f"Of the raster's extent, {figure(100 * share, 3)}% is empty in {raster.label} or {base.label} "
@@ -339,30 +327,10 @@ def _check_whole_raster(comparison: Comparison, grid: Grid, measured: float, emp
         )
 
 
-def _area_with_values(layer: Layer, grid: Grid) -> float:
-    """Measure the area of the grid's cells in which this one layer has a value."""
-    without_errors = replace(layer, companions={})
-    alone = Comparison(without_errors, base=None, level=0.0, step=None, rise=1.0)
-    rows = rows_of(alone, grid, tally_polygon(alone, grid, None, None))
-    return float(_column_of([rows], "area")[0])
-
-
-def _part_under_base(comparison: Comparison, grid: Grid) -> Grid:
-    """Cut the grid down to the rows and columns that the base may cover."""
-    rows, columns = span_of(comparison, grid, _bounds_of([None], grid))
-    return replace(
-        grid,
-        west=grid.west + columns.start * grid.dx,
-        north=grid.north - rows.start * grid.dy,
-        shape=(rows.stop - rows.start, columns.stop - columns.start),
-    )
-
-
-def _warn_of_empty_polygons(
-    comparison: Comparison, measured: np.ndarray, empty: np.ndarray, unit: str
-) -> None:
-    """Warn if part of any polygon is left out. The arrays hold each polygon's areas, in `unit`."""
-    shares = empty / (measured + empty)
+def _warn_of_empty_polygons(comparison: Comparison, tallies: list[Tally], unit: str) -> None:
+    """Warn if part of any polygon is left out. `unit` is that of the areas."""
+    empty = np.array([tally.empty for tally in tallies])
+    shares = empty / (empty + [tally.measured for tally in tallies])
     count = int(np.sum(shares > _NOTABLE_SHARE))
     if not count:
         return

@@ -109,6 +109,12 @@ class Tally:
 
     bands: dict[int, np.ndarray] = field(default_factory=dict)  # the sums of each band that has a cell
     empty: float = 0.0  # the area in which the raster or the base has no value
+    in_one_only: float = 0.0  # of the cells that were read, the area in which just one of the two has a value
+
+    @property
+    def measured(self) -> float:
+        """The area in which both have a value."""
+        return float(sum(sums[_AREA] for sums in self.bands.values()))
 
 
 class _UsedCells(NamedTuple):
@@ -249,6 +255,30 @@ def tally_polygon(comparison: Comparison, grid: Grid, polygon: Any, preview: Pre
     return tally
 
 
+def area_beyond_base(comparison: Comparison, grid: Grid) -> float:
+    """Measure the area in which the raster has values that `tally_polygon` skips, as the base is not there.
+
+    They are read on the raster's own grid, which may have far fewer cells than `grid`.
+    """
+    read_rows, read_columns = span_of(comparison, grid, np.array((0, 0, grid.shape[1], grid.shape[0])))
+    raster = replace(comparison.raster, companions={})  # its errors are not needed
+    own_grid = raster.z.grid
+    height, width = own_grid.shape
+    parts = grid.shape[1] // width  # into which `finest_grid` has divided each side of a cell
+
+    def shares_read(cells: slice, read: slice) -> np.ndarray:
+        edges = np.arange(cells.start, cells.stop + 1) * parts
+        return np.diff(np.clip(edges, read.start, read.stop)) / parts
+
+    area = 0.0
+    for rows, columns in _windows(slice(0, height), slice(0, width)):
+        shares_skipped = 1 - np.outer(shares_read(rows, read_rows), shares_read(columns, read_columns))
+        if shares_skipped.any():
+            has_value = np.isfinite(raster.on(own_grid, rows, columns).z)
+            area += float((cell_areas(own_grid, rows, columns) * shares_skipped)[has_value].sum())
+    return area
+
+
 def _tally_window(
     comparison: Comparison,
     grid: Grid,
@@ -264,6 +294,7 @@ def _tally_window(
     difference = values[0].z - comparison.level
     if comparison.base:
         difference = difference - values[1].z
+        tally.in_one_only += float(areas[np.isfinite(values[0].z) != np.isfinite(values[1].z)].sum())
     is_known = np.isfinite(difference)
     tally.empty += float(areas[~is_known].sum())
     is_used = is_known & (areas > 0)

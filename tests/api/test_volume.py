@@ -126,6 +126,13 @@ def test_ground_that_only_one_surface_has_is_warned_of(radii):
         distpu.volume(pond(radii[0]), base=pond(radii[1]))
 
 
+@pytest.mark.parametrize("cell", [1, 0.25], ids=["the same cells", "finer cells"])
+def test_ground_beyond_a_small_base_is_warned_of(cell):
+    base = dem(ramp, x=np.arange(20 + cell / 2, 60, cell), y=np.arange(10 + cell / 2, 60, cell))
+    with pytest.warns(distpu.InputWarning, match=r"75(\.0)?% is empty in .* but not in both"):
+        distpu.volume(dem(ramp), base=base)
+
+
 def test_huge_values_are_empty_however_many_kinds_there_are():
     marked = dem(lambda x, y: np.where(x < 50, (1 + x + y) * 1e33, 2.0))
     with pytest.warns(distpu.InputWarning, match=r"cells beyond ±1e\+30"):
