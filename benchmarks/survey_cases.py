@@ -3,9 +3,11 @@
 The split is that of `distpu validate`. Each reader takes the folder of public files.
 """
 
+import importlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +42,14 @@ def _project(longitude: pd.Series, latitude: pd.Series) -> np.ndarray:
     """Give points in metres, to the millimetre, on a stereographic projection about their middle."""
     projection = pyproj.Proj(proj="stere", lon_0=longitude.mean(), lat_0=latitude.mean(), ellps="WGS84")
     return np.column_stack(projection(longitude.to_numpy(), latitude.to_numpy())).round(3)
+
+
+def _import_reader(module: str, path: Path, requirement: str) -> ModuleType:
+    """Import the optional module that reads a file, or say what must be installed."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise Unavailable(f"{path} needs a reader: pip install '{requirement}'") from None
 
 
 def read_baja(folder: Path) -> Survey:
@@ -77,10 +87,7 @@ def read_southern_africa(folder: Path) -> Survey:
 def read_autzen(folder: Path) -> Survey:
     """Read the ground returns, in feet."""
     (path,) = find(folder, "autzen_trim.laz")
-    try:
-        import laspy
-    except ImportError:
-        raise Unavailable(f"{path} needs a reader: pip install 'laspy[lazrs]'") from None
+    laspy = _import_reader("laspy", path, requirement="laspy[lazrs]")
     cloud = laspy.read(path)
     ground = cloud.xyz[cloud.classification == GROUND_CLASS]
     return Survey(ground[:, :2], ground[:, 2])
@@ -108,10 +115,7 @@ def read_santa_maria(folder: Path, year: int) -> Survey:
 
 def read_rotoma(folder: Path) -> Survey:
     (path,) = find(folder, "depth_points.rds")
-    try:
-        import rdata
-    except ImportError:
-        raise Unavailable(f"{path} needs a reader: pip install rdata") from None
+    rdata = _import_reader("rdata", path, requirement="rdata")
     table = rdata.read_rds(path)
     return Survey(_project(table["lon"], table["lat"]), table["depth"].to_numpy())
 

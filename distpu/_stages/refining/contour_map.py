@@ -98,20 +98,21 @@ def inspect_tile(
     cover = workspace.load_as(Cover, cover_ref)
     points = arrays["points"]
     source_of_point = arrays["source"] if is_mixed and "source" in arrays else np.zeros(len(points), int)
+    source_of_patch = None  # that of its nearest point; it is looked up when it is first needed
 
     inspected: list[_SourceInTile] = []
     for source in np.unique(source_of_point).tolist():
-        is_own = source_of_point == source
-        rows = np.flatnonzero(is_own)
-        sampled = 0
-        levels: list[float] = []
-        is_counted = cover.inside  # the patches whose gaps count for this source
-        if is_mixed:
-            sampled, levels = _sample_levels(coords, arrays, rows)
-            if levels:
-                is_counted = cover.inside & is_own[_nearest_rows(points, cover.centres)]
-            else:
-                is_counted = np.zeros_like(cover.inside)
+        rows = np.flatnonzero(source_of_point == source)
+        sampled, levels = _sample_levels(coords, arrays, rows) if is_mixed else (0, [])
+        # Choose the patches whose gaps count for this source.
+        if not is_mixed:
+            is_counted = cover.inside
+        elif levels:
+            if source_of_patch is None:
+                source_of_patch = source_of_point[_nearest_rows(points, cover.centres)]
+            is_counted = cover.inside & (source_of_patch == source)
+        else:
+            is_counted = np.zeros_like(cover.inside)
         middle_row = rows[len(rows) // 2]
         inspected.append(
             {
