@@ -20,6 +20,7 @@ from distpu._numerics.rbf.kernels import TERRAIN
 from distpu._numerics.simd.lanes import WIDTH, load, splat, store
 from distpu._numerics.spatial.cover import Support
 from distpu._numerics.tuning import fitting as tuning
+from distpu._numerics.tuning.sites import Sites
 
 POINTS = 36
 ENTRY_FLOPS = 41  # distance 5, root 1, exponential 28, the rest of the kernel 7
@@ -84,7 +85,7 @@ def main() -> None:
     method = preset("auto", 2).with_tuning(**fixed)
     points, places = random.random((POINTS, 2)), random.random((200_000, 2))
     support = Support(np.arange(POINTS, dtype=np.int32)[None], *np.full((2, 1), POINTS, np.int32))
-    sites = tuning.Sites(
+    sites = Sites(
         np.zeros((1, 2)),
         np.ones(1),
         np.full(1, 2.0),

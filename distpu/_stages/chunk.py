@@ -36,7 +36,7 @@ from distpu._stages.blend_context import BlendContext
 from distpu._stages.chunk_mask import cells_near_points, within_clip_and_shore
 from distpu._stages.chunk_surface import Chunk, ChunkSurface, blend_patches
 from distpu._stages.faces import near_points_beyond
-from distpu._stages.reduce import Slices
+from distpu._stages.listed_cells import Slices
 from distpu._stages.voids import VoidMap
 
 _SLOPE_STEPS_PER_CELL = 10  # a background's slope is measured over a step that is so many times shorter

@@ -29,6 +29,7 @@ from distpu._numerics.spatial.windows import blocks_reached, holds_cells, window
 from distpu._numerics.tuning import fitting
 from distpu._numerics.tuning.carrying import lay_on_bridge
 from distpu._numerics.tuning.sharing import find_guides
+from distpu._numerics.tuning.sites import Sites
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
@@ -184,17 +185,7 @@ def fit_patches(
         values = values.copy()
         values[needed] -= correction.at(workspace, coords.restore(cloud.points[needed]))[0]
     variance = cloud.variance + noise**2
-    sites = fitting.Sites(
-        cover.centres,
-        cover.sides,
-        cover.radii,
-        support,
-        cloud.points,
-        values,
-        variance,
-        cover.gaps,
-        cover.inside,
-    )
+    sites = Sites.of(cover, support, cloud)._replace(values=values, variance=variance)
     guides = find_guides(neighbourhood, method, cover, variance) if method.tuning.shared_depths else None
     result = fitting.fit(method, sites, coords.axes, guides)
 

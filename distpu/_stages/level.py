@@ -10,7 +10,7 @@ A *step* is the usual distance between neighbouring points of a line. The stage 
 4. `adjust_lines` solves for each line's offset, drift and wander, from all the crossovers at once.
 5. `correct_block` adds those corrections to each table.
 
-Without `level=True`, `suggest_levelling` looks at a part of the survey, and says so if its lines disagree.
+Without `level=True`, `level_hint.py` looks at a part of the survey, and says so if its lines disagree.
 """
 
 from __future__ import annotations
@@ -24,27 +24,25 @@ import numpy as np
 
 from distpu._io.outputs.checks import worst_in_each_part
 from distpu._io.points.inputs import Input
-from distpu._io.points.table import PointTable, concatenate
+from distpu._io.points.table import PointTable
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import Record, Ref, Workspace, arrays_of
 from distpu._numerics.cleaning.adjustment import Adjustment, adjust
-from distpu._numerics.cleaning.crossovers import REACH, Crossovers, find_crossovers, jumps, step_along_lines
+from distpu._numerics.cleaning.crossovers import REACH, Crossovers, find_crossovers
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import ReadOptions
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.cover import PLAN
 from distpu._stages.index import coordinates_of, even_side, tile_survey
 from distpu._stages.lines import LEVEL, LineGeometry, Lines, find_lines
-from distpu._stages.plan import Plan
 from distpu._stages.shuffle import SortedBlock, parts_by_tile
-from distpu._stages.survey import BlockSummary, Survey, check_extent
+from distpu._stages.survey import Survey, check_extent, is_drawn
 from distpu._wording import counted, figure, spell
 
 # Two lines get at most one crossover in each quad of a certain side. That side is at least so many steps. It
 # is also so large that two lines which overlap everywhere get no more than about so many crossovers.
-_LEAST_CROSSOVER_SPACING_STEPS = 6
+LEAST_CROSSOVER_SPACING_STEPS = 6
 _MOST_CROSSOVERS = 500_000
 # A tile's side is at least this many margins, so that a point's margin reaches only the tiles beside its own.
 _LEAST_TILE_MARGINS = 1.5
@@ -53,15 +51,6 @@ _MOST_NAMED_LINES = 8  # in the warning of lines that meet no other
 # of its median.
 _HELPFUL_SHARE = 0.8
 _MOST_HELD_AT_ZERO = 0.01  # the share of the points that may be kept from crossing 0
-
-# The look at an unlevelled survey takes at most so many points, and needs at least so many crossovers.
-_MOST_GLANCE_POINTS = 40_000
-_FEWEST_GLANCE_CROSSOVERS = 5
-# Its lines disagree if the median misfit exceeds so many standard deviations, and this share of the range of
-# z.
-_DISAGREEING_DEVIATIONS = 3.0
-_DISAGREEING_SHARE_OF_Z_RANGE = 1e-4
-_TINY = 1e-300  # prevents a division by zero
 
 
 class LevelReport(TypedDict):
@@ -294,7 +283,7 @@ def level(
 def _find_crossovers(runner: Runner, survey: Survey, coords: WorkingCoordinates, lines: Lines) -> list[Ref]:
     """Find the crossovers tile by tile, and give the tiles' records."""
     spacing = max(
-        _LEAST_CROSSOVER_SPACING_STEPS * lines.step, even_side(survey, _MOST_CROSSOVERS, 1) / coords.unit
+        LEAST_CROSSOVER_SPACING_STEPS * lines.step, even_side(survey, _MOST_CROSSOVERS, 1) / coords.unit
     )
     margin = REACH * lines.step + 2 * spacing  # no point further from a tile affects the tile's crossovers
     codes, depths = tile_survey(
@@ -344,7 +333,7 @@ def _level_all_but_drawn_lines(
 
     A drawing has no offsets, and neither do the spot heights in the same file.
     """
-    drawings = {source.pieces[part["piece"]].file for part in survey.parts if _is_drawn(part)}
+    drawings = {source.pieces[part["piece"]].file for part in survey.parts if is_drawn(part)}
     drawn_parts = []
     track_parts = []
     for part in survey.parts:
@@ -372,11 +361,6 @@ def _level_all_but_drawn_lines(
         z_range=(min(extreme_heights), max(extreme_heights)),
     )
     return whole, levelling
-
-
-def _is_drawn(part: BlockSummary) -> bool:
-    """Tell whether a table holds points along drawn lines, or the vertices of a TIN."""
-    return bool(part.get("on_lines") or part.get("faces"))
 
 
 def _note_levelling(reporter: Reporter, levelling: Levelling, of_source: str) -> None:
@@ -433,74 +417,3 @@ def _warn_if_no_help(reporter: Reporter, report: LevelReport, of_source: str) ->
         f"it moved some by {figure(largest_move, 3)}. The cause may be poor positions, blunders or noise. "
         f"Check {spell('line')}, or drop {spell('level', True)}."
     )
-
-
-def glance_at_crossovers(
-    workspace: Workspace, coords: WorkingCoordinates, tile: Ref, overview: Ref
-) -> tuple[dict[str, float], Arrays]:
-    """Measure the misfits in the middle of one tile of the index.
-
-    Lines are told apart by their ids, or else by jumps in the order of the rows. The summary has the median
-    of the absolute misfits: as "misfit" in the unit of z, and as "score" in standard deviations. It is empty
-    if there are no lines or too few crossovers.
-    """
-    table = _points_around_tile(workspace, tile, overview).in_input_order()
-    if table.line is not None:
-        _, lines = np.unique(table.line, return_inverse=True)
-    else:
-        starts_a_line = jumps(table.points)
-        if starts_a_line is None:
-            return {}, {}
-        lines = np.cumsum(starts_a_line)
-    step = step_along_lines(table.points, lines)
-    if not step > 0:  # it is NaN if no line has two positions
-        return {}, {}
-
-    positions = np.zeros(len(table))  # only an adjustment would use them
-    spacing = _LEAST_CROSSOVER_SPACING_STEPS * step
-    crossovers = find_crossovers(coords, table.points, table.values, lines, positions, step, spacing)
-    if len(crossovers.misfits) < _FEWEST_GLANCE_CROSSOVERS:
-        return {}, {}
-    sizes = np.abs(crossovers.misfits)
-    scores = sizes / np.sqrt(crossovers.variances + _TINY)
-    return {"misfit": float(np.median(sizes)), "score": float(np.median(scores))}, {}
-
-
-def _points_around_tile(workspace: Workspace, tile: Ref, overview: Ref) -> PointTable:
-    """Give the points of a tile and of the index's overview that lie in a square around the tile's middle.
-
-    The square just holds the tile's points, unless it would then hold more than `_MOST_GLANCE_POINTS`. If the
-    tile has no points of its own, the overview takes its place.
-    """
-    tile_table = PointTable.of(workspace.load(tile))
-    table = concatenate([tile_table, PointTable.of(workspace.load(overview))])
-    own_count = len(tile_table) if len(tile_table) else len(table)
-    middle = np.median(table.points[:own_count], axis=0)
-    distances = np.abs(table.points - middle).max(axis=1)
-    half_side = min(distances[:own_count].max(), np.sort(distances)[:_MOST_GLANCE_POINTS][-1])
-    return table.take(distances <= half_side)
-
-
-def suggest_levelling(
-    runner: Runner, plan: Plan, survey: Survey, source: Input, options: ReadOptions
-) -> None:
-    """Say so if the lines of an unlevelled survey disagree. Grids and drawings have no such lines."""
-    index = plan.index
-    is_gridded = source.raster_grid or survey.is_gridded(survey.count - index.merged.repeated)
-    is_drawn = survey.tin or any(_is_drawn(part) for part in survey.parts) or plan.method.tuning.levels
-    if options.level or source.is_arrays or source.sources or is_gridded or is_drawn:
-        return
-    fullest_tile = index.details[int(np.argmax(index.counts))]
-    medians = runner.one(
-        PLAN, glance_at_crossovers, "crossings", index.coords, fullest_tile, index.overview
-    ).summary
-    if not medians:
-        return
-    least, greatest = survey.z_range
-    is_significant = medians["score"] > _DISAGREEING_DEVIATIONS
-    is_noticeable = medians["misfit"] > _DISAGREEING_SHARE_OF_Z_RANGE * (greatest - least)
-    if is_significant and is_noticeable:
-        runner.reporter.note(
-            f"The survey's lines disagree by about {figure(medians['misfit'], 2)} where they meet. "
-            f"{spell('level', True)} would adjust them."
-        )

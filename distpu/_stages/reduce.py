@@ -19,16 +19,16 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from distpu._geo.grid import Grid
 from distpu._io.points.table import PointTable, concatenate
 from distpu._io.store.records import Arrays
-from distpu._io.store.workspace import Record, Ref, Workspace
+from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.cleaning.reduction import NOTHING_SUMMED, SEVERAL, Cells, Summed, average
 from distpu._numerics.spatial.binning import Binning, block_of, number, scattered
 from distpu._options import Options
@@ -36,10 +36,11 @@ from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.bins import DENSE_FROM, Binned, Bins, keep_binned
+from distpu._stages.listed_cells import Slices, cells_by_chunk, sort_by_chunk
 from distpu._stages.shuffle import load_parts
 from distpu._stages.strays import drop_points, is_stray
 from distpu._stages.survey import BlockSummary, Survey, keep_block
-from distpu._stages.target import GridRequest, chunk_size, ground_size
+from distpu._stages.target import GridRequest, ground_size
 from distpu._wording import counted, spell
 
 REDUCE = Stage("reduce")
@@ -55,9 +56,6 @@ _POINTS_PER_MEAN_ON_A_LATTICE = 100
 _BLOCKS_PER_SAMPLED_BLOCK = 8
 _BLOCK_HASH_BITS = 16
 _SPARSE_POINTS_PER_CELL = 1.5
-
-# Ranges of rows in records. Each has the record, its first row, and the row after its last.
-Slices = list[tuple[Ref, int, int]]
 
 
 class _ReducedPart(TypedDict):
@@ -229,48 +227,6 @@ def _split_off_sparse(binning: Binning, table: PointTable) -> tuple[PointTable, 
     is_crowded = np.bincount(cell_numbers) >= SEVERAL
     is_in_a_crowded_block = np.isin(block_of(cell_keys), block_of(cell_keys[is_crowded]))[cell_numbers]
     return table.take(is_in_a_crowded_block), table.take(~is_in_a_crowded_block)
-
-
-def _chunks_across(grid: Grid) -> int:
-    """Give the number of chunks in a row of them. Chunks are numbered row by row, from the north-west."""
-    return math.ceil(grid.shape[1] / chunk_size(grid))
-
-
-def sort_by_chunk(
-    grid: Grid, binning: Binning, keys: np.ndarray, columns: Arrays
-) -> tuple[list[tuple[int, int]], Arrays]:
-    """Sort cells by the chunk that they lie in, and leave out those outside the grid.
-
-    `keys` and the arrays in `columns` have an entry for each cell. The first result has the number of each
-    chunk that holds cells, and how many. The second has the sorted arrays, with each cell's "row" and
-    "column" within its chunk.
-    """
-    west, north = binning.corners(keys).T
-    across = west + grid.dx / 2 - grid.west
-    if grid.geographic:
-        across = across % 360
-    row = np.floor((grid.north - north) / grid.dy + 0.5).astype(np.int64)
-    column = np.floor(across / grid.dx).astype(np.int64)
-    inside = np.flatnonzero((row >= 0) & (row < grid.shape[0]) & (column >= 0) & (column < grid.shape[1]))
-
-    side = chunk_size(grid)
-    chunk = row // side * _chunks_across(grid) + column // side
-    order = inside[np.argsort(chunk[inside], kind="stable")]
-    columns = columns | {"row": row % side, "column": column % side}
-    chunk_counts = np.transpose(np.unique(chunk[order], return_counts=True)).tolist()
-    return chunk_counts, {name: values[order] for name, values in columns.items()}
-
-
-def cells_by_chunk(records: Sequence[Record[Any]], grid: Grid) -> dict[tuple[int, int], Slices]:
-    """Give the rows that each chunk has in records of `sort_by_chunk`, by the chunk's row and column."""
-    cells: dict[tuple[int, int], Slices] = {}
-    for record in records:
-        start = 0
-        for chunk, count in record.summary["chunks"]:
-            row_and_column = divmod(chunk, _chunks_across(grid))
-            cells.setdefault(row_and_column, []).append((record.ref, start, start + count))
-            start += count
-    return cells
 
 
 def reduce(

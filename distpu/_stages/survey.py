@@ -373,3 +373,8 @@ def check_extent(survey: Survey) -> None:
             f"The input has only one position, ({position}), in {counted(survey.count, 'point')}, which "
             "gives a surface no extent. Check the columns."
         )
+
+
+def is_drawn(part: BlockSummary) -> bool:
+    """Tell whether a table holds points along drawn lines, or the vertices of a TIN."""
+    return bool(part.get("on_lines") or part.get("faces"))

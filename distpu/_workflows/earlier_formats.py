@@ -35,11 +35,11 @@ from distpu._stages.cover import typical_gap_of
 from distpu._stages.fit import Batch, FittedPatches
 from distpu._stages.index import INDEX, Merged
 from distpu._stages.level import Levelling, LevelReport
+from distpu._stages.listed_cells import cells_by_chunk
 from distpu._stages.map_sources import MAP_SOURCES, MapSources
 from distpu._stages.notes import note_survey
 from distpu._stages.plan import Reach
 from distpu._stages.read import without_unfixed
-from distpu._stages.reduce import cells_by_chunk
 from distpu._stages.report import findings
 from distpu._stages.shapes import extend_to_shapes, store_shore
 from distpu._stages.strays import drop_strays

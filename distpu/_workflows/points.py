@@ -16,7 +16,7 @@ from distpu._stages.blend import PointTiles, blend
 from distpu._stages.blend_context import Constraints
 from distpu._stages.fit import fit, select
 from distpu._stages.joining.rasters import with_raster_cells
-from distpu._stages.level import suggest_levelling
+from distpu._stages.level_hint import suggest_levelling
 from distpu._stages.map_sources import announce, map_sources
 from distpu._stages.notes import note_grid
 from distpu._stages.plan import Plan

@@ -23,7 +23,7 @@ from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
 from distpu._stages.blend import PointTiles, blend
 from distpu._stages.fit import FittedPatches, chunks_reached, fit, load_batch, load_marks, select
-from distpu._stages.level import suggest_levelling
+from distpu._stages.level_hint import suggest_levelling
 from distpu._stages.notes import note_grid
 from distpu._stages.plan import Reach
 from distpu._stages.report import Findings, Report, findings

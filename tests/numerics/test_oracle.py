@@ -10,6 +10,7 @@ from distpu._numerics.method import preset
 from distpu._numerics.rbf import blending
 from distpu._numerics.spatial.cover import Support
 from distpu._numerics.tuning import fitting as tuning
+from distpu._numerics.tuning.sites import Sites
 
 LENGTH = 0.2
 SEEDS = range(8)
@@ -35,9 +36,7 @@ def compiled_fit(patch, widths=(0,) * 6, evaluations=0, criterion="likelihood"):
     counts = np.array([count], np.int32)
     support = Support(np.arange(count, dtype=np.int32)[None], counts, counts)
     data = patch.points, patch.values, np.zeros(count)
-    return method, tuning.fit(
-        method, tuning.Sites(np.zeros((1, 2)), one, one, support, *data, 0 * one, one > 0), 2
-    )
+    return method, tuning.fit(method, Sites(np.zeros((1, 2)), one, one, support, *data, 0 * one, one > 0), 2)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

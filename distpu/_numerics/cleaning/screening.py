@@ -23,6 +23,7 @@ from distpu._numerics.cleaning.splines import precision_matrices
 from distpu._numerics.method import Method
 from distpu._numerics.spatial.cover import Cover, Neighbourhood, Support
 from distpu._numerics.tuning import fitting
+from distpu._numerics.tuning.sites import Sites
 
 # The glance uses a plain terrain kernel. `start` and `widths` are as in `Tuning`.
 _GLANCE_TUNING = {
@@ -158,17 +159,7 @@ def _glance(
     )
     support = neighbourhood.support(with_few_points, cover)
     no_variance = np.zeros(len(cloud.values))
-    sites = fitting.Sites(
-        cover.centres,
-        cover.sides,
-        cover.radii,
-        support,
-        cloud.points,
-        cloud.values,
-        no_variance,
-        cover.gaps,
-        cover.inside,
-    )
+    sites = Sites.of(cover, support, cloud)._replace(variance=no_variance)
     glance = fitting.fit(method.with_tuning(**_GLANCE_TUNING), sites, _AXES)
 
     # Entries without a point score 0 and so are sorted first. The median is therefore counted from the end.

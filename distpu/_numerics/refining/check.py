@@ -30,6 +30,7 @@ from distpu._numerics.spatial import gaps
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Neighbourhood
 from distpu._numerics.tuning import fitting
+from distpu._numerics.tuning.sites import Sites
 
 KEPT_EVERY = 3  # a trial keeps one contour in this many
 FEWEST_LEVELS = 2 * KEPT_EVERY  # with fewer contours, too few are left for a trial to resemble the map
@@ -79,17 +80,7 @@ def fit_spline(coords: WorkingCoordinates, method: Method, points: np.ndarray, v
     statistics = gaps.count_gaps(cover)
     method = method.with_tuning(length=statistics.typical_side(coords) / 2)
     method = method.with_support(wide_gap=gaps.WIDE * statistics.typical_gap(coords))
-    sites = fitting.Sites(
-        cover.centres,
-        cover.sides,
-        cover.radii,
-        neighbourhood.support(method, cover),
-        cloud.points,
-        cloud.values,
-        cloud.variance,
-        cover.gaps,
-        cover.inside,
-    )
+    sites = Sites.of(cover, neighbourhood.support(method, cover), cloud)
     patches = fitting.fit(method, sites, coords.axes).patches
     return Fitted(coords, method, patches, cloud.points, no_marks(points.shape[1]))
 

@@ -8,6 +8,7 @@ Once for a survey, in the plan stage:
 
 For each batch of patches, in the fit stage:
 
+- `sites.py` holds the patches and their points, and `search_plan.py` sets where each search may go.
 - `fitting.py` runs the search of each patch, and records the result.
 - `simplex.py` is that search, by the Nelder-Mead method, and `objective.py` is what it minimises.
 - `sharing.py` lets neighbouring patches share one search.

@@ -11,10 +11,11 @@ from distpu._numerics.rbf.bridge import Bridge
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Support
 from distpu._numerics.tuning import fitting
+from distpu._numerics.tuning.sites import Sites
 
 
 def lay_on_bridge(
-    coords: WorkingCoordinates, method: Method, sites: fitting.Sites, result: fitting.Result, bridge: Bridge
+    coords: WorkingCoordinates, method: Method, sites: Sites, result: fitting.Result, bridge: Bridge
 ) -> None:
     """Replace the mean, the limits and the coefficients of each carried patch in `result`.
 

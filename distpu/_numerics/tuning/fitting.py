@@ -7,7 +7,7 @@ one in each lane, in these steps:
 1. Load the points, and scale the values to at most 1.
 2. If the points have given variances, estimate the patch's signal, because the system needs them as shares of
    that. `objective.py` defines the signal.
-3. Search by the Nelder-Mead method, from the better of two starts.
+3. Search by the Nelder-Mead method, from the better of two starts, as `search_plan.py` has planned.
 4. Solve for the best parameters, cross-validate, and record the patch in the unit of the values.
 """
 
@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpu._numerics.method import NOISE, ROUGH, SHEAR, STRETCH, Method
+from distpu._numerics.method import SHEAR, STRETCH, Method
 from distpu._numerics.rbf import system as systems
 from distpu._numerics.rbf.kernels import IMQ, KERNELS
 from distpu._numerics.rbf.patches import (
@@ -31,7 +31,6 @@ from distpu._numerics.rbf.patches import (
 from distpu._numerics.rbf.system import MEAN, QUADRATIC_FORM, System
 from distpu._numerics.simd.compiler import compiled, inner
 from distpu._numerics.simd.lanes import WIDTH
-from distpu._numerics.spatial.cover import Support
 from distpu._numerics.tuning import objective as objectives
 from distpu._numerics.tuning import simplex
 from distpu._numerics.tuning.contours import intervals
@@ -49,24 +48,14 @@ from distpu._numerics.tuning.objective import (
     score,
     solve_stably,
 )
+from distpu._numerics.tuning.search_plan import SearchPlan, plan_search
 from distpu._numerics.tuning.simplex import Search
+from distpu._numerics.tuning.sites import Sites
 
-# The search of `auto`. The arrays have an entry for each of its six parameters.
-_FIRST_STEPS = np.array([0.7, 0.4, 0.4, 2.0, 2.0, 2.0])  # the size of the first simplex
-_SEARCH_RANGE = np.array([8.0, 0.9, 0.9, 40.0, 40.0, 4.0])  # how far the search may go from the start
-_SECOND_START = {NOISE: -2.0, ROUGH: 1.0}  # a noisy or rough start, for a cliff or for points that conflict
 _LONGER_SEARCH = 6  # multiplies the evaluations of an `imq` patch that takes the second start
-# From so many times `wide_gap` from the points, the search range narrows. At twice that distance it is 0.
-_DEEP_IN_VOID = 6
 _COLLINEAR_WIDTH = 0.02  # points lie on a line if their spread across it is under this share of that along it
 
-# The search of the paper's methods, in logarithms.
-_SHAPE_STEP = -0.7  # the first step of each shape parameter
-_SEMI_AXIS_STEP = 0.2  # the first step of each semi-axis
-_SHAPE_RANGE = 8  # how far a shape parameter may go from the start
-
 # The estimate of the signal, where the points have given variances.
-_SIGNAL_STEPS = 7
 _STEEPEST_SECANT = 0.9  # so a secant step is at most ten times as long as a plain one
 _MOST_OWN_NOISE = 1e12  # times the signal
 
@@ -77,25 +66,7 @@ _HALVING_ERROR = 0.03  # the leave-one-out error at which it earns half of that
 
 _LEAST_RELIEF = 0.7  # on contours, a patch's amplitude is at least so many contour intervals
 
-_START, _LOWER, _UPPER = range(3)  # along the first axis of `_SearchPlan.bounds`
 _ASSUMED, _LAST_ASSUMED, _LAST_FOUND = range(3)  # the columns of `_LaneState.signals`
-
-
-class Sites(NamedTuple):
-    """The patches that are to be fitted, and their points. Positions and lengths are in working units."""
-
-    # For each patch:
-    centres: np.ndarray
-    sides: np.ndarray  # of its quad
-    radii: np.ndarray  # of its ball; the paper's methods search for semi-axes up to this length
-    support: Support  # its points, as rows of the next three arrays
-    # For each point:
-    points: np.ndarray
-    values: np.ndarray
-    variance: np.ndarray  # of its value: 0 if none was given, and negative if the point is exact
-    # For each patch again:
-    gaps: np.ndarray  # the distance from its centre to the nearest point
-    inside: np.ndarray  # whether it lies within the data
 
 
 class Result(NamedTuple):
@@ -115,20 +86,6 @@ class Guides(NamedTuple):
     rows: np.ndarray  # for each patch, its row in the next two arrays; -1 if it has no guide
     parameters: np.ndarray  # as in `Result`
     signals: np.ndarray
-
-
-class _SearchPlan(NamedTuple):
-    """How the patches search, in a form that compiled code can take."""
-
-    is_auto: bool  # as in `Objective`
-    length: float  # these three are as in `Tuning`
-    evaluations: int
-    tolerance: float
-    signal_steps: int  # how often the estimate of the signal is improved; with 0, the result's is used
-    free: np.ndarray  # the numbers of the parameters that are searched
-    steps: np.ndarray  # the first step of each free parameter
-    second_start: np.ndarray  # of each free parameter; empty if there is no second start
-    bounds: np.ndarray  # (3, patch, parameter): the start, the lower bound and the upper bound
 
 
 class _LaneState(NamedTuple):
@@ -151,8 +108,8 @@ def fit(method: Method, sites: Sites, axes: int, guides: Guides | None = None) -
     """
     count, capacity = sites.support.rows.shape
     objective = _make_objective(method)
-    plan = _plan_auto_search(method, sites) if objective.is_auto else _plan_paper_search(method, sites, axes)
-    parameter_count = plan.bounds.shape[2]
+    plan = plan_search(method, sites, axes)
+    parameter_count = plan.start.shape[1]
 
     system = systems.allocate(capacity, axes)
     size = len(system.values)
@@ -174,7 +131,7 @@ def fit(method: Method, sites: Sites, axes: int, guides: Guides | None = None) -
     _fit(objective, plan, sites, order[~is_guided[order]], state, group, system, search, result)
     if guides is not None:
         guide_rows = guides.rows[is_guided]
-        plan.bounds[_START, is_guided] = guides.parameters[guide_rows]
+        plan.start[is_guided] = guides.parameters[guide_rows]
         result.signals[is_guided] = guides.signals[guide_rows]
         no_search = plan._replace(evaluations=0, signal_steps=0)
         _fit(objective, no_search, sites, order[is_guided[order]], state, group, system, search, result)
@@ -211,63 +168,6 @@ def _make_objective(method: Method) -> Objective:
         uses_likelihood=tuning.criterion == "likelihood",
         prior=prior,
         heading=np.array(tuning.heading),
-    )
-
-
-def _plan_auto_search(method: Method, sites: Sites) -> _SearchPlan:
-    """Plan the search of `auto`, over those parameters whose prior has a width."""
-    tuning = method.tuning
-    start = np.array(tuning.start, float)
-    free = np.flatnonzero(tuning.widths)
-
-    # Deep in a void, neighbours that were tuned to different parts of the rim would show as lumps.
-    freedom = np.clip(2 - sites.gaps / (_DEEP_IN_VOID * method.support.wide_gap), 0, 1)
-    search_range = freedom[:, None] * _SEARCH_RANGE
-    starts = np.tile(start, (len(sites.sides), 1))
-
-    second_start = np.empty(0)
-    if any(parameter in _SECOND_START for parameter in free.tolist()):
-        second_start = np.array([_SECOND_START.get(k, start[k]) for k in free.tolist()])
-    return _SearchPlan(
-        is_auto=True,
-        length=tuning.length,
-        evaluations=tuning.evaluations,
-        tolerance=tuning.tolerance,
-        signal_steps=_SIGNAL_STEPS,
-        free=free,
-        steps=_FIRST_STEPS[free],
-        second_start=second_start,
-        bounds=np.stack([starts, start - search_range, start + search_range]),
-    )
-
-
-def _plan_paper_search(method: Method, sites: Sites, axes: int) -> _SearchPlan:
-    """Plan the paper's search, over the logarithms of a shape parameter and a semi-axis for each axis.
-
-    The semi-axes stay between the paper's δ*, which is the cover's least radius, and the patch's own radius.
-    They start three quarters of the way up.
-    """
-    tuning = method.tuning
-    log_sides = np.log(sites.sides)[:, None]
-    log_shapes = np.tile(np.array(tuning.start, float), (len(sites.sides), 1))
-    if not tuning.fixed_start:
-        log_shapes -= log_sides
-    log_longest = np.log(sites.radii)[:, None] * np.ones(axes)
-    log_shortest = np.minimum(math.log(method.cover.least_radius) + log_sides, log_longest)
-
-    start = np.hstack([log_shapes, (log_shortest + 3 * log_longest) / 4])
-    lower = np.hstack([log_shapes - _SHAPE_RANGE, log_shortest])
-    upper = np.hstack([log_shapes + _SHAPE_RANGE, log_longest])
-    return _SearchPlan(
-        is_auto=False,
-        length=tuning.length,
-        evaluations=tuning.evaluations,
-        tolerance=tuning.tolerance,
-        signal_steps=_SIGNAL_STEPS,
-        free=np.arange(2 * axes),
-        steps=np.repeat([_SHAPE_STEP, _SEMI_AXIS_STEP], axes),
-        second_start=np.empty(0),
-        bounds=np.stack([start, lower, upper]),
     )
 
 
@@ -327,7 +227,7 @@ def _is_collinear(offsets: np.ndarray, count: int) -> bool:
 
 @inner
 def _load_patch(
-    plan: _SearchPlan, sites: Sites, patch: int, lane: int, state: _LaneState, group: Group, search: Search
+    plan: SearchPlan, sites: Sites, patch: int, lane: int, state: _LaneState, group: Group, search: Search
 ) -> None:
     """Put a patch in a lane: the offsets of its points, the scale of its values, its start and its bounds."""
     state.patch[lane] = patch
@@ -344,12 +244,12 @@ def _load_patch(
     state.base[lane] = base
     state.span[lane] = span if span > 0 else 1.0
 
-    for k in range(plan.bounds.shape[2]):
-        group.parameters[lane, k] = plan.bounds[_START, patch, k]
+    for k in range(plan.start.shape[1]):
+        group.parameters[lane, k] = plan.start[patch, k]
     for k in range(len(plan.free)):
-        search.trial[lane, k] = plan.bounds[_START, patch, plan.free[k]]
-        search.lower[lane, k] = plan.bounds[_LOWER, patch, plan.free[k]]
-        search.upper[lane, k] = plan.bounds[_UPPER, patch, plan.free[k]]
+        search.trial[lane, k] = plan.start[patch, plan.free[k]]
+        search.lower[lane, k] = plan.lower[patch, plan.free[k]]
+        search.upper[lane, k] = plan.upper[patch, plan.free[k]]
     if plan.is_auto and _is_collinear(state.candidates[lane], len(rows)):
         # Hold the kernel isotropic. A line of points says nothing about anisotropy, and any that is oblique
         # to the line would tilt the surface across it.
@@ -442,7 +342,7 @@ def _set_own_noise(variance: np.ndarray, state: _LaneState, group: Group, is_sig
 
 
 @inner
-def _adopt_trial(plan: _SearchPlan, search: Search, group: Group) -> None:
+def _adopt_trial(plan: SearchPlan, search: Search, group: Group) -> None:
     """Copy the trial point of each lane's search to the free ones among its parameters."""
     for lane in range(WIDTH):
         for k in range(len(plan.free)):
@@ -452,7 +352,7 @@ def _adopt_trial(plan: _SearchPlan, search: Search, group: Group) -> None:
 @inner
 def _pick_start(
     objective: Objective,
-    plan: _SearchPlan,
+    plan: SearchPlan,
     state: _LaneState,
     group: Group,
     system: System,
@@ -559,7 +459,7 @@ def _record_patch(
 @compiled
 def _fit(
     objective: Objective,
-    plan: _SearchPlan,
+    plan: SearchPlan,
     sites: Sites,
     order: np.ndarray,
     state: _LaneState,

@@ -23,6 +23,7 @@ from distpu._numerics.spatial.cover import Support
 from distpu._numerics.tuning import fitting
 from distpu._numerics.tuning.probes import Probes
 from distpu._numerics.tuning.sharing import SHARED_DEPTHS
+from distpu._numerics.tuning.sites import Sites
 
 # How many probes are drawn.
 _MOST_PROBES = 1500
@@ -276,7 +277,7 @@ def _fit_probes(method: Method, probes: Probes, axes: int) -> fitting.Result:
     """Fit each probe as a patch that is centred on its target."""
     count, width = probes.values.shape
     rows = np.arange(count * width, dtype=np.int32).reshape(count, width)
-    sites = fitting.Sites(
+    sites = Sites(
         centres=probes.centres,
         sides=probes.sides,
         radii=method.cover.most_radius * probes.sides,

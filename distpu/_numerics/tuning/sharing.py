@@ -15,6 +15,7 @@ from distpu._numerics.method import Method
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover, Neighbourhood
 from distpu._numerics.tuning import fitting
+from distpu._numerics.tuning.sites import Sites
 
 SHARED_DEPTHS = 2  # the value of `Tuning.shared_depths` where searches are shared: 16 quads have one guide
 
@@ -53,7 +54,7 @@ def find_guides(
     )
     centres, half_diagonals = coords.balls(codes, depths)
     sides = half_diagonals * np.sqrt(2) / 2**depths_up  # a guide is as small as the patches that it serves
-    sites = fitting.Sites(
+    sites = Sites(
         centres=centres,
         sides=sides,
         radii=sides,

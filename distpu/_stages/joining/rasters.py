@@ -26,7 +26,7 @@ from distpu._options import Options
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.joining.blocks import JOIN
-from distpu._stages.reduce import Slices, cells_by_chunk, sort_by_chunk
+from distpu._stages.listed_cells import Slices, cells_by_chunk, sort_by_chunk
 from distpu._stages.survey import Survey
 from distpu._stages.target import GridRequest, is_plausible
 
