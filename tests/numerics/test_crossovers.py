@@ -96,3 +96,23 @@ def test_a_change_of_pace_or_a_rest_is_no_jump():
 
 def test_scatter_follows_no_track():
     assert jumps(np.random.default_rng(0).random((500, 2))) is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_misfit_is_far_larger_than_the_relief_where_lines_run_parallel(seed):
+    # Only the slight weave of one line could tell a shift from a slope across the lines.
+    random = np.random.default_rng(seed)
+    weave = np.column_stack([np.zeros(100), random.normal(0, 0.01, 100)])
+    beside = np.add(EAST, (0.2, 0.8)) + weave
+
+    def rough(points):
+        return random.uniform(0, 10, len(points))
+
+    found = ties_of(EAST, beside, rough, spacing=1)
+    assert len(found.misfits) > 10
+    assert np.abs(found.misfits).max() <= 24  # twice the range of the values, with the offset
+
+
+def test_an_offset_that_is_all_the_relief_is_measured():
+    found = ties_of(EAST, NORTH, lambda points: np.zeros(len(points)))
+    assert found.misfits == pytest.approx([2])

@@ -28,6 +28,7 @@ _MEETING_REACH = REACH / 4  # two points that are further apart than this make n
 _MEETING_NEIGHBOURS = 8  # the nearest points, of any line, among which a point looks for another line
 _POINTS_PER_LINE = 6  # in the spline at a crossover
 _FITTED_TERMS = 4  # the degrees of freedom that the spline's plane and the shift take
+_MOST_MISFIT_RANGES = 2  # a misfit may be at most so many times the range of the values at its crossover
 _NUDGE = 1e-6  # the most that a point is moved along each axis, in steps
 _AT_ONCE = 8192  # crossovers, which bounds the memory for their matrices
 # Lines are set this far apart along an extra axis, which is further than any two places are. So one KD-tree
@@ -128,7 +129,7 @@ def find_crossovers(
     """Find the crossovers: at most one for each pair of lines, in each quad whose side is about `spacing`.
 
     `points` are in working coordinates. `lines` numbers each point's line from 0, and `positions` says where
-    it lies along that line. A crossover with too few points for a variance is left out.
+    it lies along that line. A crossover whose points cannot measure its misfit is left out.
     """
     points, values, lines, positions = _merge_close_points(coords, points, values, lines, positions, step)
     line_points = _LinePoints(points, lines, step)
@@ -224,14 +225,22 @@ def _measure_misfits(
     middles: np.ndarray,
     line_pairs: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the misfit and its variance at each crossover, from the nearest points of its two lines."""
+    """Give the misfit and its variance at each crossover, from the nearest points of its two lines.
+
+    The variance is infinite if those points cannot measure the misfit.
+    """
     _, first_rows = line_points.nearest(middles, line_pairs[:, 0], _POINTS_PER_LINE)
     _, second_rows = line_points.nearest(middles, line_pairs[:, 1], _POINTS_PER_LINE)
     rows = np.hstack([first_rows, second_rows])
     is_present = rows < len(values)
     rows = np.where(is_present, rows, rows[:, :1])
     offsets = coords.on_tangent_plane(middles, line_points.points[rows] - middles[:, None])
-    return _least_bending_shift(offsets, values[rows] - values[rows[:, :1]], is_present)
+    misfits, variances = _least_bending_shift(offsets, values[rows] - values[rows[:, :1]], is_present)
+
+    # Where a line only ends beside another, or runs parallel to it, a shift looks like a slope across the
+    # lines. The spline may then find both a huge slope and a huge shift, which cancel at the points.
+    is_extrapolated = np.abs(misfits) > _MOST_MISFIT_RANGES * np.ptp(values[rows], axis=1)
+    return misfits, np.where(is_extrapolated, np.inf, variances)
 
 
 def _least_bending_shift(
