@@ -16,6 +16,13 @@ def figure(value: float, digits: int = 6) -> str:
     return f"{Decimal(text):f}" if 1e-8 <= abs(value) < 1e12 else text
 
 
+def figures_of_range(least: float, greatest: float) -> tuple[str, str]:
+    """Both ends of a range. An end that is far too small to show beside the other is written as 0."""
+    negligible = 1e-12 * max(abs(least), abs(greatest))
+    first, second = (figure(end if abs(end) > negligible else 0) for end in (least, greatest))
+    return first, second
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("ch") else "s")
 

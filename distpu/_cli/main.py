@@ -25,7 +25,7 @@ from distpu._cli.arguments import parse
 from distpu._cli.output import JsonLines, Text
 from distpu._cli.terminal import duration
 from distpu._errors import InputError
-from distpu._wording import counted, figure, printable, spelling
+from distpu._wording import counted, figure, figures_of_range, printable, spelling
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _OUTPUT: ContextVar[Text] = ContextVar("output")
@@ -182,7 +182,7 @@ def _print_summary(out: str | None, job: distpu.Job) -> None:
     report, (rows, columns) = read_report(out)
     text = f"Wrote {out}: {columns:,} x {rows:,} cells, {report['cells']:,} filled"
     if report["cells"]:
-        least, greatest = map(figure, report["z_range"])
+        least, greatest = figures_of_range(*report["z_range"])
         text += f", z from {least} to {greatest}; {counted(report['patches'], 'patch')}"
         unusual = [
             f"{count:,} {name}" for name, count in report["statuses"].items() if count and name != "ok"

@@ -14,7 +14,7 @@ from surveys import SITE, dem, globe, hills, save, save_geotiff, scatter
 import distpu
 from distpu._cli.arguments import parse
 from distpu._cli.main import main
-from distpu._wording import figure
+from distpu._wording import figure, figures_of_range
 
 
 @pytest.fixture
@@ -63,6 +63,11 @@ def test_degrees_by_name_are_assumed_aloud_and_numbers_have_no_exponent(run):
 )
 def test_figures(value, text):
     assert figure(value, 4) == text
+
+
+def test_an_end_of_a_range_that_is_almost_nothing_is_written_as_zero():
+    assert figures_of_range(-7251.62, -9.3e-20) == ("-7251.62", "0")
+    assert figures_of_range(1e-20, 3e-20) == ("1e-20", "3e-20")
 
 
 @pytest.mark.parametrize(
