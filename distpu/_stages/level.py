@@ -99,8 +99,7 @@ def spread_block(
     def tiles_at(shift: tuple[float, ...]) -> np.ndarray:
         return np.searchsorted(tile_codes, coords.locate(points + shift), side="right") - 1
 
-    # Each entry is one number for a tile and a row, tile * count + row. So sorted entries are in order of
-    # tile.
+    # Each entry is one number, tile * count + row. So sorting the entries sorts them by tile.
     no_shift, *shifts = itertools.product((0.0, -margin, margin), repeat=points.shape[1])
     own_tiles = tiles_at(no_shift)
     entries = [own_tiles * count + np.arange(count)]

@@ -132,8 +132,8 @@ def _origin(coords: WorkingCoordinates) -> np.ndarray:
 def _sum_moments(points: np.ndarray, lines: np.ndarray) -> np.ndarray:
     """Sum u uᵀ over the points of each line, where u is a 1 followed by a point's coordinates.
 
-    The result has the shape (line, 1 + axes, 1 + axes). For each line, [0, 0] is the number of points, [0,
-    1:] the sum of their coordinates, and [1:, 1:] the sums of the products of those.
+    The result has the shape (line, 1 + axes, 1 + axes). For each line, [0, 0] is the number of points,
+    [0, 1:] the sum of their coordinates, and [1:, 1:] the sums of the products of those.
     """
     terms = np.column_stack([np.ones(len(points)), points]).T
     sums = []

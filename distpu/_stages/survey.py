@@ -305,8 +305,8 @@ def holds_contours(table: PointTable, geographic: bool) -> bool:
 def cartesian(points: np.ndarray, geographic: bool) -> np.ndarray:
     """Give coordinates in which near points have near numbers, also across 180° and at the poles.
 
-    Plane coordinates stay as they are. Longitude and latitude become points on the unit sphere, of shape (n,
-    3).
+    Plane coordinates stay as they are. Longitude and latitude become points on the unit sphere, with the
+    shape (n, 3).
     """
     if not geographic:
         return points

@@ -1,6 +1,6 @@
 """The workflow of `fill`: from a raster with voids to a copy without them.
 
-Only a collar of valid cells around each void is read as points, and only the patches that touch a void are
+Only the rim of valid cells around each void is read as points, and only the patches that touch a void are
 fitted. So the work follows the voids, and not the size of the raster. Valid cells are copied unchanged.
 """
 
@@ -48,19 +48,19 @@ def fill_voids(raster: Raster, runner: Runner, request: Request) -> xr.Dataset |
     options = request.options
     target = Target(raster.grid, WINDOW, max_distance=math.inf, near=math.inf)
 
-    # Find the voids, and read the collars around them as points.
+    # Find the voids, and read the rims around them as points.
     found = find_voids(runner, raster)
     counts: Report = {"void_cells": found.voids.void_cells, "collar_cells": found.voids.collar_cells}
     if not found.voids.void_cells:
         return _copy(raster, runner, request, target, counts)
     source = Input.of_pieces(found.pieces(), raster.frame, _name_of(raster))
-    collars = read(runner, source)
+    rims = read(runner, source)
     request.check_inputs()
-    notes.warn_of_markers(runner.reporter, collars)
+    notes.warn_of_markers(runner.reporter, rims)
 
     # Lay patches over the voids. A raster that is in no file must travel to the workers with the tasks.
     survey, model, background = subtract_background(
-        runner, collars, options.model, options.constraints.background
+        runner, rims, options.model, options.constraints.background
     )
     voids = InMemory(found) if raster.path is None else found
     indexed = index(runner, survey, model)
@@ -82,7 +82,7 @@ def fill_voids(raster: Raster, runner: Runner, request: Request) -> xr.Dataset |
     # Gather the report and the suspects, and write them with the raster.
     listed = findings(runner, survey, planned.index.merged, fits, background=background)
     if options.run.suspects is not None:
-        listed = trace_suspects(runner, listed, source, collars, planned.index)
+        listed = trace_suspects(runner, listed, source, rims, planned.index)
     listed = listed._replace(report=listed.report | counts)
     filled = write(runner, request.output, fits, chunks, listed, raster)
     request.check_inputs()  # writing has read the input's valid cells once more

@@ -45,9 +45,8 @@ _CLOSE_PARTNER = 0.3  # if that is nearer to them than this share of their dista
 
 # How a track is recognised.
 _HEADING_POINTS = 6  # so many nearest points give its heading
-_LEAST_ALIGNMENT = (
-    0.9  # they lie on a line if their squared offsets add up to this share of the most possible
-)
+# They lie on a line if their squared offsets add up to this share of the most possible.
+_LEAST_ALIGNMENT = 0.9
 _TRACK_WIDENING = 0.15  # a point may lie off the track by this share of its distance from the target
 _TRACED_POINTS = 128  # a bending track is followed among so many nearest points
 _TRACED_STEPS = 20  # for so many steps each way

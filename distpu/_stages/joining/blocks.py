@@ -22,11 +22,10 @@ from distpu._io.points.table import PointTable
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.cleaning.overlaps import SurveyCharacter, characterise
-from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.survey import Survey
+from distpu._stages.survey import Survey, cartesian
 
 JOIN = Stage("join")
 
@@ -94,7 +93,7 @@ def on_the_ground(points: np.ndarray, radius: float | None) -> np.ndarray:
     """
     if radius is None:
         return points
-    return WorkingCoordinates((0.0, 0.0), 1.0, faces=6).embed(points) * radius
+    return cartesian(points, geographic=True) * radius
 
 
 def coordinate_steps(length: float, latitude: float, radius: float | None) -> np.ndarray:

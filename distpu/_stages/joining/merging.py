@@ -42,9 +42,8 @@ class Treatment(NamedTuple):
     seams: Sequence[Seam]  # that reach the table
     equals: Sequence[Footprint]  # of the other sources of the same priority near the table
     is_on_grid: bool  # whether it is a raster on the result's grid, and so is exact outside its equals
-    coarse: (
-        SurveyCharacter | None
-    )  # the source's character, if it is a raster of means with an estimated noise
+    # The source's character, if it is a raster of means with an estimated noise.
+    coarse: SurveyCharacter | None
     bins: Bins | None  # with these, the crowded cells of a large table are summed at once
 
 

@@ -116,10 +116,8 @@ def correct_tile(
 
     barriers = np.empty((0, 2))
     if walls:
-        barriers = in_cells(contour_map.grid, _barrier_vertices(workspace, coords, walls, points)) - (
-            top,
-            left,
-        )
+        vertices = _barrier_vertices(workspace, coords, walls, points)
+        barriers = in_cells(contour_map.grid, vertices) - (top, left)
     share = lattice.usable_share(spline, nearest, points.places[~points.is_contour], barriers)
     _fade_at_the_edges(share, contour_map.grid, window)
 
