@@ -36,7 +36,8 @@ def describe_commands() -> dict[str, Any]:
                 "switches_to": action.const,  # None unless it is a switch
                 "choices": getattr(check, "choices", ()),
             }
-        described[name] = {"summary": commands[name].description, "flags": flags}
+        summary = commands[name].description.partition("\n")[0]  # the rest is examples for a terminal
+        described[name] = {"summary": summary, "flags": flags}
     return described
 
 

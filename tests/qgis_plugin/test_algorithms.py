@@ -179,3 +179,8 @@ def test_the_labels_follow_from_the_options():
     for _, name, option in (each for each in options_of("grid") if each[2].has_flag):
         assert described[name]["help"].endswith(option.help)
     assert described["outliers"]["choices"] == ("remove", "keep")
+
+
+def test_a_dialog_shows_no_example_for_a_terminal():
+    for name, command in BUILD["describe_commands"]().items():
+        assert command["summary"].endswith(".") and f"distpu {name}" not in command["summary"]
