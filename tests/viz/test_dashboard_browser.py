@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import re
+import time
 
 import numpy as np
 import pytest
@@ -109,12 +110,30 @@ def pixels_of(view):
     )
 
 
+def see_pixels(view, are_right):
+    deadline = time.monotonic() + PATIENCE
+    while not are_right(pixels_of(view)):
+        assert time.monotonic() < deadline, "The map was not drawn as expected."
+
+
 def see_empty_cells_hatched(view, theme):
     expect(view).to_have_attribute("data-theme", theme)
-    pixels = pixels_of(view)
     ground, line = EMPTY[theme]
-    assert (pixels == ground).mean() > 0.2
-    assert (pixels == line).mean() > 0.05
+    see_pixels(view, lambda pixels: (pixels == ground).mean() > 0.2 and (pixels == line).mean() > 0.05)
+
+
+def see_a_change_drawn_though_the_map_was_hidden_for_one_frame(view):
+    """JupyterLab hides its page so briefly when the theme changes. No size changes between two frames."""
+    before = pixels_of(view)
+    view.get_by_label("Uncertainty").evaluate(
+        """box => {
+            const canvas = box.closest('.distpu-dashboard').querySelector('canvas');
+            box.click();
+            canvas.style.display = 'none';
+            requestAnimationFrame(() => (canvas.style.display = ''));
+        }"""
+    )
+    see_pixels(view, lambda pixels: not np.array_equal(pixels, before))
 
 
 def test_watch_hover_cancel_resume_and_attach(lab):
@@ -228,7 +247,7 @@ def test_sources_have_a_layer_a_key_and_a_name_under_the_pointer(lab):
     see_empty_cells_hatched(view, "light")
     lab.set_theme("Dark")
     see_empty_cells_hatched(view, "dark")
-    view.get_by_label("Uncertainty").check()
+    see_a_change_drawn_though_the_map_was_hidden_for_one_frame(view)
     view.get_by_label("Sources").check()
     expect(view.get_by_label("Uncertainty")).not_to_be_checked()
     keys = view.locator(".distpu-sourceKeys .distpu-key")

@@ -171,6 +171,8 @@ class Panel {
       this.layers.show(map, this.mode === "status", status.state === "done");
       map.redraw(true);
     }
+    // A hidden map cannot be drawn. JupyterLab hides its page for one frame when the theme changes.
+    if (map.stale) map.redraw();
     if (recoloured || restyled || changed.heights) this.showLegend(theme);
     const awaitsCancel = this.askedAt && status.state === "running";
     if (status !== this.shownStatus || changed.geometry || awaitsCancel) this.showStatus(status);
