@@ -8,7 +8,7 @@ import sys
 import threading
 from typing import TYPE_CHECKING, Any
 
-from distpu._cli.terminal import ProgressBar
+from distpu._cli.terminal import ProgressBar, write_line
 from distpu._wording import printable
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class Text:
         return ProgressBar()
 
     def note(self, text: str) -> None:
-        print(printable(text), file=sys.stderr)
+        write_line(sys.stderr, printable(text))
 
     def warning(self, text: str) -> None:
         self.note(f"Warning: {text}")
@@ -59,7 +59,7 @@ class JsonLines(Text):
     def send(self, event: str, **fields: Any) -> None:
         line = json.dumps({"event": event, **_finite(fields)})
         with self._writing:
-            print(line, flush=True)
+            write_line(sys.stdout, line)
 
     def watcher(self) -> Any:
         return _JsonProgress(self)

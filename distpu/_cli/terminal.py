@@ -22,6 +22,12 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
+def write_line(stream: TextIO, line: str) -> None:
+    """Write a line with its end in one call. `print` makes two, and Ctrl-C could come between them."""
+    stream.write(f"{line}\n")
+    stream.flush()
+
+
 class ProgressBar:
     """Shows a job's notes, warnings and progress. Call it with each status.
 
@@ -44,7 +50,7 @@ class ProgressBar:
             lines += self._log.lines_for(status)
         for line in lines:
             self.clear()
-            print(printable(line), file=self._stream)
+            write_line(self._stream, printable(line))
 
         if status.state != "running":
             self.clear()
