@@ -29,9 +29,9 @@ from distpu._stages.blend_context import BlendContext, chunk_record
 from distpu._stages.blocks import blocks_of
 from distpu._stages.chunk import ChunkSummary, blend_chunk
 from distpu._stages.fit import BatchSummary, FittedPatches
-from distpu._stages.listed_cells import Slices
 from distpu._stages.map_sources import MapSources, announce
 from distpu._stages.plan import Plan
+from distpu._stages.shuffle import Part
 from distpu._stages.voids import VoidMap
 
 BLEND = Stage("blend", "chunks", lambda done, total, letters: {"_chunks": letters})
@@ -130,7 +130,7 @@ def blend(
     sources: MapSources,
     tiles: PointTiles | None = None,
     voids: VoidMap | InMemory | None = None,
-    occupied: Mapping[tuple[int, int], Slices] | None = None,
+    occupied: Mapping[tuple[int, int], list[Part]] | None = None,
     footprints: Footprints | None = None,
     destination: Destination | None = None,
 ) -> Blend:

@@ -36,7 +36,7 @@ from distpu._stages.blend_context import BlendContext
 from distpu._stages.chunk_mask import cells_near_points, within_clip_and_shore
 from distpu._stages.chunk_surface import Chunk, ChunkSurface, blend_patches
 from distpu._stages.faces import near_points_beyond
-from distpu._stages.listed_cells import Slices
+from distpu._stages.shuffle import Part
 from distpu._stages.voids import VoidMap
 
 _SLOPE_STEPS_PER_CELL = 10  # a background's slope is measured over a step that is so many times shorter
@@ -65,7 +65,7 @@ def blend_chunk(
     tiles: list[tuple[Ref, float]],
     holes: Ref | None,
     voids: VoidMap | InMemory | None,
-    occupied: Slices,
+    occupied: list[Part],
     footprints: list[Footprint],
 ) -> tuple[ChunkSummary, Arrays]:
     """Make the chunk at this row and column. Its arrays go to the context's store, or else to the record.
@@ -223,7 +223,7 @@ def _apply_listed_cells(
     workspace: Workspace,
     context: BlendContext,
     chunk: Chunk,
-    occupied: Slices,
+    occupied: list[Part],
     surface: ChunkSurface,
     is_exact: np.ndarray,
 ) -> np.ndarray:

@@ -14,12 +14,10 @@ import numpy as np
 
 from distpu._geo.grid import Grid
 from distpu._io.store.records import Arrays
-from distpu._io.store.workspace import Record, Ref
+from distpu._io.store.workspace import Record
 from distpu._numerics.spatial.binning import Binning
+from distpu._stages.shuffle import Part
 from distpu._stages.target import chunk_size
-
-# Ranges of rows in records. Each has the record, its first row, and the row after its last.
-Slices = list[tuple[Ref, int, int]]
 
 
 def _chunks_across(grid: Grid) -> int:
@@ -52,9 +50,9 @@ def sort_by_chunk(
     return chunk_counts, {name: values[order] for name, values in columns.items()}
 
 
-def cells_by_chunk(records: Sequence[Record[Any]], grid: Grid) -> dict[tuple[int, int], Slices]:
+def cells_by_chunk(records: Sequence[Record[Any]], grid: Grid) -> dict[tuple[int, int], list[Part]]:
     """Give the rows that each chunk has in records of `sort_by_chunk`, by the chunk's row and column."""
-    cells: dict[tuple[int, int], Slices] = {}
+    cells: dict[tuple[int, int], list[Part]] = {}
     for record in records:
         start = 0
         for chunk, count in record.summary["chunks"]:

@@ -36,8 +36,8 @@ from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.bins import DENSE_FROM, Binned, Bins, keep_binned
-from distpu._stages.listed_cells import Slices, cells_by_chunk, sort_by_chunk
-from distpu._stages.shuffle import load_parts
+from distpu._stages.listed_cells import cells_by_chunk, sort_by_chunk
+from distpu._stages.shuffle import Part, load_parts
 from distpu._stages.strays import drop_points, is_stray
 from distpu._stages.survey import BlockSummary, Survey, keep_block
 from distpu._stages.target import GridRequest, ground_size
@@ -84,7 +84,7 @@ class Reduction:
 
     survey: Survey  # with the points that are left
     # The listed cells, by the row and the column of their chunk. It is None until the grid is known.
-    cells: dict[tuple[int, int], Slices] | None
+    cells: dict[tuple[int, int], list[Part]] | None
 
 
 def mode_of(options: Options, wanted: GridRequest) -> str:
@@ -141,7 +141,7 @@ def bin_block(
 
 
 def reduce_buckets(
-    workspace: Workspace, name: str, settings: _Settings, points: Slices, sums: Slices
+    workspace: Workspace, name: str, settings: _Settings, points: list[Part], sums: list[Part]
 ) -> tuple[_ReducedPart, Arrays]:
     """Reduce or list the cells of some buckets. `points` and `sums` are their rows in the binned tables.
 
@@ -184,7 +184,7 @@ def reduce_buckets(
     return _ReducedPart(part=part, cells=reduced_cells, merged=merged_points, chunks=chunks), arrays
 
 
-def _load_sums(workspace: Workspace, sums: Slices) -> Summed:
+def _load_sums(workspace: Workspace, sums: list[Part]) -> Summed:
     parts = [workspace.load_as(Summed, ref, slice(start, end)) for ref, start, end in sums]
     return Summed(*(np.concatenate(column) for column in zip(NOTHING_SUMMED, *parts, strict=True)))
 
@@ -284,7 +284,7 @@ def _drop_strays_from_contours(
 
 def list_cells(
     runner: Runner, reduction: Reduction, options: Options, wanted: GridRequest, grid: Grid
-) -> Mapping[tuple[int, int], Slices] | None:
+) -> Mapping[tuple[int, int], list[Part]] | None:
     """Give the listed cells of each chunk. They are found here if `reduce` could not know the grid."""
     if reduction.cells is not None:
         return reduction.cells
@@ -364,8 +364,8 @@ def _tasks_for_buckets(binned: list[Binned], settings: _Settings) -> list[Task]:
 
     tasks = []
     for first_bucket, end_bucket in itertools.pairwise(cuts.tolist()):
-        points = _slices_between(point_refs, point_starts[:, first_bucket], point_starts[:, end_bucket])
-        sums = _slices_between(sum_refs, sum_starts[:, first_bucket], sum_starts[:, end_bucket])
+        points = _parts_between(point_refs, point_starts[:, first_bucket], point_starts[:, end_bucket])
+        sums = _parts_between(sum_refs, sum_starts[:, first_bucket], sum_starts[:, end_bucket])
         name = f"reduced-{first_bucket}"
         tasks.append(Task(name, (name, settings, points, sums)))
     return tasks
@@ -376,7 +376,7 @@ def _bucket_starts(counts: list[list[int]]) -> np.ndarray:
     return np.cumsum(np.insert(counts, 0, 0, axis=1), axis=1)
 
 
-def _slices_between(refs: list[Ref], starts: np.ndarray, ends: np.ndarray) -> Slices:
+def _parts_between(refs: list[Ref], starts: np.ndarray, ends: np.ndarray) -> list[Part]:
     """Give a range of rows for each record, but leave out the empty ranges."""
     with_rows = np.flatnonzero(ends > starts).tolist()
     return [(refs[table], int(starts[table]), int(ends[table])) for table in with_rows]

@@ -26,7 +26,8 @@ from distpu._options import Options
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.joining.blocks import JOIN
-from distpu._stages.listed_cells import Slices, cells_by_chunk, sort_by_chunk
+from distpu._stages.listed_cells import cells_by_chunk, sort_by_chunk
+from distpu._stages.shuffle import Part
 from distpu._stages.survey import Survey
 from distpu._stages.target import GridRequest, is_plausible
 
@@ -125,8 +126,8 @@ def list_block(workspace: Workspace, block: Ref, grid: Grid) -> tuple[_Listed, A
 
 
 def with_raster_cells(
-    runner: Runner, listed: Mapping[tuple[int, int], Slices] | None, blocks: Sequence[Ref], grid: Grid
-) -> Mapping[tuple[int, int], Slices]:
+    runner: Runner, listed: Mapping[tuple[int, int], list[Part]] | None, blocks: Sequence[Ref], grid: Grid
+) -> Mapping[tuple[int, int], list[Part]]:
     """Add the exact cells in `blocks` to the cells that the reduce stage has `listed` for each chunk."""
     listed = listed or {}
     raster_cells = {}
