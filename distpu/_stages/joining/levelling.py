@@ -18,7 +18,7 @@ from distpu._io.points.source import PointSource
 from distpu._runtime.runner import Runner
 from distpu._stages.level import Levelling, LevelReport, level
 from distpu._stages.lines import NoLinesError
-from distpu._stages.survey import BlockSummary, Survey, survey_of
+from distpu._stages.survey import BlockSummary, Survey, is_drawn, survey_of
 
 _TINY_WEIGHT = 1e-9  # is added to each source's weight, so that a mean exists even without any crossover
 
@@ -32,9 +32,10 @@ def level_each_source(runner: Runner, survey: Survey, source: Input) -> tuple[Su
         own_parts = [
             part for part, owner in zip(survey.parts, source_numbers, strict=True) if owner == number
         ]
-        is_drawn = survey.as_read[number].faces or any(part.get("on_lines") for part in own_parts)
+        # A TIN's faces may come in a table that has no points, and so is not among the parts.
+        is_drawing = survey.as_read[number].faces or any(is_drawn(part) for part in own_parts)
         # If it is the whole job that asks for levelling, rasters and drawings are passed over.
-        may_have_lines = joined.must_be_levelled or not (joined.is_raster or is_drawn)
+        may_have_lines = joined.must_be_levelled or not (joined.is_raster or is_drawing)
         if own_parts and joined.options.level and may_have_lines:
             own_parts, levelling = _level_one_source(runner, own_parts, source, number)
             if levelling is not None:
