@@ -37,7 +37,6 @@ from distpu._wording import counted, figure, spell
 from distpu._workflows.volume import (
     COLUMNS,
     Comparison,
-    Preview,
     Tally,
     area_beyond_base,
     columns_and_rows,
@@ -46,6 +45,7 @@ from distpu._workflows.volume import (
     span_of,
     tally_polygon,
 )
+from distpu._workflows.volume_preview import Preview
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -27,6 +27,7 @@ from distpu._geo.units import horizontal_metres
 from distpu._io.rasters.layer import WINDOW, Layer, Values
 from distpu._numerics.volume_error import TERMS, ErrorModel, sum_cells, variance_of
 from distpu._wording import figure, spell
+from distpu._workflows.volume_preview import Preview
 
 COLUMNS = (
     "area",
@@ -41,7 +42,6 @@ COLUMNS = (
     "empty",
 )
 _MOST_LEVELS = 10_000
-_PREVIEW_CELLS = 1200  # along the preview's longer side
 # Two cell sizes whose ratio falls this little short of a whole number are taken to have that ratio.
 _RATIO_SLACK = 0.2
 _OUTLINE_SAMPLES = 65  # places along each side of a base, by which its extent is found in another CRS
@@ -61,46 +61,6 @@ class Comparison(NamedTuple):
     level: float  # in z's own unit and sense
     step: float | None  # between the levels of a curve
     rise: float  # the height gained by one unit of z, in the unit of x and y; negative for depths
-
-
-class Preview:
-    """A thinned copy of the difference and of its standard deviation, for a picture.
-
-    Both are in z's unit. The difference is positive where the ground lies above the base, for depths too.
-    """
-
-    def __init__(self, grid: Grid, rows: slice, columns: slice) -> None:
-        """An empty preview of these rows and columns of the grid."""
-        self._first_row = rows.start
-        self._first_column = columns.start
-        height = max(rows.stop - rows.start, 1)
-        width = max(columns.stop - columns.start, 1)
-        stride = math.ceil(max(height, width) / _PREVIEW_CELLS)
-        self._stride = stride
-
-        shape = math.ceil(height / stride), math.ceil(width / stride)
-        west = grid.west + columns.start * grid.dx
-        north = grid.north - rows.start * grid.dy
-        self.grid = Grid(west, north, stride * grid.dx, stride * grid.dy, shape, grid.crs)
-        self.difference = np.full(shape, np.nan)
-        self.std = np.zeros(shape)
-
-    def show(self, rows: slice, columns: slice, difference: np.ndarray, std: np.ndarray) -> None:
-        """Copy in those cells of a window that the preview has."""
-        stride = self._stride
-        rows_down = rows.start - self._first_row
-        columns_across = columns.start - self._first_column
-        # The preview's first row and column within the window, and where those lie in the window.
-        top = math.ceil(rows_down / stride)
-        left = math.ceil(columns_across / stride)
-        picked = np.s_[top * stride - rows_down :: stride, left * stride - columns_across :: stride]
-        difference = difference[picked]
-        std = std[picked]
-
-        place = np.s_[top : top + std.shape[0], left : left + std.shape[1]]
-        is_known = np.isfinite(difference)
-        self.difference[place][is_known] = difference[is_known]
-        self.std[place][is_known] = std[is_known]
 
 
 @dataclass
@@ -130,14 +90,21 @@ class _UsedCells(NamedTuple):
 def finest_grid(comparison: Comparison) -> Grid:
     """The grid on which to compare: the raster's, with its cells divided if the base has much finer ones."""
     grid = comparison.raster.z.grid
-    base = comparison.base
-    if base is None:
-        return grid
-    parts = int(math.sqrt(_middle_cell_area(grid) / _cell_area_of(base, grid)) + _RATIO_SLACK)
-    if parts < 2:
+    divisions = _divisions(comparison)
+    if divisions == 1:
         return grid
     height, width = grid.shape
-    return replace(grid, dx=grid.dx / parts, dy=grid.dy / parts, shape=(height * parts, width * parts))
+    shape = height * divisions, width * divisions
+    return replace(grid, dx=grid.dx / divisions, dy=grid.dy / divisions, shape=shape)
+
+
+def _divisions(comparison: Comparison) -> int:
+    """How many of the base's cells fit along the side of one of the raster's. It is at least 1."""
+    if comparison.base is None:
+        return 1
+    grid = comparison.raster.z.grid
+    ratio = math.sqrt(_middle_cell_area(grid) / _cell_area_of(comparison.base, grid))
+    return max(int(ratio + _RATIO_SLACK), 1)
 
 
 def _middle_cell_area(grid: Grid) -> float:
@@ -256,26 +223,31 @@ def tally_polygon(comparison: Comparison, grid: Grid, polygon: Any, preview: Pre
 
 
 def area_beyond_base(comparison: Comparison, grid: Grid) -> float:
-    """Measure the area in which the raster has values that `tally_polygon` skips, as the base is not there.
+    """Measure the area in which the raster has values, outside the base's extent.
 
-    They are read on the raster's own grid, which may have far fewer cells than `grid`.
+    `tally_polygon` reads only within that extent, so it misses this area. Here the raster is read on its own
+    grid, which may have far fewer cells than `grid`.
     """
-    read_rows, read_columns = span_of(comparison, grid, np.array((0, 0, grid.shape[1], grid.shape[0])))
+    base_rows, base_columns = span_of(comparison, grid, np.array((0, 0, grid.shape[1], grid.shape[0])))
     raster = replace(comparison.raster, companions={})  # its errors are not needed
     own_grid = raster.z.grid
     height, width = own_grid.shape
-    parts = grid.shape[1] // width  # into which `finest_grid` has divided each side of a cell
+    divisions = _divisions(comparison)
 
-    def shares_read(cells: slice, read: slice) -> np.ndarray:
-        edges = np.arange(cells.start, cells.stop + 1) * parts
-        return np.diff(np.clip(edges, read.start, read.stop)) / parts
+    def shares_within(own_cells: slice, base_span: slice) -> np.ndarray:
+        """The share of each of the raster's own rows, or columns, that lies within the base's extent."""
+        edges = np.arange(own_cells.start, own_cells.stop + 1) * divisions
+        return np.diff(np.clip(edges, base_span.start, base_span.stop)) / divisions
 
     area = 0.0
     for rows, columns in _windows(slice(0, height), slice(0, width)):
-        shares_skipped = 1 - np.outer(shares_read(rows, read_rows), shares_read(columns, read_columns))
-        if shares_skipped.any():
-            has_value = np.isfinite(raster.on(own_grid, rows, columns).z)
-            area += float((cell_areas(own_grid, rows, columns) * shares_skipped)[has_value].sum())
+        row_shares = shares_within(rows, base_rows)
+        column_shares = shares_within(columns, base_columns)
+        if (row_shares == 1).all() and (column_shares == 1).all():
+            continue
+        shares_beyond = 1 - np.outer(row_shares, column_shares)
+        has_value = np.isfinite(raster.on(own_grid, rows, columns).z)
+        area += float((cell_areas(own_grid, rows, columns) * shares_beyond)[has_value].sum())
     return area
 
 
