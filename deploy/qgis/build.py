@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from distpu import __version__
-from distpu._cli.arguments import parser
+from distpu._cli.arguments import parser, summary_of
 from distpu._options import options_of
 
 HERE = Path(__file__).resolve().parent
@@ -36,8 +36,7 @@ def describe_commands() -> dict[str, Any]:
                 "switches_to": action.const,  # None unless it is a switch
                 "choices": getattr(check, "choices", ()),
             }
-        summary = commands[name].description.partition("\n")[0]  # the rest is examples for a terminal
-        described[name] = {"summary": summary, "flags": flags}
+        described[name] = {"summary": summary_of(name), "flags": flags}
     return described
 
 

@@ -161,8 +161,17 @@ def parser() -> argparse.ArgumentParser:
 
 def _describe(summary: str, examples: Sequence[str]) -> str:
     """The top of a help page: the summary as a sentence, and then the examples."""
-    lines = [f"{summary[0].upper()}{summary[1:]}.", "", "examples:"]
+    lines = [_as_sentence(summary), "", "examples:"]
     return "\n".join([*lines, *(f"  {example}" for example in examples)])
+
+
+def summary_of(name: str) -> str:
+    """What a command does, in one sentence."""
+    return _as_sentence(_COMMANDS[name].summary)
+
+
+def _as_sentence(summary: str) -> str:
+    return f"{summary[0].upper()}{summary[1:]}."
 
 
 def _usage(name: str, command: _Command) -> str:
