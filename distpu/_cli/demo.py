@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import distpu
-from distpu._wording import printable
 
 
-def run_demo(out: str, follow: Callable[[distpu.Job], distpu.Job]) -> None:
+def run_demo(out: str, follow: Callable[[distpu.Job], distpu.Job]) -> list[str]:
+    """Write the raster and its picture into the folder `out`, and give the lines that tell the result."""
     from scipy.interpolate import griddata
 
     survey, terrain = distpu.sample_data()
@@ -21,5 +21,7 @@ def run_demo(out: str, follow: Callable[[distpu.Job], distpu.Job]) -> None:
     linear = griddata((survey["x"], survey["y"]), survey["z"], tuple(np.meshgrid(terrain.x, terrain.y)))
     both = np.isfinite(linear + gridded)
     ours, theirs = (np.sqrt(np.mean((guess - terrain.values)[both] ** 2)) for guess in (gridded, linear))
-    print(f"RMSE against the true terrain: {ours:.1f} m (linear interpolation: {theirs:.1f} m).")
-    print(printable(f"Wrote {raster} and {picture}."))
+    return [
+        f"RMSE against the true terrain: {ours:.1f} m (linear interpolation: {theirs:.1f} m).",
+        f"Wrote {raster} and {picture}.",
+    ]

@@ -23,9 +23,9 @@ from typing import Any
 import distpu
 from distpu._cli.arguments import parse
 from distpu._cli.output import JsonLines, Text
-from distpu._cli.terminal import duration
+from distpu._cli.terminal import duration, write_line
 from distpu._errors import InputError
-from distpu._wording import counted, figure, figures_of_range, printable, spelling
+from distpu._wording import counted, figure, figures_of_range, spelling
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _OUTPUT: ContextVar[Text] = ContextVar("output")
@@ -162,7 +162,7 @@ def _sample(source: str, table: str, out: str | None = None, **options: Any) -> 
     from distpu._cli.sample import sample
 
     for line in sample(source, table, _needs_output(out, "sampled.csv"), **options):
-        print(printable(line))
+        _OUTPUT.get().result(line)
 
 
 def _volume(source: str, **options: Any) -> None:
@@ -245,7 +245,7 @@ def _info(source: list[str], **options: Any) -> None:
     as_json = options.pop("json", False)
     described = distpu.info(source[0] if len(source) == 1 else source, **options)
     if as_json:
-        print(json.dumps(described, indent=1))
+        write_line(sys.stdout, json.dumps(described, indent=1))
     else:
         from distpu._geo.crs import crs_label, parse_crs
 
@@ -269,13 +269,14 @@ def _validate(source: list[str], **options: Any) -> None:
 
 def _plot(source: str, out: str | None = None, **options: Any) -> None:
     distpu.plot(source, _needs_output(out, "relief.png"), **options)
-    print(printable(f"Wrote {out}."))
+    _OUTPUT.get().result(f"Wrote {out}.")
 
 
 def _demo(out: str = "distpu-demo") -> None:
     from distpu._cli.demo import run_demo
 
-    run_demo(out, follow)
+    for line in run_demo(out, follow):
+        _OUTPUT.get().result(line)
 
 
 _COMMANDS: dict[str, Any] = {

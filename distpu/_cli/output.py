@@ -47,7 +47,7 @@ class Text:
         self.note(f"distpu: {text}")
 
     def result(self, text: str, **facts: Any) -> None:
-        print(printable(text))
+        write_line(sys.stdout, printable(text))
 
 
 class JsonLines(Text):

@@ -57,18 +57,17 @@ class ProgressBar:
         elif not self._log:
             filled = _BAR_WIDTH * status.done // max(status.total, 1)
             self._redraw(f"{status.stage:5} [{'#' * filled:.<{_BAR_WIDTH}}] {_figures(status)}")
-        self._stream.flush()
 
     def clear(self) -> None:
         """Remove the line that is being redrawn, if there is one."""
         if not self._log:
-            self._redraw("")
-            self._stream.write("\r")
+            self._redraw("", end="\r")
 
-    def _redraw(self, line: str) -> None:
+    def _redraw(self, line: str, end: str = "") -> None:
         """Spaces cover the old line, since not every Windows console knows the code that erases it."""
         line = line[: shutil.get_terminal_size().columns - 1]
-        self._stream.write(f"\r{line:{self._drawn}}")
+        self._stream.write(f"\r{line:{self._drawn}}{end}")
+        self._stream.flush()
         self._drawn = max(len(line), 1)
 
 

@@ -28,6 +28,7 @@ def test_each_line_of_a_log_is_written_with_its_end(kind, monkeypatch):
     output = kind()
     output.watcher()(reporter.status)
     output.warning("A warning.")
+    output.result("A result.")
 
-    assert len(stream.texts) >= 2
+    assert len(stream.texts) >= 3
     assert all(text.endswith("\n") for text in stream.texts)
