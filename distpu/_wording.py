@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from decimal import Decimal
 
+_ROUNDING_SHARE = 1e-12  # a number that is so small a share of another may be only its rounding error
 _USER = re.compile(r"://[^/\s]*@")
 _QUERY = re.compile(r"""(\bhttps?://[^\s?'"]*)\?[^\s'"]*?(?=[.,:;)]*(?:[\s'"]|$))""")
 
@@ -18,7 +19,7 @@ def figure(value: float, digits: int = 6) -> str:
 
 def figures_of_range(least: float, greatest: float) -> tuple[str, str]:
     """Both ends of a range. An end that is far too small to show beside the other is written as 0."""
-    negligible = 1e-12 * max(abs(least), abs(greatest))
+    negligible = _ROUNDING_SHARE * max(abs(least), abs(greatest))
     first, second = (figure(end if abs(end) > negligible else 0) for end in (least, greatest))
     return first, second
 
