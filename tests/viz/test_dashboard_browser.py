@@ -3,7 +3,6 @@
 import importlib.util
 import os
 import re
-import time
 
 import numpy as np
 import pytest
@@ -111,9 +110,13 @@ def pixels_of(view):
 
 
 def see_pixels(view, are_right):
-    deadline = time.monotonic() + PATIENCE
-    while not are_right(pixels_of(view)):
-        assert time.monotonic() < deadline, "The map was not drawn as expected."
+    """The panel updates four times a second, and must have drawn the map within three updates.
+
+    The wait is on a timer of the same page, which a busy machine delays as much as it delays the panel's.
+    """
+    for _ in range(3):
+        view.evaluate("() => new Promise(resolve => setTimeout(resolve, 260))")
+    assert are_right(pixels_of(view)), "The map was not drawn as expected."
 
 
 def see_empty_cells_hatched(view, theme):
