@@ -15,8 +15,8 @@ from typing import Any
 
 from task_rate import cluster_of
 
-# The pilot's work is the same for a survey of any size, and the bridge has a lattice of fixed size.
-_FIXED = {"try_candidate", "choose_candidate", "join_probes", "build_bridge"}
+# The pilot's work is the same for a survey of any size.
+_FIXED = {"try_candidate", "choose_candidate", "join_probes"}
 
 
 def wait(workspace: Any, seconds: float) -> tuple[dict, dict]:

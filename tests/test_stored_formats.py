@@ -51,19 +51,13 @@ def test_a_surface_opens(stores):
     assert_is_expected(distpu.grid(surface, **GRID))
 
 
-def test_an_unfinished_job_resumes(stores):
+def test_an_unfinished_job_is_done_again_and_says_so(stores):
     out = stores / "unfinished.zarr"
     described = distpu.info(out)
     assert not described["complete"] and described["patches_done"] == described["patches"] > 0
     job = distpu.submit(POINTS, out, **GRID)
-    assert_is_expected(job.result())
-    assert job.status().notes[0].startswith("Resuming")
-
-
-def test_an_unfinished_job_whose_patches_are_not_all_fitted_is_done_again_and_says_so(stores):
-    next(stores.glob("unfinished.zarr.partial/*/fit-*")).unlink()
-    job = distpu.submit(POINTS, stores / "unfinished.zarr", **GRID)
     np.testing.assert_array_equal(job.result().z, distpu.grid(POINTS, **GRID).z)
+    assert job.status().notes[0].startswith("Resuming")
     assert "its stages are done again" in job.status().notes[1]
 
 
@@ -122,19 +116,8 @@ def test_the_suspects_of_format_2_have_their_further_columns_empty(tmp_path):
         assert len(listed) and listed[["removed", "file", "row", "z_input"]].isna().all(axis=None)
 
 
-def test_an_unfinished_job_of_format_2_resumes(tmp_path):
+def test_an_unfinished_job_of_format_2_is_done_again_and_says_so(tmp_path):
     out = shutil.copytree(SECOND, tmp_path / "stores") / "unfinished.zarr"
-    options = {"spacing": 10, "suspects": tmp_path / "s.csv", **known_in_format_2()}
-    job = distpu.submit(pd.read_csv(SECOND / "points.csv"), out, **options)
-    assert_is_as_in_format_2(job.result())
-    assert any(note.startswith("Resuming") for note in job.status().notes)
-    assert json.loads(job.result().attrs["distpu_report"])["levelling"]["lines"] > 1
-    assert pd.isna(pd.read_csv(tmp_path / "s.csv")["row"][0])
-
-
-def test_an_unfitted_job_of_format_2_is_done_again_and_says_so(tmp_path):
-    out = shutil.copytree(SECOND, tmp_path / "stores") / "unfinished.zarr"
-    next(tmp_path.glob("stores/unfinished.zarr.partial/*/fit-*")).unlink()
     points, options = pd.read_csv(SECOND / "points.csv"), {"spacing": 10, **known_in_format_2()}
     job = distpu.submit(points, out, **options)
     np.testing.assert_array_equal(job.result().z, distpu.grid(points, **options).z)
@@ -174,11 +157,19 @@ def test_a_surface_of_format_3_keeps_its_values(name):
     np.testing.assert_allclose(z_std, expected[:, 3], rtol=1e-4)
 
 
-@pytest.mark.parametrize("unfinished", [(), ("chunk-*",), ("chunk-*", "fit-*", "selected-*")])
-def test_an_unfinished_job_of_format_3_resumes_from_any_late_stage(tmp_path, unfinished):
-    folder = shutil.copytree(THIRD / "unfinished.zarr.partial", tmp_path / "unfinished.zarr.partial")
-    for pattern in unfinished:
-        next(folder.glob(f"*/{pattern}")).unlink()
+def test_a_bridge_of_format_3_is_kept_by_saving_again_and_by_gridding(tmp_path):
+    distpu.load(THIRD / "bridge.distpu").save(tmp_path / "again.distpu")
+    surface = distpu.load(tmp_path / "again.distpu")
+    expected = np.loadtxt(THIRD / "bridge-expected.txt")
+    np.testing.assert_allclose(surface(expected[:, :2]), expected[:, 2], rtol=1e-7)
+    raster = distpu.grid(surface, spacing=np.ptp(expected[:, 0]) / 20, max_distance=np.inf)
+    np.testing.assert_allclose(raster.z, surface(tuple(np.meshgrid(raster.x, raster.y))), rtol=1e-6)
+
+
+def test_an_unfinished_job_of_format_3_is_done_again_and_says_so(tmp_path):
+    shutil.copytree(THIRD / "unfinished.zarr.partial", tmp_path / "unfinished.zarr.partial")
     job = distpu.submit(sources_of_format_3(), tmp_path / "unfinished.zarr", **JOINED_GRID)
-    assert_is_as_in_format_3(job.result(), 1e-4)
+    afresh = distpu.grid(sources_of_format_3(), tmp_path / "afresh.zarr", **JOINED_GRID)
+    np.testing.assert_array_equal(job.result().z, afresh.z)
     assert job.status().notes[0].startswith("Resuming")
+    assert any("its stages are done again" in note for note in job.status().notes)

@@ -34,7 +34,6 @@ from distpu._io.store.surface_file import surface_fingerprint
 from distpu._options import Column, Options
 from distpu._wording import spell
 from distpu._workflows.dry_run import estimate_points, estimate_surface
-from distpu._workflows.earlier_formats import finish_points, may_finish
 from distpu._workflows.points import grid_points
 from distpu._workflows.session import Workflow
 from distpu._workflows.surface import grid_surface
@@ -282,7 +281,6 @@ def _open_points(source: Any, options: Options, template: Raster | None) -> tupl
         referred=points.opened.referred,
         notes=points.notes,
         warnings=[*points.warnings, *unit_warnings],
-        finish_earlier=partial(finish_points, points) if may_finish(points, options) else None,
     )
     return opened, other_inputs
 

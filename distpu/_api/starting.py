@@ -43,7 +43,6 @@ class OpenedJob:
     referred: list[str] = field(default_factory=list)  # other files that the input refers to
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    finish_earlier: Workflow | None = None  # for an earlier release's job whose patches are all fitted
 
 
 def start(
@@ -66,7 +65,7 @@ def start(
     versions = {url: version_of(url) for url in (*opened.paths, *opened.referred)}
     request = Request(options, opened.crs_pair, variables, opened.units, output, versions)
     if destination and not options.run.dry_run:
-        session: Session = ResumableSession(opened.workflow, request, destination, opened.finish_earlier)
+        session: Session = ResumableSession(opened.workflow, request, destination)
     else:
         session = Session(opened.workflow, request)
     session.reporter.tell(opened.notes, opened.warnings)

@@ -168,7 +168,7 @@ class Surface:
             It has one entry for each patch. Lengths are in the unit of the coordinates. If that is degrees,
             they are in metres.
 
-            - `centre` and `semi_axes` give the patch's ellipsoid.
+            - `centre` and `semi_axes` give the patch's ellipsoid. `side` is that of its own square.
             - `shape` holds the kernel's inverse lengths. The first is along `angle`, which is in degrees
               anticlockwise from x.
             - `loocv_error` is the root mean square leave-one-out error over its `point_count` points.

@@ -60,6 +60,11 @@ class CoverRule:
     usual_radius: float = math.inf
     # Quads near any point are split at least to this depth, however few points they hold.
     even_depth: int = 0
+    # A quad gets extra patches if its centre is more than this many times `SupportRule.wide_gap` from the
+    # points. See `spatial/extra_cover.py`.
+    twin_gaps: float = math.inf
+    # It also gets them if the relief around it is greater than this, in the unit of z.
+    twin_relief: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -80,10 +85,19 @@ class SupportRule:
     # The walk takes a point only if it is far enough from every point that is already taken. That is this
     # share of its own distance from the centre.
     spread: float = 0.3
-    # A patch lies in a wide gap if its centre is further than this from every point, in working units.
+    # A place lies in a wide gap if it is further than this from every point, in working units.
     wide_gap: float = math.inf
-    # A patch in a wide gap takes this many points in place of `least_points`, and spreads them more closely.
+    # A patch spans a gap if its centre is further from every point than this share of `wide_gap`.
+    spanning_share: float = 1.0
+    # Such a patch takes this many points in place of `least_points`.
     wide_points: int = 0
+    # It spreads them by this share in place of `spread`.
+    wide_spread: float = 0.2
+
+    @property
+    def spanning_gap(self) -> float:
+        """Give the distance from the points beyond which a patch spans a gap, in working units."""
+        return self.spanning_share * self.wide_gap
 
 
 @dataclass(frozen=True)
@@ -131,6 +145,15 @@ class Tuning:
     # If not 0, patches share one search with all the others that have the same ancestor quad, so many depths
     # above their own. See `tuning/sharing.py`.
     shared_depths: int = 0
+    # A patch subtracts half of its best plane if that leaves this share of the variance of its values. With
+    # 0, it subtracts no plane and removes no skew. See `tuning/residuals.py`.
+    halving_misfit: float = 0.0
+    # How strongly a patch removes the skew of its residuals.
+    skew_strength: float = 0.0
+    # A patch that spans a gap multiplies `length` by its gap over `SupportRule.spanning_gap`, to this power.
+    gap_power: float = 0.0
+    # The TENSION of such a patch's terrain kernel is at least this.
+    gap_tension: float = -math.inf
 
 
 @dataclass(frozen=True)
@@ -205,20 +228,35 @@ def preset(name: str, axes: int, count: int = 0) -> Method:
 
 def _auto_preset(count: int) -> Method:
     """Give the settings of `auto` for so many points."""
-    if count >= LARGE_JOB:
-        # Half as many patches, of more points each, are as accurate and cost less.
-        return Method(
-            "auto",
-            CoverRule(per_quad=9.0, most_inside=32, least_radius=0.85, most_radius=1.5, usual_radius=1.1),
-            SupportRule(least_points=44, least_outside=14, most_points=48, spread=0.27, wide_points=128),
-            Tuning("terrain", "likelihood", evaluations=22, tolerance=0.05, std_points=20, may_share=True),
-        )
-    return Method(
+    method = Method(
         "auto",
-        CoverRule(per_quad=4.2, most_inside=22, least_radius=1.0, most_radius=1.5),
-        SupportRule(least_points=34, least_outside=14, most_points=40, wide_points=96),
-        Tuning("terrain", "likelihood", evaluations=22, tolerance=0.05),
+        CoverRule(per_quad=4.2, most_inside=22, least_radius=1.0, most_radius=1.5, twin_gaps=2.0),
+        SupportRule(
+            least_points=34,
+            least_outside=14,
+            most_points=40,
+            spanning_share=0.8,
+            wide_points=96,
+            wide_spread=0.17,
+        ),
+        Tuning(
+            "terrain",
+            "likelihood",
+            evaluations=22,
+            tolerance=0.05,
+            std_points=40,
+            halving_misfit=0.15,
+            skew_strength=0.3,
+            gap_power=0.9,
+            gap_tension=1.0,
+        ),
     )
+    if count < LARGE_JOB:
+        return method
+    # Half as many patches, of more points each, are as accurate and cost less.
+    method = method.with_cover(per_quad=9.0, most_inside=32, least_radius=0.85, usual_radius=1.1)
+    method = method.with_support(least_points=44, most_points=48, spread=0.27)
+    return method.with_tuning(std_points=20, may_share=True)
 
 
 def _pu_loocv_preset(axes: int) -> Method:

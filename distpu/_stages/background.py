@@ -1,7 +1,7 @@
 """The background stage: subtract a raster from the points, so that the patches fit only the differences.
 
-A *background* is a raster that the user gives as a first guess at the surface. This stage runs before the
-index. The blend adds the raster back, as
+A *background* is a raster that the user gives as a first guess at the surface. It is a trend, as `trends.py`
+describes. This stage follows the cover, and the blend adds the raster back, as
 
     z = background + weight * difference
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from distpu._errors import InputError
 from distpu._geo.crs import ground_per_unit
+from distpu._geo.grid import Grid
 from distpu._geo.units import horizontal_metres
 from distpu._io.points.table import PointTable
 from distpu._io.rasters.sampler import RasterSampler
@@ -25,11 +26,14 @@ from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import InMemory, Ref, Workspace, unwrap
 from distpu._numerics.cleaning.overlaps import robust_centre
 from distpu._numerics.method import Method
-from distpu._options import GridOptions, ModelOptions
+from distpu._numerics.spatial.coordinates import WorkingCoordinates
+from distpu._options import GridOptions
 from distpu._runtime.progress import Reporter, Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.cover import Covering
 from distpu._stages.survey import Survey
+from distpu._stages.trends import subtract
 from distpu._wording import counted, figure, spell
 
 BACKGROUND = Stage("background")
@@ -63,6 +67,14 @@ class Background(NamedTuple):
     full: float = math.inf  # up to here, the difference has its full weight
     faded: float = math.inf  # from here on, it has none
 
+    @property
+    def grid(self) -> Grid:
+        return unwrap(self.raster).raster.grid
+
+    def at(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
+        """Interpolate the raster at rows of x and y."""
+        return unwrap(self.raster).at(points)
+
     def weight(self, distance: np.ndarray) -> np.ndarray:
         """Give the difference's weight at each distance from the points. It falls smoothly from 1 to 0."""
         if math.isinf(self.faded):
@@ -71,17 +83,17 @@ class Background(NamedTuple):
         return share * share * (3 - 2 * share)
 
     def restore(
-        self, points: np.ndarray, weight: np.ndarray, z: np.ndarray, std: np.ndarray
+        self, workspace: Workspace, points: np.ndarray, distance: np.ndarray, z: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Add the raster to the fitted difference `z`, and give the sum and its standard deviation.
 
         `points` has the shape (n, 2), in the job's coordinates; the other arrays have the shape (n,). As the
         weight falls, the standard deviation goes over from `std` to the RMS of the points' differences.
         """
-        weight = np.where(np.isnan(z), 0, weight)
-        values = unwrap(self.raster).at(points) + weight * np.nan_to_num(z)
+        weight = np.where(np.isnan(z), 0, self.weight(distance))
+        values = self.at(workspace, points) + weight * np.nan_to_num(z)
         std = weight * np.nan_to_num(std) + (1 - weight) * self.rms
-        return np.clip(values, *self.limits), np.where(np.isnan(values), np.nan, std)
+        return values, np.where(np.isnan(values), np.nan, std)
 
 
 def limits_of(method: Method, background: Background | None) -> tuple[float, float]:
@@ -92,51 +104,54 @@ def limits_of(method: Method, background: Background | None) -> tuple[float, flo
     return background.limits if background else (method.z_min, method.z_max)
 
 
-def subtract_block(
-    workspace: Workspace, block: Ref, background: RasterSampler | InMemory
+def subtract_record(
+    workspace: Workspace, coords: WorkingCoordinates, ref: Ref, background: Background
 ) -> tuple[dict[str, list[float]], Arrays]:
-    """Replace the values of one table of points by their differences from the background.
+    """Copy one record of the index, with each value replaced by its difference from the background.
 
     The summary's `moments` are a flattened 3 x 3 matrix: the sums of the products of 1, the background and
     the difference.
     """
-    table = PointTable.of(workspace.load(block))
-    background_z = unwrap(background).at(table.points)
-    is_missing = np.isnan(background_z)
+    arrays = workspace.load(ref)
+    differences = subtract(background, workspace, coords, arrays["points"], arrays["values"])
+    is_missing = np.isnan(differences)
     if is_missing.any():
-        x, y = table.points[is_missing][0]
+        x, y = coords.restore(arrays["points"][is_missing])[0]
         raise InputError(
             f"{spell('background')} has no value at {counted(int(is_missing.sum()), 'point')} or more, such "
             f"as ({figure(x, 10)}, {figure(y, 10)}). Check its coordinate system, fill its voids, or give "
             "one that covers them."
         )
-    differences = table.values - background_z
-    terms = np.array([np.ones(len(table)), background_z, differences])
+    terms = np.array([np.ones(len(differences)), arrays["values"] - differences, differences])
     moments = terms @ terms.T
-    return {"moments": moments.ravel().tolist()}, replace(table, values=differences).arrays()
+    return {"moments": moments.ravel().tolist()}, {**arrays, "values": differences}
 
 
 def subtract_background(
-    runner: Runner, survey: Survey, model: ModelOptions, raster: RasterSampler | None
-) -> tuple[Survey, ModelOptions, Background | None]:
-    """Give a survey of the differences, the options for fitting it, and the `Background` to add back.
-
-    With no raster, nothing changes.
-    """
+    runner: Runner, survey: Survey, covering: Covering, raster: RasterSampler | None
+) -> tuple[Covering, Background | None]:
+    """Give a covering of the differences, and the `Background` to add back, if there is a raster."""
     if raster is None:
-        return survey, model, None
+        return covering, None
     if raster.has_auto_offset:
         raster = _with_estimated_offset(runner, survey, raster)
-    sent_raster = _as_task_argument(raster)
-    tasks = [Task(f"difference-{number}", (block, sent_raster)) for number, block in enumerate(survey.blocks)]
-    records = runner.map(BACKGROUND, subtract_block, tasks)
-    background = background_from(runner.reporter, [record.summary for record in records], model, raster)
+    method = covering.method
+    background = Background(_as_task_argument(raster), mean=0.0, rms=0.0, limits=(method.z_min, method.z_max))
 
-    # The contour levels, the range and the limits of the heights say nothing of the differences.
-    differences = survey.with_blocks([record.ref for record in records])
-    differences = replace(differences, levels=(), z_range=(-math.inf, math.inf))
-    unlimited_model = replace(model, z_min=None, z_max=None)
-    return differences, unlimited_model, background._replace(raster=sent_raster)
+    index = covering.index
+    refs = [index.overview, *index.details]
+    tasks = [Task(f"difference-{number}", (index.coords, ref, background)) for number, ref in enumerate(refs)]
+    records = runner.map(BACKGROUND, subtract_record, tasks)
+    moments = np.sum([record.summary["moments"] for record in records], axis=0).reshape(3, 3)
+    moments /= moments[0, 0]  # which is the number of points, so the sums become means
+    _report_differences(runner.reporter, moments)
+    mean = _to_six_digits(moments[0, 2])
+    rms = _to_six_digits(math.sqrt(moments[2, 2]))
+
+    # The contour levels, the sign and the limits of the heights say nothing of the differences.
+    unlimited = replace(method.with_tuning(levels=(), sign=0), z_min=-math.inf, z_max=math.inf)
+    differences = index.with_copies({ref: record.ref for ref, record in zip(refs, records, strict=True)})
+    return replace(covering, index=differences, method=unlimited), background._replace(mean=mean, rms=rms)
 
 
 def sample_differences(
@@ -159,7 +174,7 @@ def _with_estimated_offset(runner: Runner, survey: Survey, raster: RasterSampler
     ]
     records = runner.map(BACKGROUND, sample_differences, tasks)
     differences = np.concatenate([record.summary["differences"] for record in records])
-    if not len(differences):  # the raster misses the points, which `subtract_block` will report
+    if not len(differences):  # the raster misses the points, which `subtract_record` will report
         return raster
     offset = _to_six_digits(robust_centre(differences, np.zeros(len(differences))).value)
     runner.reporter.note(f"Background: its offset is estimated as {figure(offset, 4)}.")
@@ -176,20 +191,6 @@ def _to_six_digits(value: float) -> float:
     return float(f"{value:.6g}")
 
 
-def background_from(
-    reporter: Reporter, summaries: list[dict[str, list[float]]], model: ModelOptions, raster: RasterSampler
-) -> Background:
-    """Make the `Background` from the summaries of `subtract_block`, and say how the points differ from it."""
-    moments = np.sum([summary["moments"] for summary in summaries], axis=0).reshape(3, 3)
-    moments /= moments[0, 0]  # which is the number of points, so the sums become means
-    _report_differences(reporter, moments)
-    mean = _to_six_digits(moments[0, 2])
-    rms = _to_six_digits(math.sqrt(moments[2, 2]))
-    z_min = -math.inf if model.z_min is None else model.z_min
-    z_max = math.inf if model.z_max is None else model.z_max
-    return Background(_as_task_argument(raster), mean, rms, (z_min, z_max))
-
-
 def with_fade(
     background: Background | None, typical_gap: float, unit: float, options: GridOptions, crs: Any
 ) -> Background | None:
@@ -199,7 +200,7 @@ def with_fade(
     """
     if background is None:
         return None
-    grid = unwrap(background.raster).raster.grid
+    grid = background.grid
     raster_crs = grid.crs or crs
     cell_side = grid.dy * ground_per_unit(raster_crs)
     if raster_crs is not None and crs is not None:  # convert it to metres, and then to the job's unit

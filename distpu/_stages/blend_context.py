@@ -43,7 +43,7 @@ class Constraints(NamedTuple):
     background: Background | None = None
     sketch: Sequence[list[list[float]]] = ()  # the shapes as lines of vertices, only for drawing them
     tin: Tin | None = None
-    bridge: StoredBridge | None = None  # over the wide gaps
+    bridge: StoredBridge | None = None  # over the wide gaps; only a surface of format 3 has one
     correction: Correction | None = None  # between contours
 
 

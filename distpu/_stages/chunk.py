@@ -19,8 +19,6 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
-from distpu._geo.crs import ground_per_unit
-from distpu._geo.grid import Grid
 from distpu._geo.ground_area import cell_areas
 from distpu._io.outputs.checks import void_blocks
 from distpu._io.outputs.rounding import round_heights, round_significant
@@ -31,15 +29,14 @@ from distpu._io.store.footprints import Footprint, sources_at
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Ref, Workspace, unwrap
 from distpu._numerics.volume_error import ErrorModel, sum_cells
-from distpu._stages.background import Background, limits_of
+from distpu._stages.background import limits_of
 from distpu._stages.blend_context import BlendContext
 from distpu._stages.chunk_mask import cells_near_points, within_clip_and_shore
 from distpu._stages.chunk_surface import Chunk, ChunkSurface, blend_patches
 from distpu._stages.faces import near_points_beyond
 from distpu._stages.shuffle import Part
+from distpu._stages.trends import Places, add_back
 from distpu._stages.voids import VoidMap
-
-_SLOPE_STEPS_PER_CELL = 10  # a background's slope is measured over a step that is so many times shorter
 
 
 class ChunkSummary(TypedDict):
@@ -99,9 +96,14 @@ def blend_chunk(
     surface, closed_cells = blend_patches(workspace, context, chunk, wanted, batches, marked_batches)
 
     if background:
-        surface = _add_background(background, context, chunk, allowed, distance, surface)
+        places = _places_of(chunk, distance, has_gradient=len(surface.gradient) > 0)
+        add_back(
+            background, workspace, context.coords, background.limits, places, surface, np.flatnonzero(allowed)
+        )
         distance = np.where(distance > context.target.max_distance, np.nan, distance)
         closed_cells = 0  # the background has filled them
+    if len(surface.gradient):
+        surface = surface._replace(gradient=context.coords.restore_gradient(chunk.centres, surface.gradient))
     is_exact = np.zeros(len(surface.z), bool)  # the cells whose value is given, and not estimated
     if tin:
         on_faces = _lay_tin(workspace, tin, context, chunk, allowed, surface)
@@ -133,57 +135,18 @@ def blend_chunk(
     return summary, {}
 
 
-def _add_background(
-    background: Background,
-    context: BlendContext,
-    chunk: Chunk,
-    allowed: np.ndarray,
-    distance: np.ndarray,
-    difference: ChunkSurface,
-) -> ChunkSurface:
-    """Turn the blended difference into the surface itself, at the allowed cells. It reuses the arrays."""
-    z, std, gradient = difference
-    weight = background.weight(distance)
-    if len(gradient):
-        gradient = _gradient_with_background(
-            background, context.target.grid, chunk.centres, weight, z, gradient
-        )
-    cells = np.flatnonzero(allowed)
-    z[cells], std[cells] = background.restore(
-        chunk.centres[cells], weight.ravel()[cells], z[cells], std[cells]
-    )
-    if len(gradient):
-        gradient[np.isnan(z)] = np.nan
-    return ChunkSurface(z, std, gradient)
-
-
-def _gradient_with_background(
-    background: Background,
-    grid: Grid,
-    centres: np.ndarray,
-    weight: np.ndarray,
-    z: np.ndarray,
-    gradient: np.ndarray,
-) -> np.ndarray:
-    """Give the gradient of background + weight * z, east and north, with the shape (cells, 2).
-
-    By the product rule it is ∇background + z ∇weight + weight ∇z. `gradient` is ∇z, and the other two are
-    found by central differences. `weight` has the chunk's shape.
-    """
-    padded_weight = np.pad(weight, 1, "reflect", reflect_type="odd")
-    southward, eastward = np.gradient(padded_weight)
-    weight_change = np.column_stack([eastward[1:-1, 1:-1].ravel(), -southward[1:-1, 1:-1].ravel()])
-    rise_per_cell = weight_change * np.nan_to_num(z)[:, None]
-
-    steps = np.array([grid.dx, grid.dy]) / _SLOPE_STEPS_PER_CELL
-    rise_per_cell += unwrap(background.raster).slope_at(centres, steps) * _SLOPE_STEPS_PER_CELL
-    return rise_per_cell / _cell_sides(grid, centres) + weight.reshape(-1, 1) * np.nan_to_num(gradient)
-
-
-def _cell_sides(grid: Grid, centres: np.ndarray) -> np.ndarray:
-    """Give each cell's width and height in the unit of the CRS. If that is degrees, give metres."""
-    shrink = np.cos(np.radians(centres[:, 1])) if grid.geographic else np.ones(len(centres))
-    return np.column_stack([grid.dx * shrink, np.full(len(centres), grid.dy)]) * ground_per_unit(grid.crs)
+def _places_of(chunk: Chunk, distance: np.ndarray, has_gradient: bool) -> Places:
+    """Give the chunk's cells as `Places`. The gradient of their `distance` comes from differences."""
+    if not has_gradient:
+        return Places(chunk.places, distance.ravel(), np.empty(0))
+    positions = chunk.places.reshape(*chunk.shape, -1)
+    gradient = np.zeros(positions.shape)
+    for axis in (0, 1):
+        if chunk.shape[axis] > 1:
+            steps = np.asarray(np.gradient(positions, axis=axis))
+            squared_lengths = np.sum(steps**2, axis=2) + np.finfo(float).tiny  # a row at a pole has no length
+            gradient += steps * (np.gradient(distance, axis=axis) / squared_lengths)[..., None]
+    return Places(chunk.places, distance.ravel(), gradient.reshape(chunk.places.shape))
 
 
 def _lay_tin(

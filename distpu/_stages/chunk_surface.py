@@ -26,6 +26,7 @@ from distpu._numerics.spatial.walls import WallsNear
 from distpu._numerics.spatial.windows import holds_cells, windows
 from distpu._stages.blend_context import BlendContext
 from distpu._stages.fit import load_batch, load_marks
+from distpu._stages.trends import add_correction
 
 _CELLS_AT_ONCE = 1 << 23  # about so many lie in the windows whose members are listed together
 
@@ -67,8 +68,9 @@ def blend_patches(
 ) -> tuple[ChunkSurface, int]:
     """Blend the patches at a chunk's wanted cells, with any bridge, learned correction and marks.
 
-    `wanted` is a mask with the chunk's shape. `marked_batches` are those of `batches` that have marks.
-    The second result is the number of cells that stay empty because walls part them from every point.
+    `wanted` is a mask with the chunk's shape. `marked_batches` are those of `batches` that have marks. The
+    gradient is by working coordinates. The second result is the number of cells that stay empty because walls
+    part them from every point.
     """
     coords = context.coords
     constraints = context.constraints
@@ -87,10 +89,8 @@ def blend_patches(
     surface = ChunkSurface(*finish_groups(coords, context.method, chunk.places, sums, bridge))
 
     if constraints.correction:
-        constraints.correction.add_to(workspace, coords, context.method, chunk.places, surface, has_std)
+        add_correction(constraints.correction, workspace, coords, context.method, chunk.places, surface)
     _add_marks(workspace, context, chunk, wanted, marked_batches, surface)
-    if has_gradient:
-        surface = surface._replace(gradient=coords.restore_gradient(chunk.centres, surface.gradient))
     closed_cells = int(np.sum(np.isnan(surface.z) & sums[0].closed))
     return surface, closed_cells
 

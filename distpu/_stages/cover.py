@@ -47,19 +47,6 @@ class Found(NamedTuple):
     is_feature: np.ndarray  # whether other outliers agree with it, so that it is taken to be real
 
 
-class StoredOutliers(NamedTuple):
-    """A record of outliers, of which only the large ones count."""
-
-    ref: Ref
-    least: float  # the least size of a residual that counts
-
-    def load(self, workspace: Workspace) -> Found:
-        """Load the outliers that count."""
-        outliers = workspace.load_as(Found, self.ref)
-        is_large = np.abs(outliers.residuals) >= self.least
-        return Found(*(column[is_large] for column in outliers))
-
-
 class Focus(Protocol):
     """The only part of the plane in which a job needs a surface, such as the voids of a raster."""
 
@@ -71,6 +58,7 @@ class TileGaps(TypedDict):
     """The summary of one tile's cover."""
 
     classes: list[list[int]]  # as in `GapStatistics`; empty if no patch lies within the data
+    focus_area: float  # of the quads that lie in the focus, in working units; 0 if there is none
 
 
 @dataclass(frozen=True)
@@ -82,8 +70,13 @@ class Covering:
     covers: list[Record[TileGaps]]  # one for each tile
     statistics: GapStatistics
     typical_gap: float  # in working units
-    # By tile: the outliers that the screen stage has taken out of the index.
-    outliers: dict[int, list[StoredOutliers]] = field(default_factory=dict)
+    # By tile: records of the outliers that the screen stage has taken out of the index, each a `Found`.
+    outliers: dict[int, list[Ref]] = field(default_factory=dict)
+
+
+def quads_in_focus(focus: Focus, coords: WorkingCoordinates, cover: Cover) -> np.ndarray:
+    """Say which patches of a cover have their quad in the focus."""
+    return focus.touches(coords, cover.centres, _FOCUS_REACH * cover.sides)
 
 
 def cover_tile(
@@ -96,12 +89,14 @@ def cover_tile(
     """Place one tile's patches, and count the gaps of those that lie within the data, or in the focus."""
     neighbourhood = gather(workspace, coords, tile)
     cover = neighbourhood.cover(method.cover, np.array([tile.code]), tile.depth)
-    if focus is None:
-        inside = gaps.within_data(neighbourhood, cover)
-    else:
-        inside = unwrap(focus).touches(coords, cover.centres, _FOCUS_REACH * cover.sides)
+    inside = gaps.within_data(neighbourhood, cover)
+    focus_area = 0.0
+    if focus is not None:
+        is_in_focus = quads_in_focus(unwrap(focus), coords, cover)
+        inside |= is_in_focus
+        focus_area = float(np.sum(cover.sides[is_in_focus] ** 2))
     cover = cover._replace(inside=inside)
-    return {"classes": gaps.count_gaps(cover).classes.tolist()}, arrays_of(cover)
+    return {"classes": gaps.count_gaps(cover).classes.tolist(), "focus_area": focus_area}, arrays_of(cover)
 
 
 class _ContourSample(TypedDict):
@@ -141,24 +136,34 @@ def cover(
 ) -> Covering:
     """Place the patches of every tile, measure the gaps, and look for contours.
 
-    With a `focus`, the gaps are measured there, and the settings are those of a small job.
+    A `focus` counts as surveyed, even where the points do not enclose it. Its points are no contours.
     """
     coords = index.coords
-    count = index.count if focus is None else 0
-    method = method_for(model, coords.axes, has_uncertainty=False, count=count)
+    method = method_for(model, coords.axes, has_uncertainty=False, count=index.count)
     method = _with_cover_rule(method, survey, index)
     tasks = [
         Task(f"cover-{number}", (coords, tile, method, focus)) for number, tile in enumerate(index.tiles)
     ]
     covers = runner.map(PLAN, cover_tile, tasks)
     statistics = gaps.combine([record.summary["classes"] for record in covers])
+    if method.name == "auto":
+        method = method.with_tuning(sign=_common_sign(*survey.z_range))
     if method.name == "auto" and focus is None and model.kernel is None and model.criterion is None:
         levels = survey.levels  # known already, if the input gave its contours as lines
         # The points of a shore all have one value too, so beside walls the points themselves are not tested.
         if not levels and not index.tiles[0].walls:
             levels = _contour_levels(runner, index)
         method = method.with_tuning(levels=levels)
-    return Covering(index, method, covers, statistics, typical_gap_of(statistics, survey, coords))
+    return Covering(index, method, covers, statistics, _typical_gap(statistics, survey, coords))
+
+
+def _common_sign(least: float, greatest: float) -> int:
+    """Give 1 or -1 if a range of values lies on that side of 0. Give 0 if it crosses 0, or is only 0."""
+    if least >= 0 and greatest > 0:
+        return 1
+    if least < 0 and greatest <= 0:
+        return -1
+    return 0
 
 
 def _with_cover_rule(method: Method, survey: Survey, index: Index) -> Method:
@@ -180,7 +185,7 @@ def working_extent(survey: Survey, coords: WorkingCoordinates) -> float:
     return even_side(survey, count=1, per_quad=1) / coords.unit
 
 
-def typical_gap_of(statistics: GapStatistics, survey: Survey, coords: WorkingCoordinates) -> float:
+def _typical_gap(statistics: GapStatistics, survey: Survey, coords: WorkingCoordinates) -> float:
     """Give the typical gap in working units. However few the points, it is at most 1/4 of their extent."""
     return min(statistics.typical_gap(coords), working_extent(survey, coords) / 4)
 

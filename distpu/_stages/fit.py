@@ -15,7 +15,6 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 
 from distpu._io.points.source import spans
-from distpu._io.store.bridge import StoredBridge, load_bridge
 from distpu._io.store.correction import Correction
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, arrays_of, unwrap
@@ -24,20 +23,20 @@ from distpu._numerics.rbf.marks import Marks, no_marks
 from distpu._numerics.rbf.patches import STATUSES, Patches
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover
-from distpu._numerics.spatial.void_cover import add_in_voids
+from distpu._numerics.spatial.extra_cover import add_twins
 from distpu._numerics.spatial.windows import blocks_reached, holds_cells, windows
 from distpu._numerics.tuning import fitting
-from distpu._numerics.tuning.carrying import lay_on_bridge
 from distpu._numerics.tuning.sharing import find_guides
 from distpu._numerics.tuning.sites import Sites
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.cover import PLAN, Focus, StoredOutliers, patches_in
+from distpu._stages.cover import PLAN, Focus, Found, patches_in
 from distpu._stages.index import Tile, gather
 from distpu._stages.plan import Plan, Spacing
 from distpu._stages.suspects import list_suspects
 from distpu._stages.target import Target
+from distpu._stages.trends import subtract
 
 FIT = Stage(
     "fit",
@@ -129,13 +128,10 @@ def select_patches(
     cover_ref: Ref,
     target: Target | None,
     focus: Focus | InMemory | None,
-    stored_bridge: StoredBridge | None,
 ) -> tuple[_SelectedInTile, Arrays]:
     """Add the twins to one tile's cover, and keep the patches that the target needs. With none, keep all."""
     cover = patches_in(workspace, coords, tile, cover_ref)
-    bridge = load_bridge(workspace, stored_bridge)
-    is_bridged = bridge.carries(coords, cover.centres) if bridge else np.zeros(len(cover.codes), bool)
-    cover = add_in_voids(method, cover, partial(gather, workspace, coords, tile), is_bridged)
+    cover = add_twins(method, cover, partial(gather, workspace, coords, tile))
     if target is None:
         return {"count": len(cover.codes)}, arrays_of(cover)
 
@@ -163,10 +159,9 @@ def fit_patches(
     method: Method,
     noise: float,
     keeps_outliers: bool,
-    stored_bridge: StoredBridge | None,
     correction: Correction | None,
     tile: Tile,
-    outliers: list[StoredOutliers],
+    outliers: list[Ref],
     selected: Ref,
     rows: slice,
     target: Target | None,
@@ -183,18 +178,14 @@ def fit_patches(
     if correction is not None:  # the patches fit the points less the correction, and the blend adds it back
         needed = np.unique(support.rows).clip(0, len(values) - 1)
         values = values.copy()
-        values[needed] -= correction.at(workspace, coords.restore(cloud.points[needed]))[0]
+        values[needed] = subtract(correction, workspace, coords, cloud.points[needed], values[needed])
     variance = cloud.variance + noise**2
     sites = Sites.of(cover, support, cloud)._replace(values=values, variance=variance)
     guides = find_guides(neighbourhood, method, cover, variance) if method.tuning.shared_depths else None
     result = fitting.fit(method, sites, coords.axes, guides)
 
-    screened = [part.load(workspace) for part in outliers]
+    screened = [workspace.load_as(Found, ref) for ref in outliers]
     listed = list_suspects(neighbourhood, method, cover, result, screened, keeps_outliers)
-
-    bridge = load_bridge(workspace, stored_bridge)
-    if bridge is not None:
-        lay_on_bridge(coords, method, sites, result, bridge)
 
     patches, points = _without_unused_points(result.patches, cloud.points)
     summary: BatchSummary = {
@@ -268,7 +259,7 @@ def select(
     index = plan.index
     tasks = []
     for tile, cover in enumerate(plan.covers):
-        arguments = (index.coords, plan.method, index.tiles[tile], cover, target, focus, plan.bridge)
+        arguments = (index.coords, plan.method, index.tiles[tile], cover, target, focus)
         tasks.append(Task(f"selected-{tile}", arguments))
     records = runner.map(stage, select_patches, tasks, drawn=stage is PLAN)
 
@@ -297,7 +288,6 @@ def fit(
             plan.method,
             plan.noise,
             plan.keeps_outliers,
-            plan.bridge,
             plan.correction,
             plan.index.tiles[batch.tile],
             plan.outliers.get(batch.tile, []),

@@ -12,6 +12,7 @@ The patches of a tile need only the overview and the details of the tiles nearby
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypedDict
 
@@ -106,6 +107,16 @@ class Index:
     @property
     def count(self) -> int:
         return sum(self.counts)
+
+    def with_copies(self, copies: Mapping[Ref, Ref]) -> Index:
+        """Give the index with some of its records replaced. `copies` has the new record for each old one."""
+
+        def updated(refs: list[Ref]) -> list[Ref]:
+            return [copies.get(ref, ref) for ref in refs]
+
+        tiles = [tile._replace(sources=updated(tile.sources)) for tile in self.tiles]
+        (overview,) = updated([self.overview])
+        return replace(self, tiles=tiles, overview=overview, details=updated(self.details))
 
 
 def even_side(survey: Survey, count: int, per_quad: float) -> float:

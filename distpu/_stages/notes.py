@@ -17,7 +17,6 @@ from distpu._geo.crs import EARTH_RADIUS, CrsPair, crs_label, parse_crs, reproje
 from distpu._geo.grid import Grid
 from distpu._geo.spacing import unit_name
 from distpu._io.points.inputs import Input
-from distpu._numerics.method import Method
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.progress import Reporter
 from distpu._stages.blend_context import Constraints
@@ -246,13 +245,7 @@ def note_plan(reporter: Reporter, plan: Plan) -> None:
         )
     tuned_by = f", tuned by {tuning.criterion}" if tuning.evaluations else ""
     reporter.note(f"Method: {plan.method.name}, with the {tuning.kernel} kernel{tuned_by}.")
-    note_expected_error(reporter, plan.method)
-
-
-def note_expected_error(reporter: Reporter, method: Method) -> None:
-    """Say what error the pilot found at its held-out points, if there was a pilot."""
-    if method.tuning.expected_rmse is not None:
+    if tuning.expected_rmse is not None:
         reporter.note(
-            f"Held-out error: about {figure(method.tuning.expected_rmse, 3)}, as the RMS over the surveyed "
-            "area."
+            f"Held-out error: about {figure(tuning.expected_rmse, 3)}, as the RMS over the surveyed area."
         )

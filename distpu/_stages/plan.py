@@ -16,10 +16,9 @@ import numpy as np
 
 from distpu._errors import InputError
 from distpu._geo.crs import ground_per_unit
-from distpu._io.store.bridge import StoredBridge
 from distpu._io.store.correction import Correction
 from distpu._io.store.records import Arrays, Summary
-from distpu._io.store.workspace import Ref, Workspace, arrays_of
+from distpu._io.store.workspace import InMemory, Ref, Workspace, arrays_of, unwrap
 from distpu._numerics.method import Method
 from distpu._numerics.spatial import gaps
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -32,7 +31,7 @@ from distpu._numerics.tuning.sharing import SHARED_DEPTHS
 from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.cover import PLAN, Covering, StoredOutliers, working_extent
+from distpu._stages.cover import PLAN, Covering, Focus, quads_in_focus, working_extent
 from distpu._stages.index import Index, Tile, gather
 from distpu._stages.survey import Survey
 
@@ -71,10 +70,9 @@ class Plan:
     covers: list[Ref]  # one for each tile
     noise: float  # the standard deviation that the user gave for every point, or 0
     reach: Reach
-    outliers: dict[int, list[StoredOutliers]]  # by tile
+    outliers: dict[int, list[Ref]]  # by tile
     keeps_outliers: bool  # whether the surface must pass through them
     spacing: Spacing
-    bridge: StoredBridge | None = None  # over the wide gaps
     correction: Correction | None = None  # between contours
     refined: float | None = None  # the correction's weight, from 0 to 1; None if it was not tried
 
@@ -109,6 +107,29 @@ def probe_tile(
     return {}, {**drawn._asdict(), "holes": gaps.holes(neighbourhood, cover, near)}
 
 
+def probe_focus(
+    workspace: Workspace,
+    coords: WorkingCoordinates,
+    tile: Tile,
+    cover_ref: Ref,
+    method: Method,
+    focus: Focus | InMemory,
+    density: float,
+) -> tuple[Summary, Arrays]:
+    """Draw probes in one tile's part of the focus, `density` to each unit of area."""
+    cover = workspace.load_as(Cover, cover_ref)
+    cover = cover.take(quads_in_focus(unwrap(focus), coords, cover))
+    return {}, probes.draw(gather(workspace, coords, tile), method, cover, density)._asdict()
+
+
+def measure_error(
+    workspace: Workspace, method: Method, parts: list[Ref], axes: int
+) -> tuple[Summary, Arrays]:
+    """Predict the probes of all these records with the method, and give the RMS error if there are enough."""
+    joined = probes.join([workspace.load_as(Probes, ref) for ref in parts])
+    return {"rms": pilot.expected_error(method, joined, axes)}, {}
+
+
 def join_holes(workspace: Workspace, parts: list[Ref], near: float) -> tuple[_Holes, Arrays]:
     """Join the holes of all tiles. If there are too many, keep the widest, and raise `near` for the rest."""
     holes = np.concatenate([workspace.load(ref, names=["holes"])["holes"] for ref in parts])
@@ -137,11 +158,11 @@ def choose_candidate(
     trials: list[pilot.Trial],
     probes_ref: Ref,
     fixed: pilot.Fixed,
-    axes: int,
+    coords: WorkingCoordinates,
     rounding: pilot.Rounding,
 ) -> tuple[Summary, Arrays]:
     """Let the pilot settle the method from the candidates' trials. The summary is that method's fields."""
-    method = pilot.choose(trials, workspace.load_as(Probes, probes_ref), fixed, axes, rounding)
+    method = pilot.choose(trials, workspace.load_as(Probes, probes_ref), fixed, coords, rounding)
     return method.to_fields(), {}
 
 
@@ -163,17 +184,16 @@ def plan(
     survey: Survey,
     covering: Covering,
     model: ModelOptions,
-    wide_gap: float | None = None,
+    focus: Focus | InMemory | None = None,
 ) -> Plan:
     """Find the holes, run the pilot, and give the plan.
 
-    A patch further than `wide_gap` from the data takes more points. That distance is in the unit of the
-    coordinates, and by default follows from the typical gap.
+    With a `focus`, the method is the same as without, but its expected error is measured there.
     """
     index = covering.index
     coords = index.coords
     noise = float(model.smoothing or 0)
-    method = _suit_to_survey(covering, survey, model, wide_gap)
+    method = _suit_to_survey(covering, survey, model)
 
     near = _LEAST_REACH * covering.typical_gap
     probed_tiles = _probe_tiles(runner, covering, method, near)
@@ -188,13 +208,16 @@ def plan(
     else:
         fixed = _fixed_choices(survey, model)
         rounding = _rounding_of_positions(survey, index)
-        method = _run_pilot(runner, method, fixed, probed_tiles, noise, coords.axes, rounding)
+        method = _run_pilot(runner, method, fixed, probed_tiles, noise, coords, rounding)
 
     error = method.tuning.expected_rmse
     is_almost_exact = error is not None and error < _ALMOST_EXACT * np.ptp(survey.z_range)
     has_holes = reach.far > reach.near
     if is_almost_exact and not has_holes:  # a trend that is so certain may be followed across 0
         method = method.with_tuning(sign=0)
+
+    if focus is not None:
+        method = method.with_tuning(expected_rmse=_error_in_focus(runner, covering, method, focus))
 
     covers = [record.ref for record in covering.covers]
     if model.centres is not None or model.semi_axes is not None:
@@ -215,35 +238,21 @@ def plan(
     )
 
 
-def _suit_to_survey(
-    covering: Covering, survey: Survey, model: ModelOptions, wide_gap: float | None
-) -> Method:
+def _suit_to_survey(covering: Covering, survey: Survey, model: ModelOptions) -> Method:
     """Give the covering's method with the settings that follow from the survey without any trial."""
     method = covering.method
     coords = covering.index.coords
     if method.name == "auto":
         length = min(covering.statistics.typical_side(coords), working_extent(survey, coords)) / 2
-        method = method.with_tuning(length=length, sign=_common_sign(*survey.z_range))
-        if wide_gap is None:
-            method = method.with_support(wide_gap=gaps.WIDE * covering.typical_gap)
-        else:
-            method = method.with_support(wide_gap=wide_gap / coords.unit)
+        method = method.with_tuning(length=length)
+        method = method.with_support(wide_gap=gaps.WIDE * covering.typical_gap)
     are_cell_means = survey.averaged > 2 * survey.count  # each point stands for over three readings
     if method.tuning.may_share and are_cell_means and not method.tuning.levels:
-        # Where each cell has its mean, there is no gap for a better kernel to bridge. So little is searched.
+        # Where each cell has its mean, there is no gap for a better kernel to span. So little is searched.
         method = method.with_tuning(shared_depths=SHARED_DEPTHS, std_points=_STD_POINTS_OF_MEANS)
         if model.criterion is None:
             method = method.with_tuning(evaluations=0)
     return method
-
-
-def _common_sign(least: float, greatest: float) -> int:
-    """Give 1 or -1 if a range of values lies on that side of 0. Give 0 if it crosses 0, or is only 0."""
-    if least >= 0 and greatest > 0:
-        return 1
-    if least < 0 and greatest <= 0:
-        return -1
-    return 0
 
 
 def _probe_tiles(runner: Runner, covering: Covering, method: Method, near: float) -> list[Ref]:
@@ -255,6 +264,21 @@ def _probe_tiles(runner: Runner, covering: Covering, method: Method, near: float
         if cover.summary["classes"]:
             tasks.append(Task(f"probes-{number}", (index.coords, tile, cover.ref, method, near, density)))
     return [record.ref for record in runner.map(PLAN, probe_tile, tasks)]
+
+
+def _error_in_focus(
+    runner: Runner, covering: Covering, method: Method, focus: Focus | InMemory
+) -> float | None:
+    """Measure the method's error on probes that hide as much as the gaps in the focus do."""
+    index = covering.index
+    areas = [record.summary["focus_area"] for record in covering.covers]
+    tasks = []
+    for number in np.flatnonzero(areas).tolist():
+        density = pilot.LEAST_PROBES / sum(areas)
+        arguments = (index.coords, index.tiles[number], covering.covers[number].ref, method, focus, density)
+        tasks.append(Task(f"focus-probes-{number}", arguments))
+    parts = [record.ref for record in runner.map(PLAN, probe_focus, tasks)]
+    return runner.one(PLAN, measure_error, "focus-error", method, parts, index.coords.axes).summary["rms"]
 
 
 def _fixed_choices(survey: Survey, model: ModelOptions) -> pilot.Fixed:
@@ -284,18 +308,18 @@ def _run_pilot(
     fixed: pilot.Fixed,
     probed_tiles: list[Ref],
     noise: float,
-    axes: int,
+    coords: WorkingCoordinates,
     rounding: pilot.Rounding,
 ) -> Method:
     """Try each candidate that derives from the `base` method on the probes, and give the chosen method."""
     probes_ref = runner.one(PLAN, join_probes, "probes", probed_tiles, noise).ref
     tasks = [
-        Task(f"trial-{number}", (method, probes_ref, axes))
+        Task(f"trial-{number}", (method, probes_ref, coords.axes))
         for number, method in enumerate(pilot.candidates(base, fixed))
     ]
     trials = []
     for record in runner.map(PLAN, try_candidate, tasks):
         summary = record.summary
         trials.append(pilot.Trial(Method.from_fields(summary["recipe"]), summary["error"], summary["rms"]))
-    chosen = runner.one(PLAN, choose_candidate, "recipe", trials, probes_ref, fixed, axes, rounding)
+    chosen = runner.one(PLAN, choose_candidate, "recipe", trials, probes_ref, fixed, coords, rounding)
     return Method.from_fields(chosen.summary)

@@ -16,7 +16,7 @@ import numpy as np
 
 from distpu._io.outputs.listings import NO_DETAILS, Details
 from distpu._io.store.records import Arrays, Summary
-from distpu._io.store.workspace import Ref, Workspace, unwrap
+from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.rbf.patches import STATUSES
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
@@ -110,7 +110,7 @@ def findings(
     arrays = runner.workspace.load(gathered.ref)
     suspects = arrays["suspects"].copy()
     if background:  # the patches were fitted to differences from it
-        suspects[:, 2] += unwrap(background.raster).at(suspects[:, :2])
+        suspects[:, 2] += background.at(runner.workspace, suspects[:, :2])
 
     report = _basic_report(survey, merged, fits, len(suspects))
     if fits.refined is not None:

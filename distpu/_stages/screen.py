@@ -2,15 +2,15 @@
 
 It runs between the cover and the pilot. Each point is judged once, so all the patches agree on it.
 
-One task for each tile finds the points that stand out from their neighbours. It also makes a histogram of the
-ordinary leave-one-out errors. From those of all tiles, the driver sets the least residual that counts as an
-outlier in this survey. The index's records are then copied without the outliers that reach it.
+One task for each tile finds the points that stand out from their neighbours, which are the *candidates*. It
+also keeps the leave-one-out errors of the ordinary points. A second task then judges each candidate against
+those errors: against the usual ones of the survey, and against the large ones near it. The index's records
+are then copied without the outliers.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypedDict
 
@@ -20,22 +20,28 @@ from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import Ref, Workspace, arrays_of
 from distpu._numerics.cleaning import screening
 from distpu._numerics.method import Method
+from distpu._numerics.spatial import tree
 from distpu._numerics.spatial.cloud import Cloud
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import ModelOptions
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.cover import Covering, Found, StoredOutliers, patches_in
+from distpu._stages.cover import Covering, Found, patches_in
 from distpu._stages.index import Index, Tile, gather
 
 SCREEN = Stage("screen")
 _BINS_PER_OCTAVE = 4  # of the histograms
 _LEAST_SIZE = 1e-40  # is added to the size of an error, so that 0 has a logarithm
 _LOWEST_BIN = -999  # stands in for a histogram that has no errors at all
-# An outlier's residual must be so many times each of these quantiles of the ordinary leave-one-out errors.
-# The second spares the lone hills of a survey that has many.
-_FACTORS_BY_QUANTILE = {0.75: 6.0, 0.999: 2.5}
+# An outlier's residual must be so many times this quantile of the survey's ordinary leave-one-out errors.
+_SURVEY_FACTOR = 6.0
+_SURVEY_QUANTILE = 0.75
+# It must also be so many times this quantile of the greatest errors of the ordinary patches near it. That
+# spares the corner of a wall, and a lone hill among others. Near is within so many sides of its own quad.
+_LOCAL_FACTOR = 5.0
+_LOCAL_QUANTILE = 0.9
+_LOCAL_REACH = 6.0
 # On contours it must also be so many of the widest interval, since a spot height may differ by a whole
 # interval from all the points around it.
 _LEAST_INTERVALS = 1.5
@@ -43,13 +49,17 @@ _LEAST_INTERVALS = 1.5
 # again.
 _MANY_OUTLIERS = 0.001
 _MOST_PASSES = 2
+_MEMBERS_AT_ONCE = 1 << 20  # pairs of a candidate and a patch near it, which bounds the memory
 
 
 class _Screened(TypedDict):
-    """Two histograms of one tile, as `_histogram` gives them."""
+    errors: list[list[int]]  # the ordinary leave-one-out errors of one tile, as `_histogram` gives them
+    greatest_residual: float  # the size of the greatest among its candidates; 0 if it has none
+    reach: float  # the greatest distance from a candidate within which the errors count as near it
 
-    errors: list[list[int]]  # the ordinary leave-one-out errors
-    outliers: list[list[int]]  # the residuals of the points that stand out
+
+class _Judged(TypedDict):
+    count: int  # of one tile's outliers
 
 
 def _histogram(errors: np.ndarray) -> list[list[int]]:
@@ -67,27 +77,74 @@ def _size_of(error_bin: int) -> float:
 def screen_tile(
     workspace: Workspace, coords: WorkingCoordinates, tile: Tile, cover_ref: Ref, method: Method, noise: float
 ) -> tuple[_Screened, Arrays]:
-    """Find the points of one tile that stand out from their neighbours. The record holds them as `Found`."""
+    """Find the candidates of one tile. The record holds them as `Found`, and the ordinary patches too."""
     neighbourhood = gather(workspace, coords, tile)
     cover = patches_in(workspace, coords, tile, cover_ref)
-    outliers, errors = screening.screen(neighbourhood, method, cover, noise)
+    outliers, ordinary = screening.screen(neighbourhood, method, cover, noise)
     # A patch and its twin may both report a point. The first report is kept.
     rows, reports = np.unique(outliers.rows, return_index=True)
     points = neighbourhood.cloud.take(rows)
     found = Found(
         points.codes, points.points, points.values, outliers.residuals[reports], outliers.is_feature[reports]
     )
-    return {"errors": _histogram(errors), "outliers": _histogram(found.residuals)}, arrays_of(found)
+    owners = np.searchsorted(cover.codes, found.codes, side="right") - 1
+    reaches = _LOCAL_REACH * cover.sides[owners]
+    summary: _Screened = {
+        "errors": _histogram(ordinary.errors),
+        "greatest_residual": float(np.abs(found.residuals).max(initial=0)),
+        "reach": float(reaches.max(initial=0)),
+    }
+    of_patches = {"centres": ordinary.centres, "greatest_errors": ordinary.greatest_errors}
+    return summary, {**arrays_of(found), "reaches": reaches, **of_patches}
 
 
-def drop_outliers(
-    workspace: Workspace, points: Ref, outliers: list[StoredOutliers]
-) -> tuple[Summary, Arrays]:
+def judge_tile(
+    workspace: Workspace, coords: WorkingCoordinates, screened: Ref, screened_nearby: list[Ref], least: float
+) -> tuple[_Judged, Arrays]:
+    """Keep those candidates of one tile that are outliers. The record holds them as `Found`.
+
+    `screened` is the tile's record from `screen_tile`, and `screened_nearby` are all those within its reach.
+    `least` is the least residual that counts anywhere in the survey.
+    """
+    candidates = workspace.load_as(Found, screened)
+    reaches = workspace.load(screened, names=["reaches"])["reaches"]
+    parts = [workspace.load(ref, names=["centres", "greatest_errors"]) for ref in screened_nearby]
+    centres = np.concatenate([part["centres"] for part in parts])
+    codes = coords.locate(centres)
+    order = np.argsort(codes)
+    errors = np.concatenate([part["greatest_errors"] for part in parts])[order]
+    ordinary_patches = tree.build(codes[order], centres[order])
+
+    sizes = np.abs(candidates.residuals)
+    is_outlier = sizes >= least
+    unjudged = np.flatnonzero(is_outlier)
+    while len(unjudged):
+        offsets, members = tree.members(
+            ordinary_patches, candidates.points[unjudged], reaches[unjudged], _MEMBERS_AT_ONCE
+        )
+        judged, unjudged = np.split(unjudged, [len(offsets) - 1])
+        is_outlier[judged] = sizes[judged] >= _LOCAL_FACTOR * _local_quantiles(errors[members], offsets)
+    outliers = Found(*(column[is_outlier] for column in candidates))
+    return {"count": len(outliers.codes)}, arrays_of(outliers)
+
+
+def _local_quantiles(errors: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Give the quantile of each run `errors[offsets[j] : offsets[j + 1]]`, or 0 for an empty run."""
+    counts = np.diff(offsets)
+    runs = np.repeat(np.arange(len(counts)), counts)
+    in_order = errors[np.lexsort((errors, runs))]
+    quantiles = np.zeros(len(counts))
+    positions = offsets[:-1] + (_LOCAL_QUANTILE * (counts - 1)).astype(np.int64)
+    quantiles[counts > 0] = in_order[positions[counts > 0]]
+    return quantiles
+
+
+def drop_outliers(workspace: Workspace, points: Ref, outliers: list[Ref]) -> tuple[Summary, Arrays]:
     """Copy one record of the index without the outliers."""
     cloud = workspace.load_as(Cloud, points)
     is_kept = np.ones(len(cloud.codes), bool)
     for part in outliers:
-        is_kept &= ~np.isin(cloud.codes, part.load(workspace).codes)
+        is_kept &= ~np.isin(cloud.codes, workspace.load_as(Found, part).codes)
     return {}, {name: column[is_kept] for name, column in workspace.load(points).items()}
 
 
@@ -103,9 +160,9 @@ def screen(runner: Runner, covering: Covering, model: ModelOptions) -> Covering:
         found, outlier_count = _find_outliers(runner, covering, noise, f"screen-{pass_number}")
         if found:
             outliers = dict(covering.outliers)
-            for tile, part in found.items():
-                outliers[tile] = [*outliers.get(tile, []), part]
-            index = _without_outliers(runner, covering.index, found, f"screened-{pass_number}")
+            for tile, refs in found.items():
+                outliers[tile] = outliers.get(tile, []) + refs
+            index = without_outliers(runner, covering.index, found, f"screened-{pass_number}")
             covering = replace(covering, index=index, outliers=outliers)
         if outlier_count <= _MANY_OUTLIERS * covering.index.count:
             break
@@ -114,7 +171,7 @@ def screen(runner: Runner, covering: Covering, model: ModelOptions) -> Covering:
 
 def _find_outliers(
     runner: Runner, covering: Covering, noise: float, label: str
-) -> tuple[dict[int, StoredOutliers], int]:
+) -> tuple[dict[int, list[Ref]], int]:
     """Screen every tile once. Give the outliers of each tile that has any, and their total number."""
     index = covering.index
     tasks = []
@@ -123,46 +180,55 @@ def _find_outliers(
         tasks.append(Task(f"{label}-{tile}", arguments))
     records = runner.map(SCREEN, screen_tile, tasks)
 
-    least_bin = _least_outlier_bin([record.summary for record in records], covering.method.tuning.levels)
-    found = {}
-    total = 0
-    for tile, record in zip(index.filled, records, strict=True):
-        in_tile = sum(count for error_bin, count in record.summary["outliers"] if error_bin >= least_bin)
-        if in_tile:
-            found[tile] = StoredOutliers(record.ref, _size_of(least_bin))
-            total += in_tile
-    return found, total
+    least = _least_residual([record.summary for record in records], covering.method.tuning.levels)
+    doubted = [row for row, record in enumerate(records) if record.summary["greatest_residual"] >= least]
+    tasks = []
+    for row in doubted:
+        between_balls = (
+            np.linalg.norm(index.centres - index.centres[row], axis=1) - index.radii - index.radii[row]
+        )
+        nearby = [
+            records[other].ref for other in np.flatnonzero(between_balls <= records[row].summary["reach"])
+        ]
+        tasks.append(
+            Task(f"{label}-judged-{index.filled[row]}", (index.coords, records[row].ref, nearby, least))
+        )
+    judged = runner.map(SCREEN, judge_tile, tasks)
+
+    found = {
+        index.filled[row]: [record.ref]
+        for row, record in zip(doubted, judged, strict=True)
+        if record.summary["count"]
+    }
+    return found, sum(record.summary["count"] for record in judged)
 
 
-def _least_outlier_bin(summaries: list[_Screened], levels: Sequence[float]) -> int:
-    """Give the lowest bin in which a residual counts as an outlier. `levels` are the contours', if any."""
+def _least_residual(summaries: list[_Screened], levels: Sequence[float]) -> float:
+    """Give the least residual that may count as an outlier. `levels` are the contours', if any."""
     rows = sorted(row for summary in summaries for row in summary["errors"])
     bins, counts = np.array(rows or [[_LOWEST_BIN, 1]]).T
-    thresholds = []
-    for quantile, factor in _FACTORS_BY_QUANTILE.items():
-        quantile_bin = bins[np.searchsorted(np.cumsum(counts), quantile * counts.sum())]
-        thresholds.append(factor * _size_of(quantile_bin))
+    quantile_bin = bins[np.searchsorted(np.cumsum(counts), _SURVEY_QUANTILE * counts.sum())]
+    least = _SURVEY_FACTOR * _size_of(quantile_bin)
     if levels:
-        thresholds.append(_LEAST_INTERVALS * np.diff(levels).max())
-    return round(math.log2(max(thresholds)) * _BINS_PER_OCTAVE)
+        least = max(least, _LEAST_INTERVALS * np.diff(levels).max())
+    return float(least)
 
 
-def _without_outliers(runner: Runner, index: Index, found: dict[int, StoredOutliers], label: str) -> Index:
-    """Give the index with new records in place of those that may hold an outlier."""
+def without_outliers(runner: Runner, index: Index, found: Mapping[int, list[Ref]], label: str) -> Index:
+    """Give the index with new records in place of those that may hold an outlier. `found` is by tile."""
+    if not found:
+        return index
     outliers_by_record = {}
     for tile, detail in zip(index.filled, index.details, strict=True):
         if tile in found:
-            outliers_by_record[detail] = [found[tile]]
-    outliers_by_record[index.overview] = list(found.values())  # it has points of every tile
+            outliers_by_record[detail] = found[tile]
+    # The overview has points of every tile.
+    outliers_by_record[index.overview] = [ref for refs in found.values() for ref in refs]
     tasks = [
         Task(f"{label}-{number}", (ref, outliers))
         for number, (ref, outliers) in enumerate(outliers_by_record.items())
     ]
     records = runner.map(SCREEN, drop_outliers, tasks)
-    copies = {ref: record.ref for ref, record in zip(outliers_by_record, records, strict=True)}
-
-    def updated(refs: list[Ref]) -> list[Ref]:
-        return [copies.get(ref, ref) for ref in refs]
-
-    tiles = [tile._replace(sources=updated(tile.sources)) for tile in index.tiles]
-    return replace(index, tiles=tiles, overview=copies[index.overview], details=updated(index.details))
+    return index.with_copies(
+        {ref: record.ref for ref, record in zip(outliers_by_record, records, strict=True)}
+    )

@@ -6,6 +6,7 @@ The fit stage calls this for each batch. There are three kinds of suspect:
 - *missed*: a point that its patch passes at a distance far greater than the point's noise
 - *unexpected*: a point whose leave-one-out error is far greater than those of the others in its patch
 
+A point of the last two kinds is no suspect if the ground beside it bears it out, as at the edge of a roof.
 The first two kinds also leave a *mark* on the surface; see `distpu._numerics.rbf.marks`. Many patches use one
 point. So that it is listed only once, it belongs to the patch whose quad holds it, which is its *owner*.
 """
@@ -17,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpu._io.store.records import Arrays
+from distpu._numerics.cleaning.screening import lies_on_a_line
 from distpu._numerics.method import Method
 from distpu._numerics.rbf.marks import make_marks, no_marks
 from distpu._numerics.spatial.cover import Cover, Neighbourhood
@@ -28,6 +30,10 @@ _MISSED_DEVIATIONS = 5  # a point is missed by more than so many standard deviat
 # deviations. A score is a leave-one-out error over its standard deviation.
 _UNEXPECTED_SCORE = 8.0
 _NO_OWNER = -1
+_WITNESSES = 16  # so many nearest points may bear a point out
+_SAME_POINT = (
+    1e-6  # in sides of the quad; a point that is nearer than this is no witness, but the point itself
+)
 
 
 class Listed(NamedTuple):
@@ -128,8 +134,33 @@ def _find_ill_fitted(
     is_unexpected = result.scores[patch, column] > _UNEXPECTED_SCORE * median_score
 
     is_measured = np.isfinite(given_noise)  # the points of a shore or a breakline are not in doubt
-    is_suspect = (is_missed | is_unexpected) & is_measured
-    points = cloud.take(patches.rows[entry[is_suspect]])
-    residuals = result.errors[patch, column][is_suspect].astype(float)
+    doubted = np.flatnonzero((is_missed | is_unexpected) & is_measured)
+    all_residuals = result.errors[patch, column].astype(float)
+    if method.name == "auto":
+        rows = patches.rows[entry[doubted]]
+        doubted = doubted[
+            ~_is_borne_out(neighbourhood, rows, all_residuals[doubted], cover.sides[patch[doubted]])
+        ]
+    points = cloud.take(patches.rows[entry[doubted]])
+    residuals = all_residuals[doubted]
     is_feature = np.zeros(len(residuals), bool)
-    return Found(points.codes, points.points, points.values, residuals, is_feature), is_missed[is_suspect]
+    return Found(points.codes, points.points, points.values, residuals, is_feature), is_missed[doubted]
+
+
+def _is_borne_out(
+    neighbourhood: Neighbourhood, rows: np.ndarray, residuals: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    """Say which of these points of the cloud lie on a real step. `sides` are those of their quads.
+
+    A neighbour agrees with a point if its value lies on the point's side of halfway to the prediction. Those
+    that agree must not all lie on one line with the point, since the points of a track share their errors.
+    """
+    cloud = neighbourhood.cloud
+    points = cloud.points[rows]
+    nearest, counts, _ = neighbourhood.around(points, sides / 4, _WITNESSES, hollow=_SAME_POINT * sides)
+    group = np.column_stack([rows, nearest])  # each point, and then its neighbours
+    halfway = cloud.values[rows] - residuals / 2
+    agrees = (cloud.values[group] - halfway[:, None]) * residuals[:, None] > 0
+    agrees &= np.arange(1 + _WITNESSES) <= counts[:, None]
+    offsets = neighbourhood.coords.on_tangent_plane(points, cloud.points[group] - points[:, None])
+    return ~lies_on_a_line(offsets[..., 0] + 1j * offsets[..., 1], agrees)

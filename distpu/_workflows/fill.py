@@ -22,21 +22,18 @@ from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import ReadOptions
 from distpu._runtime.runner import Runner
 from distpu._stages import notes
-from distpu._stages.background import subtract_background
 from distpu._stages.blend import Blend, blend
-from distpu._stages.blend_context import BlendContext, Constraints
-from distpu._stages.cover import cover
+from distpu._stages.blend_context import BlendContext
 from distpu._stages.fit import FittedPatches, fit, select
-from distpu._stages.index import index
 from distpu._stages.map_sources import announce, map_sources
-from distpu._stages.plan import plan
 from distpu._stages.read import read
 from distpu._stages.report import Findings, Report, findings
-from distpu._stages.target import Target, ground_size
+from distpu._stages.target import Target
 from distpu._stages.trace import trace_suspects
 from distpu._stages.voids import WINDOW, find_voids
 from distpu._stages.write import write
 from distpu._wording import without_secrets
+from distpu._workflows.planning import plan_patches
 from distpu._workflows.request import Request
 
 if TYPE_CHECKING:
@@ -59,28 +56,22 @@ def fill_voids(raster: Raster, runner: Runner, request: Request) -> xr.Dataset |
     notes.warn_of_markers(runner.reporter, rims)
 
     # Lay patches over the voids. A raster that is in no file must travel to the workers with the tasks.
-    survey, model, background = subtract_background(
-        runner, rims, options.model, options.constraints.background
-    )
     voids = InMemory(found) if raster.path is None else found
-    indexed = index(runner, survey, model)
-    covering = cover(runner, survey, indexed, model, voids)
-    # All these patches lie in a void, so each takes the larger support.
-    planned = plan(runner, survey, covering, model, wide_gap=ground_size(raster.grid))
-    notes.note_expected_error(runner.reporter, planned.method)
+    planned, constraints = plan_patches(runner, rims, options, raster.frame, focus=voids)
     selection = select(runner, planned, target, voids)
-    request.check_room(target.grid, survey.count, selection.patches, selection.cells)
+    request.check_room(target.grid, rims.count, selection.patches, selection.cells)
 
     # Tell any dashboard what to draw. Then fit the patches, and blend them.
-    constraints = Constraints(background=background)
-    context = BlendContext(indexed.coords, planned.method, target, request.variables, constraints=constraints)
+    context = BlendContext(
+        planned.index.coords, planned.method, target, request.variables, constraints=constraints
+    )
     drawn_records = map_sources(planned, selection)
     announce(runner, context, drawn_records)
     fits = fit(runner, planned, selection, target)
     chunks = blend(runner, context, fits, drawn_records, voids=voids)
 
     # Gather the report and the suspects, and write them with the raster.
-    listed = findings(runner, survey, planned.index.merged, fits, background=background)
+    listed = findings(runner, rims, planned.index.merged, fits, background=constraints.background)
     if options.run.suspects is not None:
         listed = trace_suspects(runner, listed, source, rims, planned.index)
     listed = listed._replace(report=listed.report | counts)

@@ -1,17 +1,20 @@
 """From a prepared survey to a plan: where the patches lie, and the settings with which they are fitted.
 
-The workflows that make a raster and a saved surface share these stages.
+The workflows that grid points, fit a surface and fill voids share these stages.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
+from distpu._geo.conversion import Frame
+from distpu._io.store.workspace import InMemory
+from distpu._options import Options
 from distpu._runtime.runner import Runner
 from distpu._stages.background import subtract_background, with_fade
 from distpu._stages.blend_context import Constraints
-from distpu._stages.bridge import span_gaps
-from distpu._stages.cover import cover
+from distpu._stages.cover import Focus, cover
 from distpu._stages.index import index
 from distpu._stages.notes import note_plan
 from distpu._stages.plan import Plan, plan
@@ -24,42 +27,50 @@ from distpu._workflows.prepare import Prepared
 
 
 def plan_patches(
-    runner: Runner, prepared: Prepared, survey: Survey, cell_size: float | None = None
+    runner: Runner,
+    survey: Survey,
+    options: Options,
+    frame: Frame,
+    cell_size: float | None = None,
+    focus: Focus | InMemory | None = None,
 ) -> tuple[Plan, Constraints]:
-    """Plan the patches, and gather what else the blend must honour, such as a shore or a background.
+    """Plan the patches, and gather what else the blend must honour, such as walls or a background.
 
     `survey` holds the points that are to be fitted: the prepared ones, or what reduction left of them.
     With `cell_size`, the readings of dense tracks may be averaged to about one in each cell of that size.
+    A `focus` is the only part of the plane that is wanted. A background does not take over there.
     """
-    given = prepared.options.constraints
-    frame = prepared.source.frame
+    given = options.constraints
+    model = options.model
 
     survey, lines = add_shapes(runner.workspace, survey, given, judge=runner)
-    survey, model, background = subtract_background(runner, survey, prepared.model, given.background)
     indexed = index(runner, survey, model, cell_size)
     indexed = with_walls(runner.workspace, indexed, lines)
-    covering = cover(runner, survey, indexed, model)
+    heights = cover(runner, survey, indexed, model, focus)
+    covering, background = subtract_background(runner, survey, heights, given.background)
     covering = screen(runner, covering, model)
-    planned = plan(runner, survey, covering, model)
-    # With a background the patches fit differences from it. Those need no bridge, and are not contours.
-    if not background:
-        planned = span_gaps(runner, planned, survey)
+    planned = plan(runner, survey, covering, model, focus)
     note_plan(runner.reporter, planned)
-    if not background:
-        planned = refine(runner, planned, survey, model, frame)
-    background = with_fade(
-        background, covering.typical_gap, indexed.coords.unit, prepared.options.grid, frame.crs
-    )
+    planned = refine(runner, planned, heights, background, survey, model, frame)
+    if focus is None:
+        background = with_fade(background, covering.typical_gap, indexed.coords.unit, options.grid, frame.crs)
     return planned, Constraints(
         walls=indexed.tiles[0].walls,
-        water=prepared.water,
         shore_z=given.shore_z,
         background=background,
         sketch=lines.sketch(),
         tin=survey.tin,
-        bridge=planned.bridge,
         correction=planned.correction,
     )
+
+
+def plan_prepared(
+    runner: Runner, prepared: Prepared, survey: Survey, cell_size: float | None = None
+) -> tuple[Plan, Constraints]:
+    """Do what `plan_patches` does for a prepared input, whose shore is among the constraints too."""
+    options = replace(prepared.options, model=prepared.model)
+    planned, constraints = plan_patches(runner, survey, options, prepared.source.frame, cell_size)
+    return planned, constraints._replace(water=prepared.water)
 
 
 def with_max_distance(target: Target, constraints: Constraints, given: float | None) -> Target:

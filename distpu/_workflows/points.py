@@ -26,7 +26,7 @@ from distpu._stages.survey import Survey
 from distpu._stages.target import GridRequest, Target
 from distpu._stages.trace import trace_suspects
 from distpu._stages.write import write
-from distpu._workflows.planning import plan_patches, with_max_distance
+from distpu._workflows.planning import plan_prepared, with_max_distance
 from distpu._workflows.prepare import prepare
 from distpu._workflows.request import Request
 
@@ -49,7 +49,7 @@ def grid_points(source: Input, runner: Runner, request: Request) -> xr.Dataset |
 
     # Lay out the patches, settle the grid, and keep the patches that reach one of its cells.
     cell_size = track_cell_size(options, survey, provisional_grid)
-    planned, constraints = plan_patches(runner, prepared, reduction.survey, cell_size)
+    planned, constraints = plan_prepared(runner, prepared, reduction.survey, cell_size)
     suggest_levelling(runner, planned, survey, source, options.read)
     target = _choose_target(runner, wanted, survey, planned, constraints)
     occupied = list_cells(runner, reduction, options, wanted, target.grid)

@@ -1,8 +1,8 @@
 """What a saved surface keeps beside its patches, and how the surface is evaluated with that.
 
 Besides the patches, a surface may have walls (breaklines and barriers), a shore, a background raster, the
-faces of a TIN, a bridge across wide gaps, and a learned correction between contours. During a job these
-constraints are records in the working folder. Here they are plain arrays, which fit into one file.
+faces of a TIN, and a learned correction between contours. One of format 3 may also have a bridge. During a
+job these constraints are records in the working folder. Here they are plain arrays, which fit into one file.
 """
 
 from __future__ import annotations
@@ -24,12 +24,12 @@ from distpu._io.store.faces import Tin, keep_faces
 from distpu._io.store.records import Arrays
 from distpu._io.store.shapes import StoredWalls, Water
 from distpu._io.store.workspace import InMemory, Workspace, unwrap
-from distpu._numerics.rbf.surface import Fitted, evaluate
+from distpu._numerics.rbf.surface import Evaluated, Fitted, evaluate
 from distpu._stages.background import Background, limits_of
 from distpu._stages.blend_context import Constraints
+from distpu._stages.trends import Places, add_back, add_correction
 
 _MEMORY = Workspace(None)
-_GRADIENT_STEP = 1e-3  # of a median patch's semi-axis: the step of a finite difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +70,6 @@ class SavedConstraints:
             arrays["faces"] = np.concatenate(faces)
             arrays["beyond"] = np.vstack([np.empty((0, 2)), *beyond])
             about["radius"] = constraints.tin.radius
-        if constraints.bridge:
-            arrays |= workspace.load(constraints.bridge.ref)
-            about["bridge"] = constraints.bridge.lattice
         if constraints.correction:
             grid, tiles = constraints.correction
             about["correction"] = {"grid": grid.to_json(), "side": tiles.side, "tiles": list(tiles.refs)}
@@ -140,16 +137,16 @@ class SavedConstraints:
         is then added back, a TIN's faces overrule both, and whatever lies outside a shore is made empty.
         """
         constraints = self._constraints
-        values, deviations, slopes = self._evaluate_patches(fitted, points, std, gradient)
-
+        coords = fitted.coords
+        positions = coords.embed(points)
+        surface = self._evaluate_patches(fitted, positions, std, gradient)
         background = constraints.background
         if background:
-            from scipy.spatial import KDTree
-
-            distances, _ = KDTree(fitted.points).query(fitted.coords.embed(points))
-            values, deviations = background.restore(points, background.weight(distances), values, deviations)
-            if gradient:
-                slopes[:, :2] = self._gradient_by_differences(fitted, points)
+            places = _with_distances(fitted, positions)
+            add_back(background, _MEMORY, coords, background.limits, places, surface, np.arange(len(points)))
+        values, deviations, slopes = surface
+        if gradient:
+            slopes = coords.restore_gradient(points, slopes)
 
         tin = constraints.tin
         if tin:
@@ -171,40 +168,24 @@ class SavedConstraints:
         return values, deviations, slopes
 
     def _evaluate_patches(
-        self, fitted: Fitted, points: np.ndarray, std: bool, gradient: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Blend the patches at these points, with the walls, the bridge and the learned correction."""
+        self, fitted: Fitted, positions: np.ndarray, std: bool, gradient: bool
+    ) -> Evaluated:
+        """Blend the patches in working coordinates, with the walls, the bridge and the learned correction."""
         constraints = self._constraints
-        coords = fitted.coords
         find_walls = None
         if constraints.walls:
-            find_walls = constraints.walls.finder(_MEMORY, coords)
-        add_correction = None
+            find_walls = constraints.walls.finder(_MEMORY, fitted.coords)
+        correct = None
         if constraints.correction:
-            add_correction = partial(
-                constraints.correction.add_to, _MEMORY, coords, fitted.method, has_std=std
-            )
+            correct = partial(add_correction, constraints.correction, _MEMORY, fitted.coords, fitted.method)
         bridge = load_bridge(_MEMORY, constraints.bridge)
+        return evaluate(fitted, positions, std, gradient, find_walls, bridge, correct)
 
-        values, deviations, slopes = evaluate(
-            fitted, coords.embed(points), std, gradient, find_walls, bridge, add_correction
-        )
-        if gradient:
-            slopes = coords.restore_gradient(points, slopes)
-        return values, deviations, slopes
 
-    def _gradient_by_differences(self, fitted: Fitted, points: np.ndarray) -> np.ndarray:
-        """The gradient by central differences, (z(p + h) - z(p - h)) / 2h along each axis.
+def _with_distances(fitted: Fitted, positions: np.ndarray) -> Places:
+    """Give the positions with their distances from the surface's nearest point, and the gradient of those."""
+    from scipy.spatial import KDTree
 
-        A background has no formula for its own. The run 2h is measured on the ground, also in degrees.
-        """
-        coords = fitted.coords
-        to_user_units = 180 / np.pi if coords.spherical else coords.unit
-        step_length = _GRADIENT_STEP * np.median(fitted.patches.semi_axes) * to_user_units
-        slopes = np.empty((len(points), 2))
-        for axis, step in enumerate(step_length * np.eye(2)):
-            ahead, _, _ = self.evaluate(fitted, points + step, std=False, gradient=False)
-            behind, _, _ = self.evaluate(fitted, points - step, std=False, gradient=False)
-            run = np.linalg.norm(coords.embed(points + step) - coords.embed(points - step), axis=1)
-            slopes[:, axis] = (ahead - behind) / (run * coords.unit)
-        return slopes
+    distances, nearest = KDTree(fitted.points).query(positions)
+    outward = (positions - fitted.points[nearest]) / (distances[:, None] + np.finfo(float).tiny)
+    return Places(positions, distances, outward)

@@ -18,7 +18,6 @@ from distpu._errors import InputError, keeping_secrets
 from distpu._io.outputs.export import LIBRARIES
 from distpu._io.store.destination import WORK_FORMAT, Destination
 from distpu._io.store.records import DamagedRecordError
-from distpu._io.store.workspace import Workspace
 from distpu._runtime.cluster import Compute
 from distpu._runtime.preflight import Needs, size_of
 from distpu._runtime.progress import JobCancelledError, Reporter
@@ -28,7 +27,6 @@ from distpu._stages.blend_context import CHUNK_RECORDS
 from distpu._stages.clear import delete_records
 from distpu._stages.fit import BATCH_RECORDS
 from distpu._wording import without_secrets
-from distpu._workflows.earlier_formats import is_fitted
 from distpu._workflows.request import InputChangedError, Request
 
 if TYPE_CHECKING:
@@ -117,13 +115,10 @@ class Session:
 class ResumableSession(Session):
     """A run that writes a raster, and keeps its records beside it so that it can be resumed.
 
-    Making the session locks the output. `run` must then be called, and releases the lock. `finish_earlier` is
-    the workflow that finishes this job from the patches that an earlier release fitted, if that can be done.
+    Making the session locks the output. `run` must then be called, and releases the lock.
     """
 
-    def __init__(
-        self, workflow: Workflow, request: Request, destination: Destination, finish_earlier: Workflow | None
-    ) -> None:
+    def __init__(self, workflow: Workflow, request: Request, destination: Destination) -> None:
         super().__init__(workflow, request, Reporter(destination.folder))
         self._destination = destination
         self.output = destination.url
@@ -132,14 +127,8 @@ class ResumableSession(Session):
             self.reporter.note(f"Resuming the unfinished job in {destination.folder}.")
         self.records = destination.records
         if destination.format_found < WORK_FORMAT and not destination.is_moving():
-            if finish_earlier and destination.is_read_alike and is_fitted(Workspace(self.records)):
-                self._workflow = finish_earlier
-                self.reporter.note(
-                    "An earlier release fitted its patches, and the raster is made from those."
-                )
-            else:
-                destination.begin(request.output.identity)
-                self.reporter.note("An earlier release began it, so its stages are done again.")
+            destination.begin(request.output.identity)
+            self.reporter.note("An earlier release began it, so its stages are done again.")
         self.reporter.save()  # replaces the status that the last run left
 
     def _run(self) -> None:

@@ -31,7 +31,7 @@ from distpu._stages.target import GridRequest, Target
 from distpu._stages.trace import trace_suspects
 from distpu._stages.write import note_suspects, write, write_listings
 from distpu._wording import figure, spell
-from distpu._workflows.planning import plan_patches, with_max_distance
+from distpu._workflows.planning import plan_prepared, with_max_distance
 from distpu._workflows.prepare import Prepared
 from distpu._workflows.request import Request
 from distpu._workflows.saved_constraints import SavedConstraints
@@ -66,7 +66,7 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
     workspace = runner.workspace
     frame = prepared.source.frame
 
-    planned, constraints = plan_patches(runner, prepared, survey)
+    planned, constraints = plan_prepared(runner, prepared, survey)
     suggest_levelling(runner, planned, survey, prepared.source, prepared.options.read)
     selection = select(runner, planned)
     fits = fit(runner, planned, selection)

@@ -163,7 +163,7 @@ def test_distances_and_slopes_are_on_the_ground_at_70_north():
     ],
 )
 def test_a_wrong_unit_or_extent_is_refused_before_the_fit(tmp_path, monkeypatch, box, options, message):
-    monkeypatch.setattr("distpu._workflows.points.plan_patches", None)
+    monkeypatch.setattr("distpu._workflows.points.plan_prepared", None)
     with pytest.raises(distpu.InputError, match=message):
         distpu.grid(scatter(box=box), tmp_path / "dem.tif", **options)
     assert not list(tmp_path.iterdir())

@@ -10,7 +10,6 @@ from scipy.ndimage import laplace
 from scipy.spatial import KDTree
 
 import distpu
-from distpu._numerics.spatial import void_cover
 from distpu._stages import index as indexing
 
 pytestmark = pytest.mark.slow
@@ -109,7 +108,9 @@ def test_a_mislevelled_tie_line_is_not_drawn_out_between_the_lines():
     lines = straight_tracks(21, 300)
     tie = np.column_stack([np.full(300, 0.501), np.linspace(0.001, 0.999, 300)])
     table = distpu.fit(np.r_[lines, tie], np.r_[hills(lines), hills(tie) + 0.2]).patches
-    along_lines = (np.abs(table.angle) < 20) & (np.abs(table.centre - 0.5) < 0.45).all("axis")
+    # Each place counts once, although the tie line has more patches than the ground beside it.
+    table = table.isel(patch=KDTree(table.centre).query(lattice(100, 0.05, 0.95))[1])
+    along_lines = np.abs(table.angle) < 20
     assert np.mean((table["shape"][:, 1] / table["shape"][:, 0] > 3) & along_lines) < 0.03
 
 
@@ -203,8 +204,7 @@ def rim_of_a_void():
     return points[np.hypot(*(points - 0.5).T) > 0.3]
 
 
-def test_twins_halve_the_lumps_in_a_void_that_has_no_bridge(monkeypatch):
-    monkeypatch.setattr("distpu._stages.bridge._lattice_for", lambda *_: None)
+def test_twins_halve_the_lumps_in_a_void(monkeypatch):
     points, middle = rim_of_a_void(), lattice(60, 0.35, 0.65)
 
     def lumps():
@@ -212,7 +212,7 @@ def test_twins_halve_the_lumps_in_a_void_that_has_no_bridge(monkeypatch):
         return laplace(z)[1:-1, 1:-1].std()
 
     with_twins = lumps()
-    monkeypatch.setattr(void_cover, "_DEEP", np.inf)
+    monkeypatch.setattr("distpu._stages.fit.add_twins", lambda method, cover, gather: cover)
     assert with_twins < 0.6 * lumps()
 
 

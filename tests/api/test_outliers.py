@@ -1,6 +1,7 @@
 """Blunders are set aside and listed; features and clean ground are not lost."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from fields import lattice, rmse, rugged, scatter, straight_tracks
 
@@ -40,6 +41,19 @@ def test_runs_of_blunders_on_a_track_are_all_listed_and_leave_no_trace(run):
     found = listed(surface, points)
     assert found[bad].all() and found[~bad].sum() <= 3
     assert np.abs(surface(points[bad]) - bed(points[bad])).max() < 0.2
+
+
+@pytest.mark.parametrize("spacing", [0.5, 0.1], ids=["cell means", "every point"])
+def test_a_shed_hides_no_blunder_and_its_walls_are_no_suspects(spacing, tmp_path):
+    points = scatter(40_000) * (40, 20)
+    on_roof = (np.abs(points - (33, 10)) < 4).all(axis=1)
+    values = 50 + 0.03 * points[:, 0] + 5 * on_roof + np.random.default_rng(0).normal(0, 0.02, len(points))
+    blunders = np.flatnonzero(points[:, 0] < 19)[:8]
+    values[blunders] -= np.linspace(2, 4, 8)
+    distpu.grid(np.column_stack([points, values]), spacing=spacing, suspects=tmp_path / "s.csv")
+    suspects = pd.read_csv(tmp_path / "s.csv")
+    assert sorted(suspects["row"][suspects["removed"]] - 1) == blunders.tolist()
+    assert len(suspects) <= (8 if spacing == 0.5 else 16)  # of some 1,600 points along the walls
 
 
 def test_a_rock_of_four_soundings_stays(rock):

@@ -6,7 +6,9 @@ import contourpy
 import numpy as np
 import pytest
 import shapely
+import xarray as xr
 from fields import hills, lattice, rmse
+from scipy.ndimage import gaussian_filter
 
 import distpu
 from distpu._cli.main import main
@@ -167,3 +169,21 @@ def test_coarse_cells_do_not_average_many_contours(monkeypatch, scattered):
     assert strength(raster) == 1 and raster["count"].sum() == len(TABLE) + scattered
     if not scattered:
         np.testing.assert_allclose(raster.z, distpu.fit(TABLE)(tuple(np.meshgrid(raster.x, raster.y))))
+
+
+@pytest.mark.parametrize(("blur", "most"), [(8, 0.95), (0.7, 1.1)], ids=["coarse", "fine"])
+def test_a_background_does_not_switch_it_off_and_keeps_its_own_detail(blur, most, refined, tmp_path):
+    axis = np.arange(SIDE, dtype=float)
+    background = xr.DataArray(gaussian_filter(GROUND, blur) + 3, {"y": axis, "x": axis}, ("y", "x"))
+    both = distpu.fit(TABLE, background=background)
+    assert error(both) < most * error(distpu.fit(TABLE, background=background, refine=False))
+    assert blur > 1 or error(both) < 0.6 * error(refined)
+
+    both.save(tmp_path / "a.distpu")
+    raster = distpu.grid(tmp_path / "a.distpu", spacing=3, bounds=(15, 15, 135, 135))
+    places = np.stack(np.meshgrid(raster.x, raster.y), axis=-1)
+    np.testing.assert_allclose(raster.z, both(places), atol=1e-3)
+    assert strength(raster) > 0
+    step = np.array([1e-4, 0])
+    eastward = (both(places + step) - both(places - step)) / 2e-4
+    assert np.quantile(np.abs(both.gradient(places)[..., 0] - eastward), 0.99) < 0.05

@@ -42,6 +42,7 @@ def test_weights_sum_to_one_and_are_continuous(method):
     fitted = distpu.fit(points, hills(points), method)
     patches = fitted._fitted_surface.fitted.patches
     patches.coefficients[:], patches.limits[:] = 0, (0, 1)
+    patches.plane[:], patches.skew[:] = 0, 0
     patches.mean[:] = 1
     np.testing.assert_allclose(fitted(QUERY), 1, rtol=1e-14)
     # With patches that disagree at random, the steps along a line shrink with the steps between places.

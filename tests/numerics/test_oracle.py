@@ -23,7 +23,7 @@ def case(seed):
     return oracle.Patch(points, rugged(points), np.random.default_rng(seed).uniform(low, high), LENGTH)
 
 
-def compiled_fit(patch, widths=(0,) * 6, evaluations=0, criterion="likelihood"):
+def compiled_fit(patch, widths=(0,) * 6, evaluations=0, criterion="likelihood", halving_misfit=0.0):
     count, one = len(patch.values), np.ones(1)
     method = preset("auto", 2).with_tuning(
         criterion=criterion,
@@ -32,6 +32,7 @@ def compiled_fit(patch, widths=(0,) * 6, evaluations=0, criterion="likelihood"):
         evaluations=evaluations,
         tolerance=0.0,
         length=LENGTH,
+        halving_misfit=halving_misfit,
     )
     counts = np.array([count], np.int32)
     support = Support(np.arange(count, dtype=np.int32)[None], counts, counts)
@@ -49,16 +50,38 @@ def test_the_coefficients_solve_the_kriging_system(seed):
     assert fitted.error.item() == pytest.approx(np.sqrt(np.mean(patch.leave_one_out_errors() ** 2)), rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_the_blend_gives_the_kriging_mean_and_variance(seed):
-    patch, query = case(seed), 0.8 * (scatter(50, seed=99) - 0.5)
-    method, result = compiled_fit(patch)
+def blended(patch, query, **settings):
+    method, result = compiled_fit(patch, **settings)
     unlimited = result.patches._replace(limits=np.array([[-np.inf, np.inf]]))
     sums, members = blending.empty_sums(query, False), np.arange(len(query), dtype=np.int32)
     blending.accumulate(
         method, unlimited, patch.points, query, np.array([0, len(query)]), members, sums, True
     )
-    value, std, _ = blending.finish(method, sums)
+    return result, *blending.finish(method, sums)[:2]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_patch_kriges_the_logarithm_of_what_its_plane_leaves(seed):
+    patch, query = case(seed), 0.8 * (scatter(50, seed=99) - 0.5)
+    peak = (-1) ** seed * 150 * np.exp(-30 * np.sum(patch.points**2, axis=1))
+    patch = patch._replace(values=patch.values + patch.points @ (400, -300) + peak)
+    result, value, std = blended(patch, query, halving_misfit=0.15)
+    (level, *slopes), skew = result.patches.plane[0], result.patches.skew[0]
+    assert slopes == pytest.approx([400, -300], rel=0.5) and np.sign(skew) == (-1) ** seed
+
+    residuals = patch.values - level - patch.points @ slopes
+    logarithms = patch._replace(values=np.log1p(skew * residuals) / skew)
+    mean, variance = logarithms.predict(query)
+    np.testing.assert_allclose(value, level + query @ slopes + np.expm1(skew * mean) / skew, atol=1e-6)
+    np.testing.assert_allclose(std**2, variance * np.exp(2 * skew * mean), rtol=1e-5)
+    left_out = np.expm1(skew * (logarithms.values - logarithms.leave_one_out_errors())) / skew
+    np.testing.assert_allclose(result.errors[0], residuals - left_out, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_blend_gives_the_kriging_mean_and_variance(seed):
+    patch, query = case(seed), 0.8 * (scatter(50, seed=99) - 0.5)
+    _, value, std = blended(patch, query)
     mean, variance = patch.predict(query)
     np.testing.assert_allclose(value, mean, atol=1e-6)
     np.testing.assert_allclose(std**2, variance, rtol=1e-5)

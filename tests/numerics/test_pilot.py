@@ -6,10 +6,12 @@ from fields import hills, rmse, rugged, scatter
 
 import distpu
 from distpu._numerics.method import NOISE, ROUGH, STRETCH, preset
+from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.tuning import pilot
 from distpu._numerics.tuning.probes import Probes
 
 ROUGH_TERRAIN, NOISY_TERRAIN, SMOOTH = pilot.candidates(preset("auto", 2), pilot.Fixed())
+PLANE = WorkingCoordinates((0.0, 0.0), 1.0)
 
 
 def kind_of(method):
@@ -36,7 +38,7 @@ def chosen(monkeypatch, errors=(1, 2, 2), variations=(), rounding=None):
         pilot.Trial(each, error, 1.5 * error)
         for each, error in zip((ROUGH_TERRAIN, NOISY_TERRAIN, SMOOTH), errors, strict=True)
     ]
-    return pilot.choose(trials, probes, pilot.Fixed(), 2, rounding or pilot.Rounding())
+    return pilot.choose(trials, probes, pilot.Fixed(), PLANE, rounding or pilot.Rounding())
 
 
 def test_a_smooth_kernel_must_win_by_far_and_noise_by_a_little(monkeypatch):

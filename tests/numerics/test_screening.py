@@ -42,8 +42,8 @@ def screen(places, values, exact=(), noise=0.0):
     cloud, rows, _ = clouds.index(coords, coords.embed(places), values, variance)
     method, neighbourhood = method_for(ModelOptions(), 2, False, len(values)), Neighbourhood(coords, cloud)
     cover = neighbourhood.cover(method.cover, coords.roots(), 0)
-    outliers, errors = screening.screen(neighbourhood, method, cover, noise)
-    return sorted(rows[outliers.rows].tolist()), errors
+    outliers, ordinary = screening.screen(neighbourhood, method, cover, noise)
+    return sorted(rows[outliers.rows].tolist()), ordinary.errors
 
 
 def test_a_blunder_is_found_with_its_size():

@@ -126,15 +126,6 @@ class RasterSampler:
             return self.conversion.shift_range(zero_height, self._converted(zero_height, middle))
         return []
 
-    def slope_at(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Give the change in value over a step in x, and over one in y, each centred on the point.
-
-        `steps` are those two lengths. The result has the shape (n, 2), and is not divided by them.
-        """
-        return np.column_stack(
-            [self.at(points + step / 2) - self.at(points - step / 2) for step in np.diag(steps)]
-        )
-
     def in_memory(self, extent: tuple[float, ...]) -> RasterSampler:
         """Copy the part that a surface needs into memory, with its heights converted and its offset added.
 

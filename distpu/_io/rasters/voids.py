@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -11,7 +13,12 @@ from distpu._io.rasters.base import Raster
 
 Window = tuple[int, int]
 
-RIM_CELLS = 8
+RIM_CELLS = 8  # the width of the rim around the narrowest void
+# A wider void has a wider rim, because the patches in it take points from further out. Its *core* is the
+# cells that lie some depth inside it. The rim takes in every cell within `_RIM_REACH` depths of that core.
+_CORE_DEPTHS = (4, 8, 16, 32, 64)
+_RIM_REACH = 3
+_WIDEST_MARGIN = (_RIM_REACH + 1) * _CORE_DEPTHS[-1]  # no void cell further from a cell decides if it is rim
 _TOP, _BOTTOM, _LEFT, _RIGHT = range(4)
 
 
@@ -75,8 +82,9 @@ def join_windows(summaries: Iterable[WindowSummary]) -> Voids:
             cells_by_window[window] = summary.nodata_cells - collar_here
             if collar_here:
                 collar_labels[window] = summary.labels[collar]
-    near = {other for window in cells_by_window for other in _around(window, by_window[window].size)}
-    return Voids(cells_by_window, collar_labels, collar_cells, sorted(near & by_window.keys()))
+    some = next(iter(by_window.values()))
+    near = {other for window in cells_by_window for other in _around(window, some.size, some.raster_shape)}
+    return Voids(cells_by_window, collar_labels, collar_cells, sorted(near))
 
 
 def void_mask(raster: Raster, row: int, col: int, size: int, joined: Voids) -> np.ndarray:
@@ -93,16 +101,21 @@ def void_mask(raster: Raster, row: int, col: int, size: int, joined: Voids) -> n
 def rim_points(
     raster: Raster, row: int, col: int, size: int, joined: Voids
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """x, y and z of a window's valid cells within `RIM_CELLS` of a void, in this window or the next."""
+    """x, y and z of a window's valid cells that lie on the rim of a void, in this window or another."""
     from scipy import ndimage
 
     grid = raster.grid
-    with_voids = [window for window in _around((row, col), size) if window in joined.cells_by_window]
+    with_voids = [
+        window for window in _around((row, col), size, grid.shape) if window in joined.cells_by_window
+    ]
     if not with_voids:
         return np.empty(0), np.empty(0), np.empty(0)
+    void_cells = sum(joined.cells_by_window[window] for window in with_voids)
+    depths = [depth for depth in _CORE_DEPTHS if (2 * depth + 1) ** 2 <= void_cells]
+    margin = max(RIM_CELLS, (_RIM_REACH + 1) * max(depths, default=0))
     own = grid.window(row, col, size)
     rows, cols = (
-        slice(max(0, part.start - RIM_CELLS), min(cells, part.stop + RIM_CELLS))
+        slice(max(0, part.start - margin), min(cells, part.stop + margin))
         for part, cells in zip(own, grid.shape, strict=True)
     )
     values = raster.read(rows, cols)
@@ -116,7 +129,13 @@ def rim_points(
         else:
             void[here] = missing[here]
     inner = _overlap(own, (rows, cols))
-    rim = (ndimage.maximum_filter(void, size=2 * RIM_CELLS + 1, mode="constant") & ~missing)[inner]
+    is_near = ndimage.maximum_filter(void, size=2 * RIM_CELLS + 1, mode="constant")
+    for depth in depths:
+        core = ndimage.minimum_filter(void, size=2 * depth + 1, mode="constant")
+        if not core.any():
+            break
+        is_near |= ndimage.maximum_filter(core, size=2 * _RIM_REACH * depth + 1, mode="constant")
+    rim = (is_near & ~missing)[inner]
     rim_rows, rim_cols = np.nonzero(rim)
     return grid.x_of(rim_cols + own[1].start), grid.y_of(rim_rows + own[0].start), values[inner][rim]
 
@@ -132,10 +151,14 @@ def _sides(cells: np.ndarray) -> list[np.ndarray]:
     return [cells[0], cells[-1], cells[:, 0], cells[:, -1]]
 
 
-def _around(window: Window, size: int) -> list[Window]:
-    reach = -(-RIM_CELLS // size)
-    steps = range(-reach, reach + 1)
-    return [(window[0] + down, window[1] + across) for down in steps for across in steps]
+def _around(window: Window, size: int, raster_shape: tuple[int, int]) -> list[Window]:
+    """List the windows whose voids may have a rim in this one."""
+    reach = math.ceil(_WIDEST_MARGIN / size)
+    rows, cols = (
+        range(max(number - reach, 0), min(number + reach + 1, math.ceil(cells / size)))
+        for number, cells in zip(window, raster_shape, strict=True)
+    )
+    return list(itertools.product(rows, cols))
 
 
 def _overlap(window: tuple[slice, slice], region: tuple[slice, slice]) -> tuple[slice, ...]:

@@ -1,7 +1,7 @@
 """The learned correction of a surface through contours: how it is stored, and its value at any place.
 
 The refine stage finds the correction at the nodes of a lattice, and stores it in square *tiles* of nodes, one
-record each. The fit stage subtracts it from the points, and the blend or a saved surface adds it back.
+record each. It is a trend: the fit subtracts it from the points, and the blend adds it back.
 Between the nodes it is a cubic B-spline. Only the tiles around the places that are asked for are loaded.
 """
 
@@ -14,16 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpu._geo.crs import ground_per_unit
 from distpu._geo.grid import Grid
 from distpu._io.grouping import group_by_square
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.method import Method
-from distpu._numerics.spatial.coordinates import WorkingCoordinates
 
 CORRECTION_PREFIX = "correction_"  # of a saved surface's arrays, which a tile's row and column follow
 _CHANNELS = 3  # numbers at each node
-_GRADIENT_STEP = 1e-3  # cells, to each side of a place, over which the gradient is taken
 
 
 def in_cells(grid: Grid, points: np.ndarray) -> np.ndarray:
@@ -77,7 +73,7 @@ class Correction(NamedTuple):
     grid: Grid  # the centres of its cells are the nodes
     tiles: Tiles
 
-    def at(self, workspace: Workspace, points: np.ndarray, channels: int = 1) -> np.ndarray:
+    def _channels_at(self, workspace: Workspace, points: np.ndarray, channels: int) -> np.ndarray:
         """Interpolate the first so many channels at rows of x and y. The shape is (channel, point)."""
         from scipy.ndimage import map_coordinates
 
@@ -97,35 +93,13 @@ class Correction(NamedTuple):
                 )
         return values
 
-    def add_to(
-        self,
-        workspace: Workspace,
-        coords: WorkingCoordinates,
-        method: Method,
-        places: np.ndarray,
-        surface: tuple[np.ndarray, np.ndarray, np.ndarray],
-        has_std: bool,
-    ) -> None:
-        """Correct the patches' value, standard deviation and gradient, in place.
+    def at(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
+        """Give what is added to z at each row of x and y."""
+        return self._channels_at(workspace, points, channels=1)[0]
 
-        `surface` has those three at `places`. The places and the gradient are in working coordinates, and
-        the gradient is empty if it is not wanted.
-        """
-        z, std, gradient = surface
-        rows = np.flatnonzero(np.isfinite(z))
-        filled_places = places[rows]
-        channels = self.at(workspace, coords.restore(filled_places), _CHANNELS if has_std else 1)
-        unlimited_z = z[rows] + channels[0]
-        z[rows] = np.clip(unlimited_z, method.z_min, method.z_max)
-        if has_std:
-            _, added_std, replaced_share = channels
-            std[rows] = std[rows] * np.maximum(1 - replaced_share, 0) + added_std
-        if not len(gradient):
-            return
-        step = _GRADIENT_STEP * self.grid.dy * ground_per_unit(self.grid.crs) / coords.unit
-        for axis, offset in enumerate(step * np.eye(places.shape[1])):
-            ahead = self.at(workspace, coords.restore(filled_places + offset))[0]
-            behind = self.at(workspace, coords.restore(filled_places - offset))[0]
-            gradient[rows, axis] += (ahead - behind) / (2 * step)
-        is_limited = z[rows] != unlimited_z  # the surface is level where a limit has cut it off
-        gradient[rows[is_limited]] = 0
+    def restore(
+        self, workspace: Workspace, points: np.ndarray, distance: np.ndarray, z: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Correct the patches' value and standard deviation. The distance from the data plays no part."""
+        added_z, added_std, replaced_share = self._channels_at(workspace, points, _CHANNELS)
+        return z + added_z, std * np.maximum(1 - replaced_share, 0) + added_std

@@ -34,7 +34,7 @@ from distpu._io.store.lock import Lock
 from distpu._io.windows import check_room_for_names, when_free
 from distpu._wording import spell
 
-WORK_FORMAT = 3
+WORK_FORMAT = 4
 _LONGEST_WORKING_NAME = 96  # from the working folder to a draft in a zarr store's patch table
 _ROOT_METADATA = (".zgroup", ".zattrs", ".zmetadata")
 # What a job that was killed while clearing up, or one of its straggling tasks, can leave behind.
@@ -73,8 +73,7 @@ class Destination:
         parents = () if is_remote(self.url) else Path(self.url).parents
         self._new_parents = [parent for parent in parents if not os.path.lexists(parent)]
         self.job, self.token = "", uuid.uuid4().hex.encode()
-        # Of the job that this one resumes: its format, and whether its release read the input alike.
-        self.format_found, self.is_read_alike = WORK_FORMAT, True
+        self.format_found = WORK_FORMAT  # that of the job that this one resumes
         # GDAL would prefer what a GIS saved for an earlier file of this name, so those go too.
         self._sidecars = (".aux.xml", ".ovr", ".msk") if self.format in READ_BY_GDAL else ()
         self._tiles = tiles_folder(self.url) if self.format == "mosaic" else None
@@ -151,8 +150,6 @@ class Destination:
         if earlier is None:
             self._clear()
             self.format_found = WORK_FORMAT
-        unrecorded = ("z_axis",) if self.format_found == 1 else ()
-        self.is_read_alike = not (earlier and differences(earlier["identity"], identity, unrecorded))
         self._remove(f"{self._work}/cancel")
         write_atomically(f"{self.folder}/run", self.token)
         if self.format_found == WORK_FORMAT:

@@ -22,13 +22,8 @@ from distpu._numerics.rbf.surface import Fitted
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._wording import spell
 
-SURFACE_FORMAT = 3
+SURFACE_FORMAT = 4
 CONSTRAINT_ARRAYS = ("segments", "shore", "background", "faces", "beyond", *BRIDGE_ARRAYS)
-_FINGERPRINTED = (
-    "method kernel criterion per_cell most_inside least_radius most_radius least_points least_outside "
-    "most_points box spread_share even_depth wide_gap wide_points evaluations tolerance start fixed_start "
-    "widths heading length notable std_factor z_min z_max"
-)
 
 
 def check_may_write(path: Location, overwrite: bool) -> str:
@@ -86,8 +81,13 @@ def read_surface(path: Location) -> tuple[Fitted, Arrays, dict[str, Any]]:
         if "segments" in others and others["segments"].shape[1:] != (3, points.shape[1]):
             raise ValueError("segments has the wrong shape")
         marks = arrays.pop("marks") if file.summary["distpu_format"] > 1 else no_marks(points.shape[1])
+        coords = WorkingCoordinates.from_fields(file.summary["chart"])
+        if file.summary["distpu_format"] < 4:  # its patches took no plane and no skew out of their values
+            count = len(arrays["centres"])
+            arrays |= {"plane": np.zeros((count, 1 + coords.axes)), "skew": np.zeros(count)}
+            arrays["sides"] = np.full(count, np.nan)
         fitted = Fitted(
-            WorkingCoordinates.from_fields(file.summary["chart"]),
+            coords,
             Method.from_fields(file.summary["recipe"]),
             Patches(**arrays),
             points,
@@ -131,11 +131,8 @@ def _check_consistent(fitted: Fitted) -> None:
 
 
 def surface_fingerprint(fitted: Fitted) -> str:
-    """Unfinished jobs of format 1 hold this digest, so the text that goes into it cannot change."""
-    settings = fitted.method.to_fields()
-    coords = ", ".join(f"{name}={value!r}" for name, value in asdict(fitted.coords).items())
-    method = ", ".join(f"{name}={settings[name]!r}" for name in _FINGERPRINTED.split())
-    digest = hashlib.sha256(f"(Chart({coords}), Recipe({method}))".encode())
+    """Give a digest that tells this surface from any other, for the identity of a job that grids it."""
+    digest = hashlib.sha256(repr((fitted.coords, fitted.method)).encode())
     for column in (*fitted.patches, fitted.marks.ravel()):
         digest.update(np.ascontiguousarray(column).data)
     return digest.hexdigest()

@@ -32,6 +32,7 @@ _GLANCE_TUNING = {
     "widths": (1.0, 0, 0, 0, 0, 0),
     "evaluations": 0,
     "length": 0.0,
+    "halving_misfit": 0.0,
 }
 _AXES = 2  # only surveys with two axes are screened
 _GLANCE_POINTS = 20  # little more than a patch's disc holds, since every patch pays for the glance
@@ -75,12 +76,19 @@ class Outliers(NamedTuple):
     is_feature: np.ndarray
 
 
+class Ordinary(NamedTuple):
+    """The glance's leave-one-out errors at the points that are owned by patches with no outlier."""
+
+    errors: np.ndarray  # of each such point
+    # These two also list the patches that hold a feature, because their errors are those of real ground.
+    centres: np.ndarray  # of each patch
+    greatest_errors: np.ndarray  # the size of the greatest at its own points
+
+
 def screen(
     neighbourhood: Neighbourhood, method: Method, cover: Cover, noise: float
-) -> tuple[Outliers, np.ndarray]:
+) -> tuple[Outliers, Ordinary]:
     """Find the outliers in these patches' quads. `noise` is a standard deviation that every point has.
-
-    Also gives the glance's leave-one-out errors, at the points owned by patches that have no outlier.
 
     Only measured points judge one another. The exact points of a shore agree perfectly with each other, so
     that beside them any sounding would seem wild. They can still explain an outlier, as one on a bank.
@@ -97,10 +105,11 @@ def screen(
     first, end = _rows_in_quads(measured, cover)
     cover = cover.take(end > first)
     if not len(cover.codes):
-        return no_outliers, np.empty(0)
+        return no_outliers, Ordinary(np.empty(0), cover.centres, np.empty(0))
 
     doubted, is_owned, errors = _glance(measured, method, cover)
     is_clean = np.ones(len(cover.codes), bool)
+    has_feature = np.zeros(len(cover.codes), bool)
     parts = [no_outliers]
     for start in range(0, len(doubted), _AT_ONCE):
         patches = doubted[start : start + _AT_ONCE]
@@ -117,12 +126,32 @@ def screen(
         is_clean[patches] = ~residuals.any(axis=1)
         is_reported = _is_owned(measured, batch, support) & (residuals != 0)
         is_feature = features(offsets, residuals, present)
+        has_feature[patches] = is_feature.any(axis=1)
         parts.append(Outliers(support.rows[is_reported], residuals[is_reported], is_feature[is_reported]))
 
     outliers = Outliers(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
     if has_exact_points:
         outliers = outliers._replace(rows=measured_rows[outliers.rows])
-    return outliers, errors[is_owned & is_clean[:, None]]
+    greatest_errors = np.abs(np.where(is_owned, errors, 0)).max(axis=1)
+    is_ground = is_clean | has_feature
+    ordinary = Ordinary(
+        errors[is_owned & is_clean[:, None]], cover.centres[is_ground], greatest_errors[is_ground]
+    )
+    return outliers, ordinary
+
+
+def lies_on_a_line(offsets: np.ndarray, is_member: np.ndarray) -> np.ndarray:
+    """Say which groups of points lie along a line, as a run on a track does. Fewer than three always do.
+
+    `offsets` are complex numbers x + iy, and `is_member` says which of them count. The last axis of both is
+    that of a group's points.
+    """
+    sizes = np.maximum(is_member.sum(axis=-1, keepdims=True), 1)
+    centres = np.sum(np.where(is_member, offsets, 0), axis=-1, keepdims=True) / sizes
+    centred = np.where(is_member, offsets - centres, 0)
+    # Squaring a complex offset w doubles its angle. So the squares of offsets along one line add up, and
+    # others cancel: |Σ w²| / Σ |w|² is the group's elongation.
+    return np.abs(np.sum(centred**2, axis=-1)) >= _MOST_ELONGATION * np.sum(np.abs(centred) ** 2, axis=-1)
 
 
 def _rows_in_quads(neighbourhood: Neighbourhood, cover: Cover) -> tuple[np.ndarray, np.ndarray]:
@@ -339,11 +368,6 @@ def features(offsets: np.ndarray, residuals: np.ndarray, present: np.ndarray) ->
     agrees = np.abs(residuals[:, None] - own_residuals) < _AGREEING_SHARE * np.abs(own_residuals)
     is_in_group = agrees & (distances < _FEATURE_REACH * to_second_ordinary)
 
-    group_sizes = np.maximum(is_in_group.sum(axis=2, keepdims=True), 1)
-    group_centres = np.sum(np.where(is_in_group, chords, 0), axis=2, keepdims=True) / group_sizes
-    centred = np.where(is_in_group, chords - group_centres, 0)
-    # Squaring a complex offset w doubles its angle. So the squares of offsets along one line add up, and
-    # others cancel: |Σ w²| / Σ |w|² is the group's elongation.
-    is_spread = np.abs(np.sum(centred**2, axis=2)) < _MOST_ELONGATION * np.sum(np.abs(centred) ** 2, axis=2)
+    is_spread = ~lies_on_a_line(chords, is_in_group)
     is_feature[sets] = (is_in_group & is_spread[..., None]).any(axis=1)
     return is_feature

@@ -27,7 +27,18 @@ from distpu._numerics.rbf.kernels import KERNELS, radial, radial_slope, wendland
 from distpu._numerics.rbf.patches import Patches, offsets_from_centre
 from distpu._numerics.rbf.system import LIFT, PRECISION, SMALLEST_PIVOT, System
 from distpu._numerics.simd.compiler import compiled, inlined, inner
-from distpu._numerics.simd.lanes import WIDTH, Lanes, aligned, if_less, load, magnitude, splat, sqrt, store
+from distpu._numerics.simd.lanes import (
+    WIDTH,
+    Lanes,
+    aligned,
+    decay,
+    if_less,
+    load,
+    magnitude,
+    splat,
+    sqrt,
+    store,
+)
 from distpu._numerics.spatial.coordinates import flatten, tangents
 from distpu._numerics.spatial.walls import HIDDEN, WallsNear, weights
 
@@ -38,6 +49,7 @@ _PLACES_AT_ONCE = 256  # so few that their offsets stay in the processor's first
 _LEAST_NOISE = 1e-13
 # A place that walls close off from all points gets a value only if its weights sum to more than this.
 _LEAST_WEIGHT_IF_CLOSED = 100 * HIDDEN
+_GREATEST_EXPONENT = 50.0  # in putting back a patch's skew; its limits cut the value off long before
 
 # On contours, in contour intervals:
 _UNBENT_RANGE = 0.5  # a patch's value is left as it is within this distance from the nearest level
@@ -95,6 +107,7 @@ class _Scratch(NamedTuple):
     # With one place in each lane:
     scaled: np.ndarray  # (2, axis, lane): the scaled offset, and the gradient of the value by that offset
     kernel_values: np.ndarray  # (point, lane): the kernel between each point and the place
+    gain: np.ndarray  # (1, lane): the derivative of the patch's value by the kriged residual
     results: np.ndarray  # (3, lane): the patch's weight, value and standard deviation
     slopes: np.ndarray  # (2, axis, lane): the gradients of its weight and its value
 
@@ -111,6 +124,7 @@ def _allocate_scratch(size: int, axes: int) -> _Scratch:
         metric=aligned(axes, axes),
         scaled=aligned(2, padded_axes),
         kernel_values=aligned(size),
+        gain=aligned(1),
         results=aligned(3),
         slopes=aligned(2, axes),
     )
@@ -311,11 +325,12 @@ def _evaluate(
     """Compute one patch's weight and value at eight places, and for `gradient` the gradients of both.
 
     The places are those from `vector * WIDTH` on in `scratch.place_offsets`. With A the metric, and u and u_i
-    the scaled offsets of a place and of point i, the value and its gradient are
+    the scaled offsets of a place and of point i, the kriged residual and its gradient are
 
-        s = mean + Σ_i a_i φ(r_i),        ∇s = Aᵀ Σ_i a_i (φ'(r_i) / r_i) (u - u_i),        r_i = |u - u_i|
+        k = mean + Σ_i a_i φ(r_i),        ∇k = Aᵀ Σ_i a_i (φ'(r_i) / r_i) (u - u_i),        r_i = |u - u_i|
 
-    The results go to `scratch.results` and `scratch.slopes`, and each φ(r_i) to `scratch.kernel_values`.
+    The patch's skew and its plane are then put back, as `patches.py` describes. The results go to
+    `scratch.results`, `scratch.gain` and `scratch.slopes`, and each φ(r_i) to `scratch.kernel_values`.
     """
     axes = scratch.metric.shape[0]
     support = scratch.support
@@ -325,8 +340,10 @@ def _evaluate(
 
     # Scale the offsets: by the semi-axes for the weight, and by the metric for the kernel.
     q_squared = splat(0.0)
+    plane = splat(patches.plane[patch, 0])
     for axis in range(axes):
         offset = load(scratch.place_offsets, axis * vectors_per_axis + vector)
+        plane += patches.plane[patch, 1 + axis] * offset
         in_semi_axes = offset * (1 / patches.semi_axes[patch, axis])
         q_squared += in_semi_axes * in_semi_axes
         scaled_offset = splat(0.0)
@@ -377,6 +394,15 @@ def _evaluate(
                 store(scaled, gradient_row + axis, load(scaled, gradient_row + axis) + slope * difference)
     value += patches.mean[patch]
 
+    gain = splat(1.0)
+    skew = patches.skew[patch]
+    if skew != 0:
+        exponent = skew * value
+        gain = decay(0.0 - if_less(exponent, _GREATEST_EXPONENT, exponent, _GREATEST_EXPONENT))
+        value = (gain - 1.0) * (1 / skew)
+    store(scratch.gain, 0, gain)
+    value += plane
+
     # Hold the value within the patch's limits. Where it is clipped, its gradient is 0.
     low, high = patches.limits[patch, 0], patches.limits[patch, 1]
     if on_contours:
@@ -390,6 +416,7 @@ def _evaluate(
             slope = splat(0.0)
             for other in range(axes):
                 slope += patches.metric[patch, other, axis] * load(scaled, gradient_row + other)
+            slope = gain * slope + patches.plane[patch, 1 + axis]
             store(scratch.slopes, axes + axis, if_less(value, low, 0.0, if_less(high, value, 0.0, slope)))
 
 
@@ -450,7 +477,8 @@ def _kriging_std(
     # Rounding can make the variance negative. If the factorisation failed, the points explain nothing.
     is_factorised = system.totals[SMALLEST_PIVOT, lane] > 0
     variance = if_less(0.0, variance, variance, 0.0) if is_factorised else splat(1.0)
-    store(scratch.results, _STD, patches.amplitude[patch] * sqrt(variance + patches.floor[patch]))
+    amplitude = patches.amplitude[patch] * load(scratch.gain, 0)
+    store(scratch.results, _STD, amplitude * sqrt(variance + patches.floor[patch]))
 
 
 @inner

@@ -1,11 +1,12 @@
 """The table of fitted patches, which the fit stage hands to the blend stage.
 
-With centre c, metric A, points x_i and coefficients a_i, a patch is the function
+With centre c, metric A, points x_i, coefficients a_i and skew λ, a patch is the function
 
-    s(x) = mean + Σ_i a_i φ(|A (x - x_i)|)
+    s(x) = plane(x - c) + (exp(λ k(x)) - 1) / λ,        k(x) = mean + Σ_i a_i φ(|A (x - x_i)|)
 
-held within its limits. It counts in the blend inside the ellipsoid around c that its semi-axes give. On the
-sphere, each patch works in its own tangent plane, whose axes point east and north.
+held within its limits. Where λ is 0, the second term is k(x) itself. A patch counts in the blend inside the
+ellipsoid around c that its semi-axes give. On the sphere, each patch works in its own tangent plane, whose
+axes point east and north.
 """
 
 from typing import NamedTuple
@@ -34,9 +35,12 @@ class Patches(NamedTuple):
     """
 
     centres: np.ndarray  # in working coordinates, of which the sphere has three
+    sides: np.ndarray  # of its quad, which a map draws; NaN in a surface that was saved before format 4
     semi_axes: np.ndarray  # (patch, axis): of the ellipsoid in which the patch has a weight
     metric: np.ndarray  # (patch, axis, axis): the matrix A that scales offsets for the kernel
     form: np.ndarray  # (patch, 2): the terrain kernel's rough share and tension; 0 for other kernels
+    plane: np.ndarray  # (patch, 1 + axes): its height at the centre, and then its slope along each axis
+    skew: np.ndarray  # λ, in the inverse of the unit of z
     mean: np.ndarray  # the constant term; NaN if walls hide every point from the patch
     amplitude: np.ndarray  # the standard deviation that goes with a kernel value of 1
     # (patch, 2): the lowest and the highest value that the patch may give. On contours, these are instead the
@@ -64,9 +68,12 @@ def empty_patches(centres: np.ndarray, axes: int, room: np.ndarray) -> Patches:
     entries = int(room.sum())
     return Patches(
         centres=centres,
+        sides=np.zeros(count),
         semi_axes=np.zeros((count, axes)),
         metric=np.zeros((count, axes, axes)),
         form=np.zeros((count, 2)),
+        plane=np.zeros((count, 1 + axes)),
+        skew=np.zeros(count),
         mean=np.zeros(count),
         amplitude=np.zeros(count),
         limits=np.zeros((count, 2)),
@@ -102,6 +109,7 @@ def describe(coords: WorkingCoordinates, patches: Patches) -> dict[str, np.ndarr
         shape[is_rotated] = eigenvalues[is_rotated]
     return {
         "centre": coords.restore(patches.centres),
+        "side": (patches.sides * coords.unit).astype(np.float32),
         "semi_axes": (patches.semi_axes * coords.unit).astype(np.float32),
         "shape": shape.astype(np.float32),
         "angle": angle.astype(np.float32),

@@ -11,7 +11,7 @@ The modules, in the order in which a job needs them:
     gaps          how wide the gaps between the points are, and which of them the points enclose
     walls         lines that a patch cannot see through
     wall_cover    more patches along those lines
-    void_cover    more patches deep in a void
+    extra_cover   more patches deep in a gap, and beside sharp features
     windows       the rows and columns of a raster that a patch can reach
     distance      the distance from each raster cell to the nearest point
 """

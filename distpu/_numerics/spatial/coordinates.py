@@ -13,6 +13,7 @@ or four axes, a "quad" is an interval, a cube or a hypercube.
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -153,7 +154,7 @@ class WorkingCoordinates:
         if not self.spherical:
             return _interleave(working, self.max_depth)
         # Each point goes to the face whose normal is nearest to it, by the gnomonic projection.
-        bases = self._face_bases()
+        bases = _face_bases(self.origin, self.faces)
         faces = np.argmax(working @ bases[:, 2].T, axis=1)
         in_root = np.empty((len(working), 2))
         for face, basis in enumerate(bases):
@@ -173,7 +174,7 @@ class WorkingCoordinates:
         in_root += within * (self.quad_side(depth) / self.side).reshape(-1, 1)
         if not self.spherical:
             return in_root
-        basis = self._face_bases()[codes >> CODE_BITS]
+        basis = _face_bases(self.origin, self.faces)[codes >> CODE_BITS]
         on_cube = basis[:, 2] + self.side * (in_root[:, :1] * basis[:, 0] + in_root[:, 1:] * basis[:, 1])
         return on_cube / np.linalg.norm(on_cube, axis=1, keepdims=True)
 
@@ -215,10 +216,12 @@ class WorkingCoordinates:
         """Give the depth at which a quad's side is nearest, by ratio, to a length in working units."""
         return int(np.clip(round(math.log2(self.side / length)), 0, self.max_depth))
 
-    def _face_bases(self) -> np.ndarray:
-        """Give the two axes and the normal of each face in use, in working coordinates: (faces, 3, 3)."""
-        longitude, latitude = np.array(self.origin)[:, None]
-        return _FACES[: self.faces] @ _east_north_up(longitude, latitude)[0]
+
+@lru_cache(maxsize=16)
+def _face_bases(origin: tuple[float, ...], faces: int) -> np.ndarray:
+    """Give the two axes and the normal of each face in use, in working coordinates: (faces, 3, 3)."""
+    longitude, latitude = np.array(origin)[:, None]
+    return _FACES[:faces] @ _east_north_up(longitude, latitude)[0]
 
 
 def _root_side(extent: float, quad: float) -> float:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpu._numerics.method import CoverRule, Method
+from distpu._numerics.method import CoverRule, Method, SupportRule
 from distpu._numerics.simd.compiler import compiled, inner
 from distpu._numerics.spatial import tree as trees
 from distpu._numerics.spatial.cloud import CROWD, HALO, Cloud
@@ -34,6 +34,7 @@ _GREATEST_DISTANCE = 2  # no two points lie further apart
 # this share of the usual spread, and chooses among them.
 _POINTS_AT_A_WALL = 3
 _SPREAD_AT_A_WALL = 0.6
+_NEAR_THE_DATA = 3  # times `SupportRule.wide_gap`, which is a little beyond the cells that a raster fills
 
 
 class Cover(NamedTuple):
@@ -49,6 +50,10 @@ class Cover(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "Cover":
         return Cover(*(column[rows] for column in self))
+
+    def matters(self, rule: SupportRule) -> np.ndarray:
+        """Say which patches lie within the data or near them. The others are not worth any extra work."""
+        return self.inside | (self.gaps < _NEAR_THE_DATA * rule.wide_gap)
 
 
 def joined(parts: list[Cover]) -> Cover:
@@ -72,6 +77,7 @@ class _Walk(NamedTuple):
     hollow_radii: np.ndarray  # no point nearer than this is taken
     sure_radii: np.ndarray  # every other point nearer than this is taken, while there is room
     radii: np.ndarray  # of the first search, from which the shells go outward
+    furthest: np.ndarray  # a walk that gets beyond this radius ends with the well-spread points that it has
     depths: np.ndarray  # at which the first search sees the points
     wanted: np.ndarray  # the least number of points
     spreads: np.ndarray  # a point is well spread if it lies this share of its distance from all those kept
@@ -180,8 +186,8 @@ class Neighbourhood:
     def _support_without_walls(self, method: Method, cover: Cover) -> Support:
         """Choose each patch's points as if there were no walls."""
         rule = method.support
-        is_in_wide_gap = cover.inside & (cover.gaps > rule.wide_gap)
-        wanted = np.where(is_in_wide_gap, rule.wide_points, rule.least_points)
+        spans_a_gap = cover.matters(rule) & (cover.gaps > rule.spanning_gap)
+        wanted = np.where(spans_a_gap, rule.wide_points, rule.least_points)
         sure_radii = cover.radii
         if method.name == "pu-loocv":
             # A tuned ellipsoid may or may not take in the points beyond its least size.
@@ -190,9 +196,10 @@ class Neighbourhood:
             hollow_radii=np.zeros(len(wanted)),
             sure_radii=sure_radii,
             radii=cover.radii,
+            furthest=np.full(len(wanted), np.inf),
             depths=cover.depth.astype(np.int64) + _SEARCH_DEPTHS_BELOW,
             wanted=wanted,
-            spreads=rule.spread * np.sqrt(rule.least_points / wanted),
+            spreads=np.where(spans_a_gap, rule.wide_spread, rule.spread),
             least_outside=rule.least_outside,
             spread_share=rule.spread_share,
             capacity=max(rule.most_points, int(wanted.max(initial=0))),
@@ -207,10 +214,12 @@ class Neighbourhood:
         count: int,
         spread: float = 0.0,
         hollow: np.ndarray | float = 0.0,
+        furthest: np.ndarray | float = np.inf,
     ) -> Support:
         """Gather up to `count` representatives around each centre, none of them nearer than `hollow`.
 
-        The first search reaches to the distance `first_look`. `spread` is as in `SupportRule`.
+        The first search reaches to the distance `first_look`. `spread` is as in `SupportRule`. The walk may
+        give fewer points once it has passed the distance `furthest`.
         """
         root_halo = self.coords.side * HALO
         zeros = np.zeros(len(centres))
@@ -218,6 +227,7 @@ class Neighbourhood:
             hollow_radii=zeros + hollow,
             sure_radii=zeros,
             radii=first_look,
+            furthest=zeros + furthest,
             depths=np.floor(np.log2(root_halo / first_look)).astype(np.int64),
             wanted=np.full(len(centres), count),
             spreads=zeros + spread,
@@ -242,6 +252,7 @@ def _with_more_points(method: Method) -> Method:
         most_points=_POINTS_AT_A_WALL * rule.most_points,
         wide_points=_POINTS_AT_A_WALL * rule.wide_points,
         spread=_SPREAD_AT_A_WALL * rule.spread,
+        wide_spread=_SPREAD_AT_A_WALL * rule.wide_spread,
     )
 
 
@@ -359,6 +370,9 @@ def _gather(
                 skipped_in_ball = skipped_count
             has_enough = kept_count >= goal and kept_count + skipped_count >= wanted
             if has_enough or outside > _GREATEST_DISTANCE:
+                break
+            if outside > walk.furthest[patch]:
+                wanted = kept_count
                 break
             inside = outside
             outside = inside * _WALK_GROWTH

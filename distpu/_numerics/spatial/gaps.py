@@ -119,10 +119,13 @@ def _is_enclosed(neighbourhood: Neighbourhood, places: np.ndarray, gaps: np.ndar
 
     The test is on the *opening*: the widest angle around the place in which no such point lies.
     """
-    around = neighbourhood.around(places, _FIRST_LOOK * gaps, _ENCLOSING_POINTS, spread=_ENCLOSING_SPREAD)
+    reach = _ENCLOSING_REACH * gaps
+    around = neighbourhood.around(
+        places, _FIRST_LOOK * gaps, _ENCLOSING_POINTS, _ENCLOSING_SPREAD, furthest=reach
+    )
     chords = neighbourhood.cloud.points[around.rows] - places[:, None]
     is_present = np.arange(around.rows.shape[1]) < around.counts[:, None]
-    is_close = np.linalg.norm(chords, axis=2) < _ENCLOSING_REACH * gaps[:, None]
+    is_close = np.linalg.norm(chords, axis=2) < reach[:, None]
 
     offsets = neighbourhood.coords.on_tangent_plane(places, chords)
     bearings = np.arctan2(offsets[..., 1], offsets[..., 0])

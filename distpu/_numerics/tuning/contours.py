@@ -9,6 +9,7 @@ A level is the height of a contour, and an interval is the difference between tw
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,8 +38,10 @@ _BESIDE_COSINE = 0.5  # cos(2 * 30°): a point that is more than 30° off the cu
 # tension, with no noise. The widths have no effect, since no search runs.
 _PARAMETERS = (-0.6, 0.0, 0.0, -60.0, -2.5, 0.0)
 _WIDTHS = (1.0, 0, 0, 0, 0, 0)
-_LEAST_POINTS = 56  # see `SupportRule` for these two
+_LEAST_POINTS = 56  # see `SupportRule` for these four
 _SPREAD = 0.2
+_WIDE_POINTS = 96
+_WIDE_SPREAD = 0.15
 
 # A map has one interval if more than this share of its intervals equal the smallest, within the tolerance.
 _EVEN_SHARE = 0.7
@@ -115,11 +118,16 @@ def for_contours(method: Method) -> Method:
     support = method.support
     more_points = _LEAST_POINTS - support.least_points
     untuned = method.with_tuning(kernel="terrain", start=_PARAMETERS, widths=_WIDTHS, evaluations=0)
+    # The blend bounds such a patch by its points' levels, which it finds again from the kernel alone.
+    untuned = untuned.with_tuning(halving_misfit=0.0, gap_power=0.0, gap_tension=-math.inf)
     return untuned.with_support(
         least_points=_LEAST_POINTS,
         least_outside=support.least_outside + more_points,
         most_points=support.most_points + more_points,
         spread=_SPREAD,
+        spanning_share=1.0,
+        wide_points=_WIDE_POINTS,
+        wide_spread=_WIDE_SPREAD,
     )
 
 

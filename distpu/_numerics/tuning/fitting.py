@@ -4,7 +4,7 @@
 which are patches that have their points but no fit yet, and gives `Patches`. Eight are fitted at a time, with
 one in each lane, in these steps:
 
-1. Load the points, and scale the values to at most 1.
+1. Load the points, take a plane and the skew out of their values, and scale what is left to at most 1.
 2. If the points have given variances, estimate the patch's signal, because the system needs them as shares of
    that. `objective.py` defines the signal.
 3. Search by the Nelder-Mead method, from the better of two starts, as `search_plan.py` has planned.
@@ -34,6 +34,7 @@ from distpu._numerics.simd.lanes import WIDTH
 from distpu._numerics.tuning import objective as objectives
 from distpu._numerics.tuning import simplex
 from distpu._numerics.tuning.contours import intervals
+from distpu._numerics.tuning.margins import margin_of, prepare_margin, prepare_plain_margin
 from distpu._numerics.tuning.objective import (
     JITTER,
     LEAST_JITTER,
@@ -48,21 +49,18 @@ from distpu._numerics.tuning.objective import (
     score,
     solve_stably,
 )
+from distpu._numerics.tuning.residuals import remove_skew, subtract_plane
 from distpu._numerics.tuning.search_plan import SearchPlan, plan_search
 from distpu._numerics.tuning.simplex import Search
 from distpu._numerics.tuning.sites import Sites
 
 _LONGER_SEARCH = 6  # multiplies the evaluations of an `imq` patch that takes the second start
 _COLLINEAR_WIDTH = 0.02  # points lie on a line if their spread across it is under this share of that along it
+_FEWEST_FOR_A_PLANE = 8  # points; a plane would fit fewer by chance
 
 # The estimate of the signal, where the points have given variances.
 _STEEPEST_SECANT = 0.9  # so a secant step is at most ten times as long as a plain one
 _MOST_OWN_NOISE = 1e12  # times the signal
-
-# A patch may leave the range of its values by a margin. These are shares of that range.
-_LEAST_MARGIN = 0.05  # every patch has this much
-_EARNED_MARGIN = 0.45  # and this much more, if it has no leave-one-out error
-_HALVING_ERROR = 0.03  # the leave-one-out error at which it earns half of that
 
 _LEAST_RELIEF = 0.7  # on contours, a patch's amplitude is at least so many contour intervals
 
@@ -93,10 +91,14 @@ class _LaneState(NamedTuple):
 
     patch: np.ndarray  # its row in `Sites`
     candidates: np.ndarray  # (lane, axis, point): the offsets of all its support from its centre
+    residuals: np.ndarray  # (lane, point): the values of those points, without the plane and the skew
     chosen: np.ndarray  # (lane, point): the rows of those points that are in the system
+    planes: np.ndarray  # (lane, 1 + axes): as in `Patches`
+    skews: np.ndarray  # as in `Patches`
+    margins: np.ndarray  # (lane, 3): what `prepare_margin` found
     budget: np.ndarray  # the evaluations that it has left
     signals: np.ndarray  # (lane, 3): logarithms of its signal; see `_estimate_signal`
-    base: np.ndarray  # the system holds (value - base) / span
+    base: np.ndarray  # the system holds (residual - base) / span
     span: np.ndarray
     scratch: np.ndarray  # room for eight numbers, for use within one function
 
@@ -123,6 +125,7 @@ def fit(method: Method, sites: Sites, axes: int, guides: Guides | None = None) -
         scores=np.zeros((count, capacity), np.float32),
         signals=np.zeros(count),
     )
+    result.patches.sides[:] = sites.sides
     result.patches.semi_axes[:] = sites.radii[:, None]
 
     # Patches of about one size go in one group, so that they need the least padding.
@@ -144,7 +147,11 @@ def _allocate_state(size: int, axes: int) -> _LaneState:
     return _LaneState(
         patch=np.zeros(WIDTH, np.int64),
         candidates=np.zeros((WIDTH, axes, size)),
+        residuals=np.zeros((WIDTH, size)),
         chosen=np.zeros((WIDTH, size), np.int32),
+        planes=np.zeros((WIDTH, 1 + axes)),
+        skews=np.zeros(WIDTH),
+        margins=np.zeros((WIDTH, 3)),
         budget=np.zeros(WIDTH, np.int64),
         signals=np.zeros((WIDTH, 3)),
         base=np.zeros(WIDTH),
@@ -226,6 +233,30 @@ def _is_collinear(offsets: np.ndarray, count: int) -> bool:
 
 
 @inner
+def _load_residuals(plan: SearchPlan, sites: Sites, patch: int, lane: int, state: _LaneState) -> None:
+    """Load a patch's values into a lane, and take a plane and the skew out of them if the plan says so."""
+    count = sites.support.counts[patch]
+    residuals = state.residuals[lane]
+    noise = 0.0
+    for i in range(count):
+        row = sites.support.rows[patch, i]
+        residuals[i] = sites.values[row]
+        noise += max(sites.variance[row], 0.0) / count
+
+    for k in range(state.planes.shape[1]):
+        state.planes[lane, k] = 0.0
+    state.skews[lane] = 0.0
+    prepare_plain_margin(state.margins, lane)
+    if not plan.halving_misfit or count < _FEWEST_FOR_A_PLANE:
+        return
+    offsets = state.candidates[lane]
+    plane_misfit = subtract_plane(offsets, residuals, count, plan.halving_misfit, state.planes[lane])
+    is_enclosed = plan.spans_a_gap[patch] and sites.inside[patch]
+    prepare_margin(state.margins, lane, offsets, residuals, count, plane_misfit, is_enclosed)
+    state.skews[lane] = remove_skew(residuals, count, noise, plan.skew_strength)
+
+
+@inner
 def _load_patch(
     plan: SearchPlan, sites: Sites, patch: int, lane: int, state: _LaneState, group: Group, search: Search
 ) -> None:
@@ -233,14 +264,16 @@ def _load_patch(
     state.patch[lane] = patch
     state.budget[lane] = plan.evaluations
     group.inside[lane] = sites.inside[patch]
-    group.lengths[lane] = plan.length or sites.radii[patch]
+    group.lengths[lane] = plan.lengths[patch]
     rows = sites.support.rows[patch, : sites.support.counts[patch]]
     offsets_from_centre(sites.centres, patch, len(group.metric), sites.points, rows, state.candidates[lane])
 
-    base = sites.values[rows[0]]
+    _load_residuals(plan, sites, patch, lane, state)
+    residuals = state.residuals[lane]
+    base = residuals[0]
     span = 0.0
     for i in range(len(rows)):
-        span = max(span, abs(sites.values[rows[i]] - base))
+        span = max(span, abs(residuals[i] - base))
     state.base[lane] = base
     state.span[lane] = span if span > 0 else 1.0
 
@@ -287,9 +320,8 @@ def _load_points(sites: Sites, state: _LaneState, group: Group, system: System) 
                     continue
             for axis in range(axes):
                 group.offsets[axis, count, lane] = state.candidates[lane, axis, i]
-            row = support.rows[patch, i]
-            state.chosen[lane, count] = row
-            system.values[count, lane] = (sites.values[row] - state.base[lane]) / state.span[lane]
+            state.chosen[lane, count] = support.rows[patch, i]
+            system.values[count, lane] = (state.residuals[lane, i] - state.base[lane]) / state.span[lane]
             count += 1
         for i in range(len(system.present)):
             system.present[i, lane] = i < count
@@ -336,6 +368,7 @@ def _set_own_noise(variance: np.ndarray, state: _LaneState, group: Group, is_sig
         inverse_signal = 0.0 if is_signal_unknown else 1 / (math.exp(state.signals[lane, _ASSUMED]) + TINY)
         for i in range(group.counts[lane]):
             given = variance[state.chosen[lane, i]]
+            given *= math.exp(-2 * state.skews[lane] * state.residuals[lane, i])  # as the skew was removed
             total += max(given, 0.0)
             group.own_noise[i, lane] = -1.0 if given < 0 else min(given * inverse_signal, _MOST_OWN_NOISE)
     return total > 0
@@ -396,6 +429,7 @@ def _record_patch(
     patch = state.patch[lane]
     count = group.counts[lane]
     span = state.span[lane]
+    skew = state.skews[lane]
     axes = len(group.metric)
     for axis in range(axes):
         for other in range(axes):
@@ -420,8 +454,11 @@ def _record_patch(
         divisor = system.inverse_diagonal[i, lane]
         if is_solved and divisor > 0:
             error = system.coefficients[i, lane] / divisor
-            result.errors[patch, i] = error * span
             result.scores[patch, i] = abs(error) * math.sqrt(divisor)
+            error *= span
+            if skew != 0:  # the error of the value, from that of its residual
+                error = -math.exp(skew * state.residuals[lane, i]) * math.expm1(-skew * error) / skew
+            result.errors[patch, i] = error
             squared_error += error**2
         squared = 0.0
         for axis in range(axes):
@@ -433,11 +470,9 @@ def _record_patch(
     patches.form[patch, 1] = system.form[1, lane]
     patches.floor[patch] = group.scalars[NUGGET, lane] * group.scalars[SIGNAL, lane]
 
-    # Only a patch that predicts its own points well may go far beyond their range.
-    rms_error = span * math.sqrt(squared_error / count) if is_solved else np.inf
-    value_range = high - low
-    relative_error = rms_error / (_HALVING_ERROR * value_range + TINY)
-    margin = value_range * (_LEAST_MARGIN + _EARNED_MARGIN / (1 + relative_error**2))
+    rms_error = math.sqrt(squared_error / count) if is_solved else np.inf
+    relative_error = rms_error / (high - low + TINY)
+    margin = (high - low) * margin_of(state.margins, lane, relative_error)
     patches.limits[patch, 0] = low - margin
     patches.limits[patch, 1] = high + margin
 
@@ -447,6 +482,9 @@ def _record_patch(
         patches.error[patch] = np.nan
         patches.status[patch] = FAILED
         return
+    for k in range(1 + axes):
+        patches.plane[patch, k] = state.planes[lane, k]
+    patches.skew[patch] = skew
     patches.mean[patch] = state.base[lane] + span * system.totals[MEAN, lane]
     patches.amplitude[patch] = span * math.sqrt(system.totals[QUADRATIC_FORM, lane] / max(count - 1, 1))
     patches.error[patch] = rms_error

@@ -19,7 +19,9 @@ import numpy as np
 
 from distpu._numerics.method import NOISE, ROUGH, SCALE, SHEAR, STRETCH, TENSION, Method
 from distpu._numerics.rbf import blending
+from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Support
+from distpu._numerics.spatial.extra_cover import RELIEF_POINTS, relief
 from distpu._numerics.tuning import fitting
 from distpu._numerics.tuning.probes import Probes
 from distpu._numerics.tuning.sharing import SHARED_DEPTHS
@@ -27,7 +29,7 @@ from distpu._numerics.tuning.sites import Sites
 
 # How many probes are drawn.
 _MOST_PROBES = 1500
-_LEAST_PROBES = 300
+LEAST_PROBES = 300
 _POINTS_PER_PROBE = 3  # as many as a patch has to itself, so that a trial costs no more than the fit
 _FEWEST_USABLE_PROBES = 10  # with fewer, nothing is measured
 _SEARCH_WITHOUT_PILOT = 8  # each patch then gets so many times the evaluations
@@ -47,7 +49,11 @@ _SHARE_FOR_PRIOR = 0.2  # of the probes are tuned under the loose prior, but wit
 _LEAST_FOR_PRIOR = 64
 _MOST_FOR_PRIOR = 192
 _EVALUATIONS_FOR_PRIOR = 120
-_PRIOR_WIDTHS = (0.5, 0.2, 0.2, 1.5, 2.0, 0.0)  # of the six parameters, around the medians of those probes
+# The widths of that prior, around the medians of those probes. The tension stays at its median.
+_SCALE_WIDTH = 1.0
+_ANISOTROPY_WIDTH = 0.2
+_NOISE_WIDTH = 1.5
+_ROUGHNESS_WIDTH = 2.0
 _PARALLEL_AGREEMENT = 0.7  # the lines are parallel if the mean of the probes' headings is longer than this
 
 # A later candidate or a variation wins only if its error is under this share of the best so far.
@@ -66,6 +72,7 @@ _STIFF_EXTRA_NOISE = 2  # what the stiff variation adds to the logarithm of the 
 # Patches may share searches if the mean error is under this share of the step in value between neighbours.
 # No map would then show what closer tuning gains.
 _NEGLIGIBLE_ERROR = 0.05
+_RUGGED_RELIEF = 1.5  # ground gets extra patches if its relief is so many times the survey's usual relief
 _NOTABLE_ERRORS = 6  # a residual under so many mean held-out errors is not worth the user's look
 
 # The calibration of standard deviations.
@@ -101,8 +108,8 @@ class Trial(NamedTuple):
 
 def probe_count(method: Method, points: int) -> int:
     """Give the number of probes to draw from a survey of so many points."""
-    most = _MOST_PROBES if method.name == "auto" else _LEAST_PROBES
-    return min(points, most, max(points // _POINTS_PER_PROBE, _LEAST_PROBES))
+    most = _MOST_PROBES if method.name == "auto" else LEAST_PROBES
+    return min(points, most, max(points // _POINTS_PER_PROBE, LEAST_PROBES))
 
 
 def candidates(base: Method, fixed: Fixed) -> list[Method]:
@@ -138,7 +145,9 @@ def _with_loose_prior(base: Method, kernel: str, also_tuned: dict[int, tuple[flo
     }
     priors.update(also_tuned)
     start, widths = zip(*(priors[parameter] for parameter in sorted(priors)), strict=True)
-    return base.with_tuning(kernel=kernel, start=start, widths=widths)
+    # The other kernels are for smooth fields, which a logarithm would only bend.
+    skew_strength = base.tuning.skew_strength if kernel == "terrain" else 0.0
+    return base.with_tuning(kernel=kernel, start=start, widths=widths, skew_strength=skew_strength)
 
 
 def try_out(method: Method, probes: Probes, axes: int) -> Trial:
@@ -151,6 +160,13 @@ def try_out(method: Method, probes: Probes, axes: int) -> Trial:
         method = _with_heading(method, probes)
         method = _with_own_prior(method, probes, axes)
     return _measure(method, probes, axes)
+
+
+def expected_error(method: Method, probes: Probes, axes: int) -> float | None:
+    """Give the RMS error of a settled method at the targets, or None if there are too few to tell."""
+    if len(probes.truth) < _FEWEST_USABLE_PROBES:
+        return None
+    return _measure(method, probes, axes).rms
 
 
 def _with_heading(method: Method, probes: Probes) -> Method:
@@ -169,12 +185,16 @@ def _with_own_prior(method: Method, probes: Probes, axes: int) -> Method:
     parameters = _fit_probes(thorough, probes.take(slice(count)), axes).parameters
     medians = np.median(parameters, axis=0)
     is_tuned = np.array(method.tuning.widths) != 0
-    widths = np.where(is_tuned, _PRIOR_WIDTHS, 0.0)
+    all_widths = (_SCALE_WIDTH, _ANISOTROPY_WIDTH, _ANISOTROPY_WIDTH, _NOISE_WIDTH, _ROUGHNESS_WIDTH, 0.0)
+    widths = np.where(is_tuned, all_widths, 0.0)
     return method.with_tuning(start=tuple(medians.tolist()), widths=tuple(widths.tolist()))
 
 
-def choose(trials: list[Trial], probes: Probes, fixed: Fixed, axes: int, rounding: Rounding) -> Method:
+def choose(
+    trials: list[Trial], probes: Probes, fixed: Fixed, coords: WorkingCoordinates, rounding: Rounding
+) -> Method:
     """Give the method for the survey: the best of the `trials`, or a variation that does clearly better."""
+    axes = coords.axes
     best = trials[0]
     for trial in trials[1:]:
         if trial.error < _TO_WIN[trial.method.tuning.kernel] * best.error:
@@ -205,7 +225,18 @@ def choose(trials: list[Trial], probes: Probes, fixed: Fixed, axes: int, roundin
     method = best.method
     if _should_share_searches(best, probes):
         method = method.with_tuning(shared_depths=SHARED_DEPTHS)
+    if not method.tuning.shared_depths:  # searches are shared only where closer work would gain nothing
+        method = method.with_cover(twin_relief=_RUGGED_RELIEF * _usual_relief(probes, coords))
     return method.with_tuning(notable=_NOTABLE_ERRORS * best.error, expected_rmse=best.rms)
+
+
+def _usual_relief(probes: Probes, coords: WorkingCoordinates) -> float:
+    """Give the root mean square of the relief around the probes, or infinity if they have too few points."""
+    full = probes.take(probes.counts >= RELIEF_POINTS)
+    if not len(full.truth):
+        return math.inf
+    reliefs = relief(coords, full.centres, full.points[:, :RELIEF_POINTS], full.values[:, :RELIEF_POINTS])
+    return math.sqrt(np.mean(reliefs**2))
 
 
 def _is_coarse(rounding: Rounding, probes: Probes) -> bool:

@@ -8,15 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpu._numerics.method import NOISE, ROUGH, Method
+from distpu._numerics.method import NOISE, ROUGH, TENSION, Method
 from distpu._numerics.tuning.sites import Sites
 
 # The search of `auto`. The arrays have an entry for each of its six parameters.
 _FIRST_STEPS = np.array([0.7, 0.4, 0.4, 2.0, 2.0, 2.0])  # the size of the first simplex
 _SEARCH_RANGE = np.array([8.0, 0.9, 0.9, 40.0, 40.0, 4.0])  # how far the search may go from the start
 _SECOND_START = {NOISE: -2.0, ROUGH: 1.0}  # a noisy or rough start, for a cliff or for points that conflict
-# From so many times `wide_gap` from the points, the search range narrows. At twice that distance it is 0.
-_DEEP_IN_VOID = 6
 
 # The search of the paper's methods, in logarithms.
 _SHAPE_STEP = -0.7  # the first step of each shape parameter
@@ -30,13 +28,16 @@ class SearchPlan(NamedTuple):
     """How the patches search, in a form that compiled code can take."""
 
     is_auto: bool  # as in `Objective`
-    length: float  # these three are as in `Tuning`
-    evaluations: int
+    evaluations: int  # these four are as in `Tuning`
     tolerance: float
+    halving_misfit: float
+    skew_strength: float
     signal_steps: int  # how often the estimate of the signal is improved; with 0, the result's is used
     free: np.ndarray  # the numbers of the parameters that are searched
     steps: np.ndarray  # the first step of each free parameter
     second_start: np.ndarray  # of each free parameter; empty if there is no second start
+    spans_a_gap: np.ndarray  # (patch,): as `SupportRule.spanning_gap` decides it
+    lengths: np.ndarray  # (patch,): the distance to which its parameters refer
     # These three have the shape (patch, parameter).
     start: np.ndarray
     lower: np.ndarray
@@ -56,25 +57,34 @@ def _plan_auto_search(method: Method, sites: Sites) -> SearchPlan:
     start = np.array(tuning.start, float)
     free = np.flatnonzero(tuning.widths)
 
-    # Deep in a void, neighbours that were tuned to different parts of the rim would show as lumps.
-    freedom = np.clip(2 - sites.gaps / (_DEEP_IN_VOID * method.support.wide_gap), 0, 1)
-    search_range = freedom[:, None] * _SEARCH_RANGE
+    # The survey's variogram was measured between neighbouring points, and says little about the distances
+    # across a wide gap. There it is stretched toward the size of the gap, and is not allowed to level out.
+    # The patch's own points, which lie far apart, then tune it.
+    widths_of_gaps = sites.gaps / method.support.spanning_gap
+    spans_a_gap = widths_of_gaps > 1
+    lengths = tuning.length * np.maximum(widths_of_gaps, 1) ** tuning.gap_power
+    starts = np.tile(start, (len(sites.sides), 1))
+    if tuning.kernel == "terrain":
+        starts[spans_a_gap, TENSION] = max(start[TENSION], tuning.gap_tension)
 
     second_start = np.empty(0)
     if any(parameter in _SECOND_START for parameter in free.tolist()):
         second_start = np.array([_SECOND_START.get(k, start[k]) for k in free.tolist()])
     return SearchPlan(
         is_auto=True,
-        length=tuning.length,
         evaluations=tuning.evaluations,
         tolerance=tuning.tolerance,
+        halving_misfit=tuning.halving_misfit,
+        skew_strength=tuning.skew_strength,
         signal_steps=_SIGNAL_STEPS,
         free=free,
         steps=_FIRST_STEPS[free],
         second_start=second_start,
-        start=np.tile(start, (len(sites.sides), 1)),
-        lower=start - search_range,
-        upper=start + search_range,
+        spans_a_gap=spans_a_gap,
+        lengths=lengths if tuning.length else sites.radii.copy(),
+        start=starts,
+        lower=starts - _SEARCH_RANGE,
+        upper=starts + _SEARCH_RANGE,
     )
 
 
@@ -97,13 +107,16 @@ def _plan_paper_search(method: Method, sites: Sites, axes: int) -> SearchPlan:
     upper = np.hstack([log_shapes + _SHAPE_RANGE, log_longest])
     return SearchPlan(
         is_auto=False,
-        length=tuning.length,
         evaluations=tuning.evaluations,
         tolerance=tuning.tolerance,
+        halving_misfit=0.0,
+        skew_strength=0.0,
         signal_steps=_SIGNAL_STEPS,
         free=np.arange(2 * axes),
         steps=np.repeat([_SHAPE_STEP, _SEMI_AXIS_STEP], axes),
         second_start=np.empty(0),
+        spans_a_gap=np.zeros(len(start), bool),
+        lengths=np.ones(len(start)),
         start=start,
         lower=lower,
         upper=upper,

@@ -40,13 +40,13 @@ def find_guides(
 ) -> fitting.Guides:
     """Tune one guide for each larger quad that holds patches of the `cover`.
 
-    A patch that lies outside the data or in a wide gap gets no guide, and searches for itself. `variance` has
+    A patch that lies outside the data or spans a gap gets no guide, and searches for itself. `variance` has
     an entry for each point of the neighbourhood's cloud.
     """
     coords = neighbourhood.coords
     cloud = neighbourhood.cloud
     depths_up = method.tuning.shared_depths
-    can_share = cover.inside & (cover.gaps <= method.support.wide_gap) & (cover.depth > depths_up)
+    can_share = cover.inside & (cover.gaps <= method.support.spanning_gap) & (cover.depth > depths_up)
     sharing = np.flatnonzero(can_share)
 
     codes, depths, guide_rows = distinct_ancestors(

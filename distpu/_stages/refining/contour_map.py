@@ -88,24 +88,30 @@ def shape_of(window: Window) -> tuple[int, int]:
 
 
 def inspect_tile(
-    workspace: Workspace, coords: WorkingCoordinates, detail_ref: Ref, cover_ref: Ref, is_mixed: bool
+    workspace: Workspace,
+    coords: WorkingCoordinates,
+    detail_ref: Ref,
+    cover_ref: Ref,
+    has_several_sources: bool,
 ) -> tuple[_InspectedTile, Arrays]:
     """Find, for each source in one tile, whether its points lie on contours, and how wide its gaps are.
 
-    Unless the survey `is_mixed`, its points are known to be contours, and only the gaps are counted.
+    Unless the survey `has_several_sources`, its points are known to be contours. Only the gaps are counted.
     """
     arrays = workspace.load(detail_ref)
     cover = workspace.load_as(Cover, cover_ref)
     points = arrays["points"]
-    source_of_point = arrays["source"] if is_mixed and "source" in arrays else np.zeros(len(points), int)
+    source_of_point = (
+        arrays["source"] if has_several_sources and "source" in arrays else np.zeros(len(points), int)
+    )
     source_of_patch = None  # that of its nearest point; it is looked up when it is first needed
 
     inspected: list[_SourceInTile] = []
     for source in np.unique(source_of_point).tolist():
         rows = np.flatnonzero(source_of_point == source)
-        sampled, levels = _sample_levels(coords, arrays, rows) if is_mixed else (0, [])
+        sampled, levels = _sample_levels(coords, arrays, rows) if has_several_sources else (0, [])
         # Choose the patches whose gaps count for this source.
-        if not is_mixed:
+        if not has_several_sources:
             is_counted = cover.inside
         elif levels:
             if source_of_patch is None:
@@ -149,15 +155,17 @@ def _nearest_rows(points: np.ndarray, places: np.ndarray) -> np.ndarray:
     return rows
 
 
+def is_mixed(survey: Survey) -> bool:
+    """Say whether a survey has several sources, of which only some may be contours."""
+    return len(survey.as_read) > 1
+
+
 def find_contours(runner: Runner, plan: Plan, survey: Survey, crs: Any) -> ContourMap | None:
     """Give the survey's contours and their lattice, or None if it has too few contours to correct."""
     index = plan.index
     levels = plan.method.tuning.levels
-    is_mixed = len(survey.as_read) > 1
-    if not (levels or is_mixed):
-        return None
     tasks = [
-        Task(f"contour-map-{tile}", (index.coords, detail, plan.covers[tile], is_mixed))
+        Task(f"contour-map-{tile}", (index.coords, detail, plan.covers[tile], is_mixed(survey)))
         for tile, detail in zip(index.filled, index.details, strict=True)
     ]
     parts: list[_SourceInTile] = []
@@ -165,7 +173,7 @@ def find_contours(runner: Runner, plan: Plan, survey: Survey, crs: Any) -> Conto
         parts += record.summary["sources"]
 
     sources = None
-    if is_mixed:
+    if is_mixed(survey):
         sources = _contour_sources(parts)
         parts = [part for part in parts if part["source"] in sources]
         if not levels:

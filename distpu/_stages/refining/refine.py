@@ -33,9 +33,11 @@ from distpu._options import ModelOptions
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.background import Background
 from distpu._stages.blend import batches_by_chunk
 from distpu._stages.blend_context import BlendContext, Constraints
 from distpu._stages.chunk_surface import Chunk, blend_patches
+from distpu._stages.cover import Covering
 from distpu._stages.fit import fit, select
 from distpu._stages.plan import Plan
 from distpu._stages.refining.checking import weigh_correction
@@ -47,10 +49,12 @@ from distpu._stages.refining.contour_map import (
     Window,
     find_contours,
     has_square_cells,
+    is_mixed,
     load_points,
     records_near,
     shape_of,
 )
+from distpu._stages.screen import without_outliers
 from distpu._stages.survey import Survey
 from distpu._stages.target import Target
 from distpu._wording import spell
@@ -58,16 +62,20 @@ from distpu._wording import spell
 _TILE = 768  # nodes along the side of the square that one task corrects
 _CHUNK = 256  # nodes along the side of the square on which one task evaluates the spline
 _FADE_INSET = 2  # cells: the correction fades out across the lattice's margin, less this at each end
+_ERROR_IN_INTERVALS = 0.15  # about the RMS error of a corrected surface through contours
 
 
 class _Splines(NamedTuple):
     """Two surfaces through the points, on the lattice.
 
-    They are the same unless most of the survey is not contours, so that the job's patches are tuned.
+    They are the same unless the job's patches are tuned: where most of the survey is not contours, or where
+    they fit the differences from a background.
     """
 
     for_contours: Tiles  # with the settings for contours; this is the one that the network corrects
-    of_the_job: Tiles  # with the job's own settings
+    of_the_job: Tiles  # with the job's own settings, and less its background
+    background: Background | None
+    share: float  # how far the job's surface is moved toward the corrected one, from 0 to 1
 
 
 class _Network(NamedTuple):
@@ -110,6 +118,11 @@ def correct_tile(
     top, left = window[0].start, window[1].start
     spline = splines.for_contours.copy_into(workspace, np.full(shape, np.nan), top, left)
     job_spline = splines.of_the_job.copy_into(workspace, np.full(shape, np.nan), top, left)
+    if splines.background:
+        x = contour_map.grid.x_of(left + np.arange(shape[1]))
+        y = contour_map.grid.y_of(top + np.arange(shape[0]))
+        all_nodes = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+        job_spline += splines.background.at(workspace, all_nodes).reshape(shape)
     contour_numbers = network.scale.number(points.values[points.is_contour])
     nearest = nearest_points(shape, points.places[points.is_contour], contour_numbers)
     correction, std = lattice.correct(network.scale, spline, nearest)
@@ -120,6 +133,7 @@ def correct_tile(
         barriers = in_cells(contour_map.grid, vertices) - (top, left)
     share = lattice.usable_share(spline, nearest, points.places[~points.is_contour], barriers)
     _fade_at_the_edges(share, contour_map.grid, window)
+    share *= splines.share
 
     # The network corrects the spline for contours. So the job's own spline is first moved to that one.
     added_z = share * (np.nan_to_num(spline - job_spline) + network.weight * correction)
@@ -174,7 +188,7 @@ def _spline_on_lattice(runner: Runner, plan: Plan, contour_map: ContourMap) -> T
     selection = select(runner, plan, target, stage=REFINE)
     fits = fit(runner, plan, selection, target, stage=REFINE)
 
-    constraints = Constraints(walls=plan.index.tiles[0].walls, bridge=plan.bridge)
+    constraints = Constraints(walls=plan.index.tiles[0].walls)
     context = BlendContext(coords, plan.method, target, variables=("z",), constraints=constraints)
     reaching = batches_by_chunk(fits)
     tasks = [
@@ -197,7 +211,9 @@ def _correct_tiles(
         tile = contour_map.grid.window(row, column, _TILE)
         window = _with_halo(contour_map, tile)
         refs = records_near(index, contour_map.grid, window)
-        splines_near = _Splines(splines.for_contours.within(*window), splines.of_the_job.within(*window))
+        splines_near = splines._replace(
+            for_contours=splines.for_contours.within(*window), of_the_job=splines.of_the_job.within(*window)
+        )
         arguments = (index.coords, contour_map, network, tile, refs, splines_near, index.tiles[0].walls)
         tasks.append(Task(f"correction-{row}-{column}", arguments))
     used = {}
@@ -207,29 +223,61 @@ def _correct_tiles(
     return Tiles(_TILE, used)
 
 
-def refine(runner: Runner, plan: Plan, survey: Survey, model: ModelOptions, frame: Frame) -> Plan:
-    """Add a correction to the plan, if the survey has contours of terrain and the correction helps there."""
+def refine(
+    runner: Runner,
+    plan: Plan,
+    heights: Covering,
+    background: Background | None,
+    survey: Survey,
+    model: ModelOptions,
+    frame: Frame,
+) -> Plan:
+    """Add a correction to the plan, if the survey has contours of terrain and the correction helps there.
+
+    With a `background`, the plan's points are differences from it. `heights` has them as they were before.
+    """
     if not model.refine or plan.method.name != "auto" or model.kernel or model.criterion:
         return plan
+    if not (heights.method.tuning.levels or is_mixed(survey)):
+        return plan
+    job_plan = plan
+    if background:
+        index = without_outliers(runner, heights.index, plan.outliers, "screened-heights")
+        plan = replace(plan, index=index, method=plan.method.with_tuning(levels=heights.method.tuning.levels))
     contour_map = find_contours(runner, plan, survey, frame.crs)
     if contour_map is None or not _may_be_corrected(runner.reporter, survey, frame):
-        return plan
-    method = _method_for_contours(plan, contour_map)
+        return job_plan
+    method = _method_for_contours(job_plan, contour_map)
     scale = LevelScale.of(contour_map.levels, upright=-1 if frame.z.positive == "down" else 1)
     weight = weigh_correction(runner, plan.index, method, contour_map, scale)
     _note_weight(runner.reporter, weight)
     if not weight:
-        return replace(plan, refined=0.0)
+        return replace(job_plan, refined=0.0)
 
-    job_spline = _spline_on_lattice(runner.apart("spline-"), plan, contour_map)
-    if method == plan.method:
+    job_spline = _spline_on_lattice(runner.apart("spline-"), job_plan, contour_map)
+    if method == job_plan.method:
         contour_spline = job_spline
     else:
-        contour_plan = replace(plan, method=method, bridge=None)
+        contour_plan = replace(plan, method=method)
         contour_spline = _spline_on_lattice(runner.apart("untuned-"), contour_plan, contour_map)
-    splines = _Splines(for_contours=contour_spline, of_the_job=job_spline)
+    splines = _Splines(
+        contour_spline, job_spline, background, _share_beside(background, job_plan, contour_map)
+    )
     tiles = _correct_tiles(runner, plan, contour_map, _Network(scale, weight), splines)
-    return replace(plan, correction=Correction(contour_map.grid, tiles), refined=weight)
+    return replace(job_plan, correction=Correction(contour_map.grid, tiles), refined=weight)
+
+
+def _share_beside(background: Background | None, plan: Plan, contour_map: ContourMap) -> float:
+    """Give the share of the surface that the corrected contours decide, where a background gives the rest.
+
+    Each is weighted by the inverse square of its error. So a background that shows the ground between the
+    contours keeps its detail, and a coarse one gives way.
+    """
+    error = plan.method.tuning.expected_rmse
+    if background is None or error is None:
+        return 1.0
+    error_of_contours = _ERROR_IN_INTERVALS * float(np.median(np.diff(contour_map.levels)))
+    return error**2 / (error**2 + error_of_contours**2)
 
 
 def _method_for_contours(plan: Plan, contour_map: ContourMap) -> Method:

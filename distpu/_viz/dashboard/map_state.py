@@ -247,8 +247,12 @@ class MapState:
         self.numbers = _numbers(table, kept)
         if len(self.quads) != len(self.numbers):
             places = self.place(table["centre"][kept])
-            widest = math.sqrt(2 * self.patch_step) * table["semi_axes"][kept].min(axis=1)
-            self.quads = np.column_stack([places, self._guess_sides(places, widest)]).astype(np.float32)
+            if "side" in table and np.isfinite(table["side"]).all():
+                sides = math.sqrt(self.patch_step) * table["side"][kept]
+            else:  # an earlier release did not store them
+                widest = math.sqrt(2 * self.patch_step) * table["semi_axes"][kept].min(axis=1)
+                sides = self._guess_sides(places, widest)
+            self.quads = np.column_stack([places, sides]).astype(np.float32)
 
     def _guess_sides(self, places: np.ndarray, widest: np.ndarray) -> np.ndarray:
         """Sides differ by powers of two, and the nearest centre is between half a side and one side away."""
