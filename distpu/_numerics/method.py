@@ -154,6 +154,9 @@ class Tuning:
     gap_power: float = 0.0
     # The TENSION of such a patch's terrain kernel is at least this.
     gap_tension: float = -math.inf
+    # If not 0, this is the width of such a patch's prior for anisotropy. What the pilot chose for that says
+    # nothing about the scale of a gap.
+    gap_anisotropy_width: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -249,6 +252,7 @@ def _auto_preset(count: int) -> Method:
             skew_strength=0.3,
             gap_power=0.9,
             gap_tension=1.0,
+            gap_anisotropy_width=0.2,
         ),
     )
     if count < LARGE_JOB:

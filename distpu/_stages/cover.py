@@ -53,6 +53,9 @@ class Focus(Protocol):
     def touches(self, coords: WorkingCoordinates, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """Say which of these balls, in working coordinates, may reach into that part."""
 
+    def whole_of(self, survey: Survey) -> Survey:
+        """Give the survey with the box and the count of all the data, of which it has only what lies near."""
+
 
 class TileGaps(TypedDict):
     """The summary of one tile's cover."""

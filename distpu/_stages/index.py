@@ -313,11 +313,18 @@ def gather(workspace: Workspace, coords: WorkingCoordinates, tile: Tile) -> Neig
     return Neighbourhood(coords, clouds.join(parts), walls_near)
 
 
-def index(runner: Runner, survey: Survey, model: ModelOptions, cell_size: float | None = None) -> Index:
+def index(
+    runner: Runner,
+    survey: Survey,
+    model: ModelOptions,
+    cell_size: float | None = None,
+    whole: Survey | None = None,
+) -> Index:
     """Index the points. Do it a second time if the first index shows repeated points or dense tracks.
 
     `cell_size` is that of the raster, in the unit of the coordinates. If it is given, the readings of dense
-    tracks may be averaged over quads of about that size.
+    tracks may be averaged over quads of about that size. If the survey is part of a `whole`, it gets the quads
+    of that.
     """
     method = method_for(model, len(survey.lower), has_uncertainty=False, count=survey.count)
     check_extent(survey)
@@ -325,8 +332,9 @@ def index(runner: Runner, survey: Survey, model: ModelOptions, cell_size: float 
         runner.reporter.note("Compiling the numerics for this machine. It takes about half a minute, once.")
         compile_ahead()
     one_tile = model.centres is not None or model.semi_axes is not None  # the user's patches follow no quads
-    side = even_side(survey, survey.count, method.cover.per_quad)
-    built = _build_index(runner, survey, coordinates_of(survey, side), "first", one_tile=one_tile)
+    whole = whole or survey
+    side = even_side(whole, whole.count, method.cover.per_quad)
+    built = _build_index(runner, survey, coordinates_of(whole, side), "first", one_tile=one_tile)
     merged = built.merged
     if built.count < 2:
         raise InputError(

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict
 
 import numpy as np
@@ -29,6 +29,7 @@ from distpu._numerics.spatial.windows import blocks_reached, windows
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.read import READ
+from distpu._stages.survey import Survey
 from distpu._wording import counted
 
 WINDOW = 512  # the side of a window, in cells; the blend's chunks are the same windows
@@ -61,6 +62,17 @@ class VoidMap:
             void_cells = totals[bottom, right] - totals[top, right] - totals[bottom, left] + totals[top, left]
             is_touching |= void_cells > 0
         return is_touching
+
+    def whole_of(self, survey: Survey) -> Survey:
+        """Give the survey of the rims with the box and the count of the raster's valid cells.
+
+        With those, the patches lie where they would if the whole raster were gridded.
+        """
+        grid = self.raster.grid
+        lower = np.array([grid.x[0], grid.y[-1]])
+        upper = np.array([grid.x[-1], grid.y[0]])
+        valid_cells = math.prod(grid.shape) - self.voids.void_cells - self.voids.collar_cells
+        return replace(survey, lower=lower, upper=upper, count=valid_cells)
 
     def pieces(self) -> list[Piece]:
         """Give the rims as pieces of input for the read stage.

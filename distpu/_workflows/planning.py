@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 
 from distpu._geo.conversion import Frame
-from distpu._io.store.workspace import InMemory
+from distpu._io.store.workspace import InMemory, unwrap
 from distpu._options import Options
 from distpu._runtime.runner import Runner
 from distpu._stages.background import subtract_background, with_fade
@@ -44,7 +44,8 @@ def plan_patches(
     model = options.model
 
     survey, lines = add_shapes(runner.workspace, survey, given, judge=runner)
-    indexed = index(runner, survey, model, cell_size)
+    whole = None if focus is None else unwrap(focus).whole_of(survey)
+    indexed = index(runner, survey, model, cell_size, whole)
     indexed = with_walls(runner.workspace, indexed, lines)
     heights = cover(runner, survey, indexed, model, focus)
     covering, background = subtract_background(runner, survey, heights, given.background)

@@ -164,11 +164,13 @@ def _make_objective(method: Method) -> Objective:
     """Give the settings of the objective. Only `auto` has a prior."""
     tuning = method.tuning
     is_auto = method.name == "auto"
-    prior = np.zeros((2, 0))
+    prior = np.zeros((3, 0))
     if is_auto:
-        widths = np.array(tuning.widths)
+        widths = np.array([tuning.widths, tuning.widths], float)
+        if tuning.gap_anisotropy_width and tuning.widths[STRETCH]:
+            widths[1, [STRETCH, SHEAR]] = tuning.gap_anisotropy_width
         inverse_squares = np.where(widths != 0, widths, np.inf) ** -2  # 0 for a parameter that is fixed
-        prior = np.stack([np.array(tuning.start), inverse_squares])
+        prior = np.vstack([tuning.start, inverse_squares])
     return Objective(
         kernel=KERNELS[tuning.kernel],
         is_auto=is_auto,
@@ -264,6 +266,7 @@ def _load_patch(
     state.patch[lane] = patch
     state.budget[lane] = plan.evaluations
     group.inside[lane] = sites.inside[patch]
+    group.spans_a_gap[lane] = plan.spans_a_gap[patch]
     group.lengths[lane] = plan.lengths[patch]
     rows = sites.support.rows[patch, : sites.support.counts[patch]]
     offsets_from_centre(sites.centres, patch, len(group.metric), sites.points, rows, state.candidates[lane])

@@ -68,7 +68,9 @@ class Objective(NamedTuple):
     kernel: int  # a value of `KERNELS`
     is_auto: bool  # whether the parameters are those of `auto`, and not those of the paper's methods
     uses_likelihood: bool  # if not, the criterion is the leave-one-out error
-    prior: np.ndarray  # (2, parameter): the centre, and 1 / width²; the paper's methods have no columns
+    # (3, parameter): the centre; 1 / width²; and the same for a patch that spans a gap. The paper's methods
+    # have no columns.
+    prior: np.ndarray
     heading: np.ndarray  # `Tuning.heading`
 
 
@@ -78,6 +80,7 @@ class Group(NamedTuple):
     parameters: np.ndarray  # (lane, parameter): the trial, with the parameters that are not searched too
     counts: np.ndarray  # (lane,): the number of points
     inside: np.ndarray  # (lane,): whether the patch lies within the data
+    spans_a_gap: np.ndarray  # (lane,): as in `SearchPlan`
     lengths: np.ndarray  # (lane,): the reference length, in working units
     offsets: np.ndarray  # (axis, point, lane): from the centre, in working units
     # (point, lane): the variance that was given for the point, as a share of the signal. It is negative for
@@ -94,6 +97,7 @@ def allocate(size: int, axes: int, parameters: int) -> Group:
         parameters=np.zeros((WIDTH, parameters)),
         counts=np.zeros(WIDTH, np.int64),
         inside=np.zeros(WIDTH, bool),
+        spans_a_gap=np.zeros(WIDTH, bool),
         lengths=np.ones(WIDTH),
         offsets=aligned(axes, size),
         own_noise=aligned(size),
@@ -219,9 +223,10 @@ def score(objective: Objective, group: Group, system: System, count: int) -> Non
                 total *= group.counts[lane]
 
         prior_product = 1.0
+        widths_row = 2 if group.spans_a_gap[lane] else 1
         for k in range(objective.prior.shape[1]):
             from_centre = group.parameters[lane, k] - objective.prior[0, k]
-            prior_product *= 1 + objective.prior[1, k] * from_centre**2
+            prior_product *= 1 + objective.prior[widths_row, k] * from_centre**2
         total += math.log(prior_product)
 
         if objective.is_auto and group.inside[lane]:
