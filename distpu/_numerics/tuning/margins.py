@@ -20,9 +20,9 @@ _LEAST_MARGIN = 0.05
 _EARNED_MARGIN = 0.45  # for a patch that has no leave-one-out error, or that a plane fits exactly
 # A patch earns half of that at this leave-one-out error, as a share of its range.
 _HALVING_ERROR = 0.03
-# One that has a plane needs a far smaller error, unless it spans an enclosed gap. Among dense points even a
+# One that has a plane can earn it by its shape, and so needs a far smaller error. Among dense points even a
 # wall is predicted well, which says nothing about what lies beyond it.
-_STRICT_HALVING_ERROR = 0.005
+_STRICT_HALVING_ERROR = 0.002
 _HALVING_PLANE_MISFIT = 0.02  # it also earns half if a plane leaves this share of its values' variance
 _DOME_MARGIN = 3.0  # for a patch that a dome fits exactly
 _HALVING_DOME_MISFIT = 0.15  # the misfit at which it earns half of that
@@ -49,7 +49,7 @@ def prepare_margin(
     spans_enclosed_gap: bool,
 ) -> None:
     """Prepare the margin of a patch from the shape of its first `count` values, at these `offsets`."""
-    margins[lane, _ERROR_FOR_HALF] = _HALVING_ERROR if spans_enclosed_gap else _STRICT_HALVING_ERROR
+    margins[lane, _ERROR_FOR_HALF] = _STRICT_HALVING_ERROR
     margins[lane, _SHARE_FROM_PLANE] = 1 / (1 + (plane_misfit / _HALVING_PLANE_MISFIT) ** 2)
     margins[lane, _MARGIN_FROM_DOME] = 0.0
     if spans_enclosed_gap:
