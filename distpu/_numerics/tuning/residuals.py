@@ -37,23 +37,7 @@ def subtract_plane(
     *misfit* is the share of the values' variance that the best plane leaves. The slopes are those of the best
     plane where the misfit is 0, and half of them where it is `halving_misfit`.
     """
-    mean_x = mean_y = mean_z = 0.0
-    for i in range(count):
-        mean_x += offsets[0, i] / count
-        mean_y += offsets[1, i] / count
-        mean_z += (values[i] - values[0]) / count  # from the first value, so that equal values stay exact
-    mean_z += values[0]
-
-    xx = xy = yy = xz = yz = zz = 0.0
-    for i in range(count):
-        x, y, z = offsets[0, i] - mean_x, offsets[1, i] - mean_y, values[i] - mean_z
-        xx += x * x
-        xy += x * y
-        yy += y * y
-        xz += x * z
-        yz += y * z
-        zz += z * z
-
+    (mean_x, mean_y, mean_z), (xx, xy, yy, xz, yz, zz) = _moments(offsets, values, count)
     slope_x, slope_y = _slopes(xx, xy, yy, xz, yz, _LEAST_RIDGE)
     misfit = min(max(1 - (slope_x * xz + slope_y * yz) / (zz + _TINY), 0.0), 1.0)
     slope_x, slope_y = _slopes(xx, xy, yy, xz, yz, _LEAST_RIDGE + _RIDGE_PER_MISFIT * misfit)
@@ -73,26 +57,14 @@ def dome_misfit(offsets: np.ndarray, values: np.ndarray, count: int) -> float:
 
     That is 1 less the squared correlation of the values with x² + y², once a plane is taken out of both.
     """
-    mean_x = mean_y = mean_z = mean_q = 0.0  # q is x² + y²
+    (mean_x, mean_y, mean_z), (xx, xy, yy, xz, yz, zz) = _moments(offsets, values, count)
+    mean_q = (xx + yy) / count + mean_x**2 + mean_y**2  # q is x² + y²
+    xq = yq = zq = qq = 0.0
     for i in range(count):
-        mean_x += offsets[0, i] / count
-        mean_y += offsets[1, i] / count
-        mean_z += values[i] / count
-        mean_q += (offsets[0, i] ** 2 + offsets[1, i] ** 2) / count
-
-    xx = xy = yy = xz = yz = zz = xq = yq = zq = qq = 0.0
-    for i in range(count):
-        x, y, z = offsets[0, i] - mean_x, offsets[1, i] - mean_y, values[i] - mean_z
         q = offsets[0, i] ** 2 + offsets[1, i] ** 2 - mean_q
-        xx += x * x
-        xy += x * y
-        yy += y * y
-        xz += x * z
-        yz += y * z
-        zz += z * z
-        xq += x * q
-        yq += y * q
-        zq += z * q
+        xq += (offsets[0, i] - mean_x) * q
+        yq += (offsets[1, i] - mean_y) * q
+        zq += (values[i] - mean_z) * q
         qq += q * q
 
     z_by_x, z_by_y = _slopes(xx, xy, yy, xz, yz, _LEAST_RIDGE)
@@ -103,6 +75,28 @@ def dome_misfit(offsets: np.ndarray, values: np.ndarray, count: int) -> float:
     if zz * qq <= 0:
         return 1.0
     return max(1 - zq * zq / (zz * qq), 0.0)
+
+
+@inner
+def _moments(offsets: np.ndarray, values: np.ndarray, count: int) -> tuple[tuple, tuple]:
+    """Give the means of x, y and z, and the sums of the products xx, xy, yy, xz, yz and zz about them."""
+    mean_x = mean_y = mean_z = 0.0
+    for i in range(count):
+        mean_x += offsets[0, i] / count
+        mean_y += offsets[1, i] / count
+        mean_z += (values[i] - values[0]) / count  # from the first value, so that equal values stay exact
+    mean_z += values[0]
+
+    xx = xy = yy = xz = yz = zz = 0.0
+    for i in range(count):
+        x, y, z = offsets[0, i] - mean_x, offsets[1, i] - mean_y, values[i] - mean_z
+        xx += x * x
+        xy += x * y
+        yy += y * y
+        xz += x * z
+        yz += y * z
+        zz += z * z
+    return (mean_x, mean_y, mean_z), (xx, xy, yy, xz, yz, zz)
 
 
 @inner
