@@ -323,8 +323,8 @@ def index(
     """Index the points. Do it a second time if the first index shows repeated points or dense tracks.
 
     `cell_size` is that of the raster, in the unit of the coordinates. If it is given, the readings of dense
-    tracks may be averaged over quads of about that size. If the survey is part of a `whole`, it gets the quads
-    of that.
+    tracks may be averaged over quads of about that size. If the survey is part of a `whole`, it gets the
+    quads of that.
     """
     method = method_for(model, len(survey.lower), has_uncertainty=False, count=survey.count)
     check_extent(survey)
