@@ -63,8 +63,8 @@ def blended(patch, query, **settings):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_patch_kriges_the_logarithm_of_what_its_plane_leaves(seed):
     patch, query = case(seed), 0.8 * (scatter(50, seed=99) - 0.5)
-    peak = (-1) ** seed * 150 * np.exp(-30 * np.sum(patch.points**2, axis=1))
-    patch = patch._replace(values=patch.values + patch.points @ (400, -300) + peak)
+    peak = (-1) ** seed * 150 * (np.arange(len(patch.values)) == 0)  # far larger than the other relief
+    patch = patch._replace(values=patch.values / 10 + patch.points @ (400, -300) + peak)
     result, value, std = blended(patch, query, halving_misfit=0.15)
     (level, *slopes), skew = result.patches.plane[0], result.patches.skew[0]
     assert slopes == pytest.approx([400, -300], rel=0.5) and np.sign(skew) == (-1) ** seed
