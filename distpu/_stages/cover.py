@@ -54,7 +54,7 @@ class Focus(Protocol):
         """Say which of these balls, in working coordinates, may reach into that part."""
 
     def whole_of(self, survey: Survey) -> Survey:
-        """Give the survey with the box and the count of all the data, of which it has only what lies near."""
+        """Given a survey of the points near the focus, give it with the box and the count of all the data."""
 
 
 class TileGaps(TypedDict):
@@ -139,7 +139,8 @@ def cover(
 ) -> Covering:
     """Place the patches of every tile, measure the gaps, and look for contours.
 
-    A `focus` counts as surveyed, even where the points do not enclose it. Its points are no contours.
+    A `focus` counts as surveyed, even where the points do not enclose it. The points of a job with a focus
+    are the cells of a raster, so they are not tested for lying on contours.
     """
     coords = index.coords
     method = method_for(model, coords.axes, has_uncertainty=False, count=index.count)

@@ -371,7 +371,8 @@ def _set_own_noise(variance: np.ndarray, state: _LaneState, group: Group, is_sig
         inverse_signal = 0.0 if is_signal_unknown else 1 / (math.exp(state.signals[lane, _ASSUMED]) + TINY)
         for i in range(group.counts[lane]):
             given = variance[state.chosen[lane, i]]
-            given *= math.exp(-2 * state.skews[lane] * state.residuals[lane, i])  # as the skew was removed
+            # Removing the skew has scaled this point's noise by the logarithm's slope at its residual.
+            given *= math.exp(-2 * state.skews[lane] * state.residuals[lane, i])
             total += max(given, 0.0)
             group.own_noise[i, lane] = -1.0 if given < 0 else min(given * inverse_signal, _MOST_OWN_NOISE)
     return total > 0

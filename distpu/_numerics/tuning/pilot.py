@@ -225,7 +225,8 @@ def choose(
     method = best.method
     if _should_share_searches(best, probes):
         method = method.with_tuning(shared_depths=SHARED_DEPTHS)
-    if not method.tuning.shared_depths:  # searches are shared only where closer work would gain nothing
+    # Patches share searches only where their own tuning gains nothing. Twins would gain nothing there either.
+    if not method.tuning.shared_depths:
         method = method.with_cover(twin_relief=_RUGGED_RELIEF * _usual_relief(probes, coords))
     return method.with_tuning(notable=_NOTABLE_ERRORS * best.error, expected_rmse=best.rms)
 
