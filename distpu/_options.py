@@ -245,6 +245,14 @@ class GridOptions(Group):
         "that they surround",
         **a_length("xy", "a distance of 0 or more, such as 500 or 2km", lambda distance: distance >= 0),
     )
+    max_gap: float | None = declare(
+        "fill",
+        "D",
+        "also fill a gap that reaches the raster's border, such as a seam between tiles, where it is "
+        "narrower than this. A plain number is in the unit of the CRS. If that is degrees, give metres. You "
+        "may add a unit, as in 5m, or on degrees 3arcsec",
+        **a_length("xy", "a finite width above 0, such as 5 or 5m", lambda width: 0 < width < math.inf),
+    )
     reduce: str = declare(
         "grid",
         "HOW",

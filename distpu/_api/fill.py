@@ -42,6 +42,7 @@ def fill(
     z_min: float | str | None = None,
     z_max: float | str | None = None,
     background: Any = None,
+    max_gap: float | str | None = None,
     client: Any = None,
     scheduler: Location | None = None,
     workers: int | None = None,
@@ -51,7 +52,7 @@ def fill(
     """Fill a raster's voids, and return it as the variable `z` of a Dataset.
 
     Every valid cell is kept bit for bit, with the grid, data type, CRS and nodata value. A nodata collar
-    around the data is left alone.
+    around the data is left alone, but for any gaps in it that are narrower than `max_gap`.
 
     Parameters
     ----------

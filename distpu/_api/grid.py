@@ -338,8 +338,14 @@ def _frame_of_surface(surface: Surface, options: Options, wanted_crs: Any) -> Fr
         if crs is None:
             continue
         if not (same_crs(crs, own.crs or input_crs or crs) and crs.is_geographic == is_spherical):
+            if own.crs is None:
+                raise InputError(
+                    f"{_SURFACE} was not fitted in {crs_label(crs)}. Fit it again, and name the points' "
+                    f"system with {spell('crs')}."
+                )
             raise InputError(
-                f"{_SURFACE} was not fitted in {crs_label(crs)}. Fit it in that system, with crs=."
+                f"{_SURFACE} was not fitted in {crs_label(crs)} but in {crs_label(own.crs)}, and a surface "
+                f"cannot be reprojected. Fit it again with {spell('to_crs')}, or grid it in its own system."
             )
     given_z = ZAxis.of_crs(options.read.crs)
     if not own.z.agrees_with(given_z):

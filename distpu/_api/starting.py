@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from distpu._api.job import Job
@@ -20,6 +21,7 @@ from distpu._io.locations import Location, lies_in
 from distpu._io.outputs.export import READ_BY_GDAL
 from distpu._io.outputs.geotiff import check_geotiff_holds
 from distpu._io.outputs.listings import HEADERS, check_side_file
+from distpu._io.outputs.mosaic import check_name
 from distpu._io.store.destination import Destination
 from distpu._options import Options, RunOptions
 from distpu._runtime.preflight import version_of
@@ -96,6 +98,8 @@ def _destination(out: Location | None, paths: list[str], overwrite: bool, crs: A
     destination = Destination(out, paths, overwrite)
     if destination.format in READ_BY_GDAL:
         check_geotiff_holds(crs)
+    if destination.format == "mosaic":
+        check_name(Path(destination.url).name)
     return destination
 
 

@@ -258,15 +258,32 @@ def _polygons_in_cells(within: Any, grid: Grid, frame: Frame) -> list[Any]:
     import shapely
 
     polygons = open_polygons(within, frame)
-    found = [
-        shapely.transform(polygon, lambda points: columns_and_rows(grid, points)) for polygon in polygons
-    ]
+    found = [_in_cells(polygon, grid) for polygon in polygons]
     if not shapely.intersects(found, shapely.box(0, 0, grid.shape[1], grid.shape[0])).any():
         raise InputError(
             f"{spell('within')} covers {show_box(tuple(shapely.total_bounds(polygons)))}, which misses the "
             f"raster at {show_box(grid.bounds)}. Check its coordinate system."
         )
     return found
+
+
+def _in_cells(polygon: Any, grid: Grid) -> Any:
+    """Convert a polygon to columns and rows. On longitudes, each part moves to where the grid has it."""
+    import shapely
+
+    nearest = shapely.transform(polygon, lambda points: columns_and_rows(grid, points))
+    if not grid.geographic:
+        return nearest
+    turn = 360 / grid.dx
+    west, north, east, south = nearest.bounds
+    if west >= 0 and east <= min(grid.shape[1], turn):
+        return nearest
+    once_round = shapely.box(0, north - 1, turn, south + 1)
+    copies = [
+        shapely.transform(nearest, lambda cells, x=x: cells + np.array([x, 0])) for x in (-turn, 0, turn)
+    ]
+    parts = shapely.get_parts(shapely.intersection(copies, once_round))
+    return shapely.union_all(parts[shapely.area(parts) > 0])
 
 
 def _bounds_of(polygons: list[Any], grid: Grid) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import distpu
@@ -9,12 +10,15 @@ from distpu._api.public import public
 from distpu._api.volume import Measured, measure
 from distpu._cli.checks import check_output
 from distpu._errors import InputError
-from distpu._io.locations import write_atomically
+from distpu._io.locations import exists, first_bytes, write_atomically
 from distpu._options import Options
 from distpu._wording import counted, figure
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# How the header of a table begins, even if a spreadsheet has saved it again. No other file is replaced.
+_TABLE_START = re.compile(rb'(\xef\xbb\xbf)?("?(polygon|level)[^,;\n]*[,;])+"?(area|above)')
 
 
 def _with_units(table: pd.DataFrame) -> pd.DataFrame:
@@ -40,6 +44,8 @@ def report_volume(
         raise InputError(f"The table {out} would be CSV. End its name with .csv.")
     for path in filter(None, (out, plot)):
         check_output(path, [each for each in (source, base, within) if each is not None], overwrite)
+    if out is not None and exists(out) and not _TABLE_START.match(first_bytes(out, 64)):
+        raise InputError(f"{out} exists and is not a table of volumes. Choose another path.")
     try:
         level_or_path: float | str = float(base)
     except ValueError:  # it is a path, or a level with a unit

@@ -12,7 +12,8 @@ import numpy as np
 
 from distpu._errors import InputError
 from distpu._geo.crs import reproject, same_crs
-from distpu._geo.units import ZAxis, horizontal_metres, length_factor, metres_in, plain_name, unit_of
+from distpu._geo.datum_names import is_ellipsoid
+from distpu._geo.units import ZAxis, horizontal_metres, length_factor, metres_in, unit_of
 from distpu._wording import figure, spell
 
 if TYPE_CHECKING:
@@ -31,6 +32,11 @@ class Frame(NamedTuple):
     @property
     def is_geographic(self) -> bool:
         return self.crs is not None and self.crs.is_geographic
+
+    @property
+    def full_z(self) -> ZAxis:
+        """What z means, in words that hold in any other coordinate system too."""
+        return self.z.naming_ellipsoid_of(self.crs)
 
     @property
     def xy_metres(self) -> float | None:
@@ -82,12 +88,27 @@ class Conversion:
 
     def heights(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The values in the target's unit, sense and datum. `points` are their positions in the source."""
-        scaled = values if self.z_factor == 1 else values * self.z_factor
+        if self.shift is not None:
+            return self.points(points, values)[1]
+        return values if self.z_factor == 1 else values * self.z_factor
+
+    def points(self, points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give both `positions` and `heights`. Where the datum is shifted, one operation moves all three."""
         if self.shift is None:
-            return scaled
+            return self.positions(points), self.heights(points, values)
         axis = self.target.z.over(self.source.z)
-        to_metres_up = (axis.metres or self.target.xy_metres or 1.0) * (-1 if axis.positive == "down" else 1)
-        return scaled + self.shift.at(points * self.xy_factor, scaled * to_metres_up) / to_metres_up
+        metres_up = (axis.metres or self.source.xy_metres or 1.0) * (-1 if axis.positive == "down" else 1)
+        places = points * self.xy_factor
+        moved, heights = self.shift.transform(places, values * self.z_factor * metres_up)
+        if self.reprojects:
+            places = moved
+            has_no_height = np.isnan(values)
+            places[has_no_height] = self.positions(points[has_no_height])
+        return places, heights / metres_up
+
+    def vertices(self, vertices: np.ndarray) -> np.ndarray:
+        """Do as `points` does, for rows of x, y and z."""
+        return np.column_stack(self.points(vertices[:, :2], vertices[:, 2]))
 
     def shift_range(self, values: np.ndarray, converted: np.ndarray) -> list[float]:
         """The least and greatest that the datum shift added, in the target's unit. Empty if it added none."""
@@ -137,7 +158,15 @@ class Conversion:
         least, greatest = figure(min(shifts), 5), figure(max(shifts), 5)
         amount = least if least == greatest else f"{least} to {greatest}"
         unit = f" {self.target.z.unit}" if self.target.z.unit else ""
-        return f"{subject} is shifted by {amount}{unit}, from {self.source.z.datum} to {self.target.z.datum}."
+        datum, to_datum = _datums_in_words(self.source, self.target)
+        return f"{subject} is shifted by {amount}{unit}, from {datum} to {to_datum}."
+
+
+def _datums_in_words(source: Frame, target: Frame) -> tuple[str | None, str | None]:
+    """Name the two datums for a message. Which ellipsoid is meant matters only beside another."""
+    if is_ellipsoid(source.z.datum) and is_ellipsoid(target.z.datum):
+        return source.full_z.datum, target.full_z.datum
+    return source.z.datum, target.z.datum
 
 
 def conversion_between(source: Frame, target: Frame, label: str, beside: str = "the result") -> Conversion:
@@ -152,11 +181,15 @@ def conversion_between(source: Frame, target: Frame, label: str, beside: str = "
             f"other. Check the columns, and choose another with {spell('z')}."
         )
     shift = None
-    if own.datum and wanted.datum and plain_name(own.datum) != plain_name(wanted.datum):
+    own_datum = own.naming_ellipsoid_of(source.crs or target.crs)
+    wanted_datum = wanted.naming_ellipsoid_of(target.crs or source.crs)
+    if own_datum.datum and wanted_datum.datum and own_datum.has_other_datum_than(wanted_datum):
         from distpu._geo.datums import DatumShift
 
-        conflict = f"{label} has z on {own.datum}, but {beside} has z on {wanted.datum}"
-        shift = DatumShift.between(source.crs or target.crs, own.datum, target.crs, wanted.datum, conflict)
+        said, said_beside = _datums_in_words(source, target)
+        conflict = f"{label} has z on {said}, but {beside} has z on {said_beside}"
+        crs = source.crs or target.crs
+        shift = DatumShift.between(crs, own_datum.datum, target.crs, wanted_datum.datum, conflict)
     xy_metres = (source if source.crs is not None else target).xy_metres
     xy_factor = length_factor(source.xy_unit, xy_metres) if source.xy_unit and xy_metres else 1.0
     return Conversion(source, target, xy_factor, own.factor_to(wanted), shift)

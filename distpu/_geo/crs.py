@@ -148,7 +148,8 @@ def _transformer(source: str, target: str) -> Transformer:
 
     try:
         # pyproj gives each thread its own PROJ object, so one transformer can be shared.
-        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+        own, wanted = (horizontal(pyproj.CRS(definition)) for definition in (source, target))
+        return pyproj.Transformer.from_crs(own, wanted, always_xy=True)
     except pyproj.exceptions.ProjError as error:
         raise InputError(
             f"There is no transformation from {crs_label(pyproj.CRS(source))} to "

@@ -1,19 +1,19 @@
-"""Vertical datums: their names, and PROJ's shifts between them.
+"""PROJ's operations from one vertical datum to another.
 
-A shift uses only grid files that are on this machine. PROJ is never left to choose the operation, because it
-would fall back on a "ballpark" step that shifts nothing, or download a grid if its network is switched on.
+One operation transforms x, y and z together. It uses only grid files that are on this machine. PROJ is never
+left to choose it, because it would fall back on a "ballpark" step that shifts nothing, or download a grid if
+its network is switched on.
 """
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 import os
 import re
-import sqlite3
 import sys
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,101 +21,152 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from distpu._errors import InputError
-from distpu._geo.crs import horizontal, reproject
-from distpu._geo.units import ELLIPSOID, plain_name
+from distpu._geo.crs import parse_crs, reproject
+from distpu._geo.datum_names import (
+    ask_proj,
+    ellipsoid_of,
+    is_ellipsoid,
+    reference_frame_named,
+    reference_frame_of,
+)
 from distpu._wording import spell
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-_METRES_UPWARD = 6499  # EPSG's code for that vertical axis
-_NO_NAME = ("", "unknown", "none", "undefined", "n/a")
+_Frames = tuple["CRS | None", "CRS | None"]  # of the source and of the target
+_WGS_84 = "EPSG:4326"
+_ON_WGS_84 = {"the WGS 84 ellipsoid", "EGM84 geoid", "EGM96 geoid", "EGM2008 geoid", "Mean Sea Level"}
+_FILES_OF_A_STEP = re.compile(r"\+(grids|xy_grids|z_grids|model|file)=(\S+)")
+# Folders that `PROJ_DATA` named, before that variable had to be hidden from rasterio.
+hidden_folders: list[str] = []
 
 
-def _query(statement: str, *values: Any) -> list[tuple[Any, ...]]:
-    """Ask PROJ's database for what pyproj does not offer: aliases, and the older names of grids."""
-    from pyproj.datadir import get_data_dir
+class _System(NamedTuple):
+    """Longitude, latitude and z on one vertical datum, with the axes that EPSG gives them."""
 
-    paths = (Path(folder, "proj.db") for folder in get_data_dir().split(os.pathsep))
-    address = next(path for path in paths if path.is_file()).absolute().as_uri()
-    with contextlib.closing(sqlite3.connect(f"{address}?mode=ro", uri=True)) as database:
-        return database.execute(statement, values).fetchall()
+    horizontal: CRS  # that places are projected to before an operation, or from after it
+    whole: CRS
+    is_own: bool  # whether its frame is that of the places' CRS
 
+    @property
+    def is_latitude_first(self) -> bool:
+        return self.whole.axis_info[0].direction == "north"
 
-@functools.cache
-def _official_names() -> dict[str, str]:
-    """EPSG's name for each vertical datum, by the plain form of each of its spellings."""
-    spellings = _query(
-        """SELECT alias.alt_name, datum.name FROM alias_name alias JOIN vertical_datum datum
-               ON alias.table_name = 'vertical_datum' AND alias.auth_name = datum.auth_name
-               AND alias.code = datum.code WHERE datum.auth_name = 'EPSG'
-           UNION ALL SELECT crs.name, datum.name FROM vertical_crs crs JOIN vertical_datum datum
-               ON crs.datum_auth_name = datum.auth_name AND crs.datum_code = datum.code
-               WHERE crs.auth_name = 'EPSG'
-           UNION ALL SELECT name, name FROM vertical_datum WHERE auth_name = 'EPSG'"""
-    )
-    return {plain_name(re.sub(r" (height|depth).*", "", spelling)): name for spelling, name in spellings}
+    @property
+    def metres_up(self) -> float:
+        """The height that one unit of z stands for. It is negative for depths, as on a chart datum."""
+        axis = self.whole.axis_info[2]
+        return axis.unit_conversion_factor * (-1 if axis.direction == "down" else 1)
 
 
-def datum_named(text: object) -> str | None:
-    """The datum that a file's own words name, such as "NAVD 88". An unknown name is kept as it is."""
-    name = str(text or "").strip()
-    if name.lower() in _NO_NAME:
-        return None
-    if "ellipsoid" in name.lower():
-        return ELLIPSOID
-    return _official_names().get(plain_name(name), name)
-
-
-def _in_three_dimensions(crs: CRS, datum: str) -> CRS | None:
-    """Longitude, latitude and metres above the datum. None if PROJ does not know the datum."""
+def _system(frame: CRS | None, datum: str, crs: CRS) -> _System | None:
+    """Add a vertical datum to a longitude and latitude, for places in `crs`. None if PROJ lacks either."""
     import pyproj
 
-    geographic = horizontal(crs).geodetic_crs
-    if geographic is None:
+    if frame is None:
         return None
-    if code := geographic.to_epsg():
-        geographic = pyproj.CRS.from_epsg(code)
-    if datum == ELLIPSOID:
-        return geographic.to_3d()
-    codes = _query(
+    own = reference_frame_of(crs)
+    horizontal = own if own is not None and _is_global(own) and _is_global(frame) else frame
+    if is_ellipsoid(datum):
+        return _System(horizontal, frame.to_3d(), horizontal == own)
+    codes = ask_proj(
         """SELECT crs.code FROM vertical_crs crs JOIN vertical_datum datum
            ON crs.datum_auth_name = datum.auth_name AND crs.datum_code = datum.code
-           WHERE crs.auth_name = 'EPSG' AND datum.name = ? AND crs.coordinate_system_code = ?
-           ORDER BY crs.deprecated, crs.code""",
-        datum_named(datum),
-        _METRES_UPWARD,
+           WHERE crs.auth_name = 'EPSG' AND datum.name = ?
+           ORDER BY crs.deprecated, crs.coordinate_system_code != 6499, crs.code""",  # metres upward first
+        datum,
     )
     if not codes:
         return None
-    parts = [geographic, pyproj.CRS.from_epsg(codes[0][0])]
-    return pyproj.CRS(pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts).to_wkt())
+    parts = [frame, pyproj.CRS.from_epsg(codes[0][0])]
+    compound = pyproj.crs.CompoundCRS(" + ".join(part.name for part in parts), parts)
+    return _System(horizontal, pyproj.CRS(compound.to_wkt()), horizontal == own)
+
+
+def _frame_for(crs: CRS, datum: str) -> CRS | None:
+    """Give the longitude and latitude that go with these heights: the CRS's, or another ellipsoid's."""
+    is_on_another_ellipsoid = is_ellipsoid(datum) and datum != ellipsoid_of(crs)
+    return reference_frame_named(datum) if is_on_another_ellipsoid else reference_frame_of(crs)
+
+
+def _is_global(frame: CRS | None) -> bool:
+    """Say whether a frame is WGS 84 or an ITRF. Today those agree to some centimetres."""
+    return frame is not None and frame.name.startswith(("WGS 84", "ITRF"))
+
+
+def _frames_of_models(datum: str) -> list[CRS]:
+    """List the frames above whose ellipsoids there is a model of this datum, such as a geoid."""
+    names = ask_proj(
+        """SELECT DISTINCT frame.name FROM grid_transformation model
+           JOIN geodetic_crs frame ON frame.auth_name = model.source_crs_auth_name
+               AND frame.code = model.source_crs_code
+           JOIN vertical_crs heights ON heights.auth_name = model.target_crs_auth_name
+               AND heights.code = model.target_crs_code
+           JOIN vertical_datum datum ON datum.auth_name = heights.datum_auth_name
+               AND datum.code = heights.datum_code
+           WHERE datum.name = ? AND NOT model.deprecated ORDER BY frame.name""",
+        datum,
+    )
+    frames = (reference_frame_named(name) for (name,) in names)
+    return [frame for frame in frames if frame is not None]
+
+
+def _routes(own: CRS | None, datum: str, wanted: CRS | None, to_datum: str) -> Iterator[list[_Frames]]:
+    """Yield pairs of frames between which PROJ may know operations. The first list that has any is used."""
+    wgs_84 = parse_crs(_WGS_84)
+    # PROJ would go from an ITRF to WGS 84 by way of a national frame, which may be metres from both.
+    if _ON_WGS_84 & {datum, to_datum}:
+        own, wanted = (wgs_84 if _is_global(frame) else frame for frame in (own, wanted))
+
+    # A geoid is measured from one frame's ellipsoid. Unless it is told to go by way of that frame, PROJ may
+    # apply the geoid to heights above another.
+    if is_ellipsoid(datum) and not is_ellipsoid(to_datum):
+        frames = _frames_of_models(to_datum)
+        if own != wgs_84 and own not in frames:
+            yield [(own, frame) for frame in frames]
+    if is_ellipsoid(to_datum) and not is_ellipsoid(datum):
+        frames = _frames_of_models(datum)
+        if wanted != wgs_84 and wanted not in frames:
+            yield [(frame, wanted) for frame in frames]
+    yield [(own, wanted)]
+
+    # Only a height above an ellipsoid depends on the frame. So if PROJ does not know the frame of any other
+    # height, another one will do.
+    if not is_ellipsoid(to_datum):
+        yield [(own, own)]
+    if not is_ellipsoid(datum):
+        yield [(wanted, wanted)]
+    if not is_ellipsoid(datum) and not is_ellipsoid(to_datum):
+        yield [(wgs_84, wgs_84)]
 
 
 def _grid_folders() -> list[Path]:
-    """pyproj's own folders, then those in which a system's or an environment's PROJ keeps its grids."""
+    """List pyproj's own folders, then those in which a system's or an environment's PROJ keeps its grids."""
     from pyproj.datadir import get_data_dir, get_user_data_dir
 
     listed = [get_user_data_dir(), get_data_dir(), os.environ.get("PROJ_DATA"), os.environ.get("PROJ_LIB")]
+    listed += hidden_folders
     folders = [Path(folder) for each in listed if each for folder in each.split(os.pathsep)]
     prefixes = (sys.prefix, Path(sys.prefix, "Library"), "/usr/local", "/usr")
     return folders + [Path(prefix, "share", "proj") for prefix in prefixes]
 
 
 def _find_grid(name: str, folders: list[Path]) -> Path | None:
-    older = _query("SELECT old_proj_grid_name FROM grid_alternatives WHERE proj_grid_name = ?", name)
+    """Find a grid file under its own name, or under the one that PROJ had for it before version 7."""
+    older = ask_proj("SELECT old_proj_grid_name FROM grid_alternatives WHERE proj_grid_name = ?", name)
     names = [name, *(old for (old,) in older if old)]
     return next((folder / each for each in names for folder in folders if (folder / each).is_file()), None)
 
 
 class _Operation(NamedTuple):
-    """One of PROJ's ways from one datum to another."""
+    """One of PROJ's ways from one system to another."""
 
     name: str
-    accuracy: float  # in metres; negative if EPSG states none
-    area: tuple[float, float, float, float]  # west, south, east and north, in degrees
-    pipeline: str  # takes longitude, latitude and metres, and names each grid by its whole path
-    missing: tuple[str, ...]  # the names of the grids that are not on this machine
+    accuracy: float  # in metres; infinite if EPSG states none
+    area: tuple[float, float, float, float]  # west, south, east and north, in degrees from Greenwich
+    pipeline: str
+    missing: tuple[str, ...] = ()  # the names of the grids that are not on this machine
 
     def covers(self, longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         west, south, east, north = self.area
@@ -123,8 +174,26 @@ class _Operation(NamedTuple):
         return ((longitude - west) % 360 <= width) & (south <= latitude) & (latitude <= north)
 
 
-def _operations(source: CRS, target: CRS) -> list[_Operation]:
-    """All but the ballpark ones, the most accurate first."""
+class _Way(NamedTuple):
+    """An operation, with the systems between which it runs."""
+
+    source: _System
+    target: _System
+    operation: _Operation
+
+    def follow(self, longitude: np.ndarray, latitude: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Give the same three, as rows, in the target. Heights are in metres and upward at both ends."""
+        given = [latitude, longitude] if self.source.is_latitude_first else [longitude, latitude]
+        first, second, z = _transformer(self.operation.pipeline).transform(
+            *given, heights / self.source.metres_up
+        )
+        moved = [second, first] if self.target.is_latitude_first else [first, second]
+        return np.array([*moved, z * self.target.metres_up])
+
+
+@functools.lru_cache(maxsize=32)
+def _known_operations(source: str, target: str) -> list[_Operation]:
+    """List the operations between two definitions, without the ballpark ones."""
     from pyproj.transformer import TransformerGroup
 
     with warnings.catch_warnings():
@@ -132,23 +201,30 @@ def _operations(source: CRS, target: CRS) -> list[_Operation]:
         group = TransformerGroup(source, target, allow_ballpark=False)
     described: list[tuple[str, Any]] = [(each.description, each) for each in group.transformers]
     described += [(each.name, each) for each in group.unavailable_operations]
-    find_grid = functools.cache(functools.partial(_find_grid, folders=_grid_folders()))
     found = []
     for name, operation in described:
-        if not (pipeline := operation.to_proj4()):
-            continue  # EPSG lists it, but PROJ cannot carry it out
-        listed = re.findall(r"\+grids=(\S+)", pipeline)
-        paths = {grid: find_grid(grid) for grids in listed for grid in grids.split(",")}
-        for grids in set(listed):
+        pipeline = operation.to_proj4()
+        if pipeline:  # otherwise EPSG lists it, but PROJ cannot carry it out
+            area = operation.area_of_use.bounds if operation.area_of_use else (-180, -90, 180, 90)
+            accuracy = operation.accuracy if operation.accuracy >= 0 else math.inf
+            found.append(_Operation(name, accuracy, area, pipeline))
+    return found
+
+
+def _operations(source: _System, target: _System) -> list[_Operation]:
+    """List the known operations, with each grid named by its whole path, or else listed as missing."""
+    find_grid = functools.cache(functools.partial(_find_grid, folders=_grid_folders()))
+    operations = []
+    for operation in _known_operations(source.whole.srs, target.whole.srs):
+        pipeline = operation.pipeline
+        listed = _FILES_OF_A_STEP.findall(pipeline)
+        paths = {grid: find_grid(grid) for _, grids in listed for grid in grids.split(",")}
+        for key, grids in set(listed):
             located = ",".join(str(paths[grid]) for grid in grids.split(","))
-            pipeline = pipeline.replace(f"+grids={grids}", f'+grids="{located}"')
-        if source.axis_info[0].direction == "north":
-            steps = pipeline.removeprefix("+proj=pipeline") if "+step" in pipeline else f" +step {pipeline}"
-            pipeline = f"+proj=pipeline +step +proj=axisswap +order=2,1{steps}"
-        area = operation.area_of_use.bounds if operation.area_of_use else (-180, -90, 180, 90)
+            pipeline = pipeline.replace(f"+{key}={grids}", f'+{key}="{located}"')
         missing = tuple(grid for grid, path in paths.items() if path is None)
-        found.append(_Operation(name, operation.accuracy, area, pipeline, missing))
-    return sorted(found, key=lambda each: (each.accuracy if each.accuracy >= 0 else math.inf, each.name))
+        operations.append(operation._replace(pipeline=pipeline, missing=missing))
+    return operations
 
 
 @functools.lru_cache(maxsize=16)
@@ -160,59 +236,73 @@ def _transformer(pipeline: str) -> Any:
 
 @dataclass(frozen=True)
 class DatumShift:
-    """What must be added to heights on one vertical datum to put them on another."""
+    """Takes points from one coordinate system and vertical datum to another. Make it with `between`."""
 
-    crs: CRS  # of the positions
+    crs: CRS
+    to_crs: CRS
+    ways: tuple[_Way, ...]  # the most accurate first
     conflict: str  # says which input has which datum, for the start of a message
-    operations: tuple[_Operation, ...]
 
     @classmethod
     def between(
         cls, crs: CRS | None, datum: str, to_crs: CRS | None, to_datum: str, conflict: str
     ) -> DatumShift:
-        """Raises unless PROJ knows a shift. Whether its grid is here is known only once the places are."""
+        """Raise unless PROJ knows a shift. Whether its grid is here is known only once the places are."""
         if crs is None:
             raise InputError(
                 f"{conflict}, and the shift between those vertical datums depends on the place. "
                 f"Name the coordinate system with {spell('crs')}."
             )
-        # Only a height above an ellipsoid depends on the horizontal datum.
-        wanted_crs = (to_crs or crs) if to_datum == ELLIPSOID else crs
-        source, target = _in_three_dimensions(crs, datum), _in_three_dimensions(wanted_crs, to_datum)
-        operations = _operations(source, target) if source and target else []
-        if not operations:
-            raise InputError(
-                f"{conflict}, and PROJ knows no shift between those vertical datums. {_remedy()}"
-            )
-        return cls(crs, conflict, tuple(operations))
+        to_crs = to_crs or crs
+        for pairs in _routes(_frame_for(crs, datum), datum, _frame_for(to_crs, to_datum), to_datum):
+            ways = []
+            for source_frame, target_frame in pairs:
+                source = _system(source_frame, datum, crs)
+                target = _system(target_frame, to_datum, to_crs)
+                if source and target:
+                    ways += [_Way(source, target, each) for each in _operations(source, target)]
+            if ways:
+                ways.sort(key=lambda way: (way.operation.accuracy, way.operation.name))
+                return cls(crs, to_crs, tuple(ways), conflict)
+        raise InputError(f"{conflict}, and PROJ knows no shift between those vertical datums. {_remedy()}")
 
-    def at(self, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """The shift in metres, upward. Each place takes the most accurate operation that covers it."""
-        longitude, latitude = reproject(
-            points[:, 0], points[:, 1], self.crs, horizontal(self.crs).geodetic_crs
-        )
-        shifts = np.full(len(heights), np.nan)
-        waiting = np.isfinite(heights) & np.isfinite(longitude) & np.isfinite(latitude)
-        for operation in self.operations:
-            if operation.missing or not waiting.any():
+    def transform(self, points: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the rows of x and y in `to_crs`, and the heights on its datum. Heights are in metres, upward.
+
+        Each place takes the most accurate operation that covers it. A point that is not finite becomes NaN.
+        """
+        x, y = points.T
+        longitude, latitude = reproject(x, y, self.crs, parse_crs(_WGS_84))  # as the areas are given
+        is_waiting = np.isfinite(heights) & np.isfinite(longitude) & np.isfinite(latitude)
+        new_points = np.full(points.shape, np.nan)
+        new_heights = np.full(len(heights), np.nan)
+        for way in self.ways:
+            if way.operation.missing or not is_waiting.any():
                 continue
-            rows = np.flatnonzero(waiting)
-            rows = rows[operation.covers(longitude[rows], latitude[rows])]
+            rows = np.flatnonzero(is_waiting)
+            rows = rows[way.operation.covers(longitude[rows], latitude[rows])]
+            if not len(rows):
+                continue
             rows = rows.repeat(2) if len(rows) == 1 else rows  # pyproj takes a single value for a scalar
-            shifted = _transformer(operation.pipeline).transform(
-                longitude[rows], latitude[rows], heights[rows]
-            )
-            shifts[rows] = shifted[2] - heights[rows]
-            waiting[rows] = ~np.isfinite(shifts[rows])
-        if waiting.any():
-            raise self._refusal(longitude[waiting][:1], latitude[waiting][:1])
-        return shifts
+            moved = way.follow(*reproject(x[rows], y[rows], self.crs, way.source.horizontal), heights[rows])
+            if way.source.is_own and way.target.is_own:
+                new_points[rows] = np.transpose(
+                    reproject(moved[0], moved[1], way.target.horizontal, self.to_crs)
+                )
+            else:  # only the heights need to go by way of another frame
+                new_points[rows] = np.transpose(reproject(x[rows], y[rows], self.crs, self.to_crs))
+            new_heights[rows] = moved[2]
+            is_waiting[rows] = ~np.isfinite(moved).all(axis=0)
+        if is_waiting.any():
+            raise self._refusal(longitude[is_waiting][:1], latitude[is_waiting][:1])
+        return new_points, new_heights
 
     def _refusal(self, longitude: np.ndarray, latitude: np.ndarray) -> InputError:
         from pyproj.datadir import get_user_data_dir
 
         place = f"longitude {longitude[0]:.4f}, latitude {latitude[0]:.4f}"
-        lacking = [each for each in self.operations if each.missing and each.covers(longitude, latitude)[0]]
+        operations = (way.operation for way in self.ways)
+        lacking = [each for each in operations if each.missing and each.covers(longitude, latitude)[0]]
         if not lacking:
             return InputError(
                 f"{self.conflict}, and PROJ has no shift between those vertical datums at {place}. "
@@ -229,6 +319,6 @@ class DatumShift:
 
 def _remedy() -> str:
     return (
-        "You can also convert the heights first; or if the datums do agree, say so with a vertical part in "
-        f"{spell('crs')}, as in EPSG:26918+5703."
+        "You can also convert the heights first, or give the input an offset as one of several sources. If "
+        f"the datums do agree, say so with a vertical part in {spell('crs')}, as in EPSG:26918+5703."
     )

@@ -16,6 +16,7 @@ _STEPS_PER_SPACING = 2.5  # at least; with fewer, the surface sags between two p
 _CROSSINGS_WITH_A_NEIGHBOUR = 1.7
 _STRAIGHT = 1e-5  # radians: a line that turns less at a vertex does not turn there
 _SLOW_BEND = 1e-3  # radians: a curve of many such vertices still keeps one for each turn of this much
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # an odd number with no pattern, so that x and y count differently
 
 
 class Segments(NamedTuple):
@@ -58,12 +59,38 @@ def straight_stretches(places: np.ndarray, vertex: np.ndarray, geographic: bool)
     rows = np.flatnonzero(~is_repeat)
     steps = _steps(np.roll(places[rows], 1, axis=0), places[rows], geographic)
     is_inner = is_joined[rows] & np.roll(is_joined[rows], -1)
-    rows = rows[~(is_inner & _goes_straight_on(steps, np.roll(steps, -1, axis=0)))]
+    is_needless = is_inner & _goes_straight_on(steps, np.roll(steps, -1, axis=0))
+    if is_needless.any():  # lines that share a stretch must agree on where it ends
+        positions = places[rows, 0] + 1j * places[rows, 1]
+        is_needless[is_needless] = ~np.isin(positions[is_needless], positions[~is_needless])
+    rows = rows[~is_needless]
     last = np.flatnonzero(is_joined[rows])
     starts, ends = places[rows[last - 1]], places[rows[last]]
     if geographic:
         ends[:, 0] -= 360 * np.rint((ends[:, 0] - starts[:, 0]) / 360)
     return Segments(starts, ends, rows[last])
+
+
+def without_repeats(segments: Segments) -> tuple[Segments, np.ndarray]:
+    """Make one segment, at their mean height, of those that have the same two ends in plan.
+
+    Also give, for each that is left, by how much the heights of its copies differed.
+    """
+    starts, ends, rows = segments
+    along_x, along_y = (ends - starts)[:, :2].T
+    is_reversed = ((along_x < 0) | ((along_x == 0) & (along_y < 0)))[:, None]
+    both_ends = np.hstack([np.where(is_reversed, ends, starts), np.where(is_reversed, starts, ends)])
+    _, firsts, copy_of = np.unique(both_ends[:, [0, 1, 3, 4]], axis=0, return_index=True, return_inverse=True)
+    if len(firsts) == len(rows):
+        return segments, np.zeros(len(rows))
+
+    merged = both_ends[firsts]
+    differences = np.zeros(len(firsts))
+    for z in (2, 5):
+        offsets = both_ends[:, z] - merged[copy_of, z]  # exactly 0 where the copies agree
+        merged[:, z] += np.bincount(copy_of, offsets) / np.bincount(copy_of)
+        np.maximum.at(differences, copy_of, np.abs(offsets))
+    return Segments(merged[:, :3], merged[:, 3:], rows[firsts]), differences
 
 
 def _steps(starts: np.ndarray, ends: np.ndarray, geographic: bool) -> np.ndarray:
@@ -82,6 +109,16 @@ def _goes_straight_on(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     is_straight = (turn < _STRAIGHT) & keeps_slope & (first != 0) & (second != 0)
     bends = np.cumsum(turn * is_straight) // _SLOW_BEND
     return is_straight & (np.diff(bends, prepend=0) == 0)
+
+
+class Tally(NamedTuple):
+    """What one table has in some cells of a lattice."""
+
+    cells: np.ndarray
+    lengths: np.ndarray  # of its lines
+    lone_points: np.ndarray  # how many are on no line
+    heights: np.ndarray  # the mean of its lines'
+    signatures: np.ndarray  # the same for two tables whose lines in the cell are the same in plan
 
 
 class Lattice(NamedTuple):
@@ -112,12 +149,20 @@ class Lattice(NamedTuple):
         """In cells."""
         return np.hypot(*((segments.ends - segments.starts)[:, :2] / self.sides).T)
 
-    def tally(self, segments: Segments, lone_points: np.ndarray) -> np.ndarray:
-        """The length of line in each cell, and the number of points that are on no line."""
+    def tally(self, segments: Segments, lone_points: np.ndarray) -> Tally:
+        """Measure the lines, and count the points that are on no line, in each cell that has either."""
         size = math.prod(self.shape)
         short = subdivide(self, segments, np.broadcast_to(0.5, size))
-        lengths = np.bincount(self.cell_of(short.middles), self.lengths(short), size)
-        return np.array([lengths, np.bincount(self.cell_of(lone_points), minlength=size)])
+        middles = short.middles
+        cells = self.cell_of(middles)
+        lengths = np.bincount(cells, self.lengths(short), size)
+        counts = np.bincount(self.cell_of(lone_points), minlength=size)
+        heights = np.bincount(cells, middles[:, 2], size) / np.maximum(np.bincount(cells, minlength=size), 1)
+        x_bits, y_bits = middles[:, :2].T.copy().view(np.uint64)
+        signatures = np.zeros(size, np.uint64)
+        np.add.at(signatures, cells, x_bits * _MIXER + y_bits)
+        used = np.flatnonzero((lengths > 0) | (counts > 0))
+        return Tally(used, lengths[used], counts[used], heights[used], signatures[used])
 
 
 def step_in_each_cell(lattice: Lattice, tally: np.ndarray) -> np.ndarray:

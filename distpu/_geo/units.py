@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
+
+from distpu._geo.datum_names import ELLIPSOID, datum_named, ellipsoid_of, plain_name
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-ELLIPSOID = "the ellipsoid"  # as a vertical datum
 # The length of each unit, by the name that the CF conventions use.
 METRES_IN = {
     "m": 1.0,
@@ -107,8 +108,12 @@ class ZAxis:
 
     unit: str | None = None
     positive: str | None = None  # "up" for heights, "down" for depths
-    datum: str | None = None
+    datum: str | None = None  # in any spelling, which is then replaced by the datum's one name
     name: str | None = field(default=None, compare=False)  # unless it is a word for height or depth
+
+    def __post_init__(self) -> None:
+        if self.datum is not None:
+            object.__setattr__(self, "datum", datum_named(str(self.datum)))
 
     @classmethod
     def named(
@@ -150,6 +155,10 @@ class ZAxis:
             self.name or other.name,
         )
 
+    def naming_ellipsoid_of(self, crs: CRS | None) -> ZAxis:
+        """Return this axis as it must be described outside `crs`, where "the ellipsoid" may be another."""
+        return replace(self, datum=ellipsoid_of(crs)) if self.datum == ELLIPSOID else self
+
     def factor_to(self, other: ZAxis) -> float:
         """Return the factor from its values to the other's. What either leaves unknown is taken to agree."""
         scale = length_factor(self.unit, other.metres) if self.unit and self.metres and other.metres else 1.0
@@ -163,8 +172,12 @@ class ZAxis:
 
     def agrees_with(self, other: ZAxis) -> bool:
         """Whether a number means the same on both, as far as both say."""
-        datums = {plain_name(axis.datum) for axis in (self, other) if axis.datum}
-        return self.factor_to(other) == 1 and len(datums) < 2 and not self.measures_other_than(other)
+        is_comparable = not self.measures_other_than(other) and not self.has_other_datum_than(other)
+        return is_comparable and self.factor_to(other) == 1
+
+    def has_other_datum_than(self, other: ZAxis) -> bool:
+        """Whether both name a datum, and those differ."""
+        return bool(self.datum and other.datum and plain_name(self.datum) != plain_name(other.datum))
 
     def in_words(self) -> str:
         """Describe the axis for a message, as in "depth in ft"."""
@@ -174,13 +187,8 @@ class ZAxis:
         return f"{kind}{unit}{datum}"
 
 
-def plain_name(name: str) -> str:
-    """Remove the spaces, dashes and capitals in which spellings of one name differ."""
-    return re.sub(r"[\s_-]", "", name).casefold()
-
-
-def _vertical_datum(crs: CRS) -> str | None:
-    """Name the datum of a CRS that has a vertical axis. Return None if the CRS calls it unknown."""
+def _vertical_datum(crs: CRS) -> str:
+    """Name the datum of a CRS that has a vertical axis, in the CRS's own spelling."""
     import pyproj
 
     crs = crs.source_crs if crs.is_bound and crs.source_crs else crs
@@ -189,12 +197,12 @@ def _vertical_datum(crs: CRS) -> str | None:
     vertical = crs.sub_crs_list[-1]
     vertical = vertical.source_crs if vertical.is_bound and vertical.source_crs else vertical
     code = vertical.to_epsg()
-    if code:  # so that every file gives the same spelling of the name
+    if code:  # then EPSG's record is more to be trusted than the file's words
         vertical = pyproj.CRS.from_epsg(code)
     name = vertical.datum.name if vertical.datum else ""
     if "ellipsoid" in f"{name} {vertical.name}".lower():  # older files write it as a vertical system
         return ELLIPSOID
-    return None if not name or name.lower().startswith("unknown") else name
+    return name
 
 
 class Units(NamedTuple):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from distpu._errors import InputError
 from distpu._geo.crs import declared_crs, parse_crs
-from distpu._geo.units import ELLIPSOID, ZAxis, metres_in, unit_of
+from distpu._geo.datum_names import ELLIPSOID
+from distpu._geo.units import ZAxis, metres_in, unit_of
 from distpu._wording import spell
 
 if TYPE_CHECKING:
@@ -18,20 +20,37 @@ DEGREE_UNITS = {
     "x": {"degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"},
     "y": {"degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"},
 }
+_DATUM_KEYS = ("geopotential_datum_name", "geoid_name")  # of a grid mapping
 
 
-def z_axis_of(variable: Attributes) -> ZAxis:
-    """From its `units` and `positive`, or else its standard name. `vertical_datum` is a common addition."""
-    words = set(str(variable.get("standard_name", "")).split("_"))
+def z_axis_of(variable: Attributes, mapping: Attributes | None = None) -> ZAxis:
+    """Say what z means, from the attributes of the variable and of its grid mapping.
+
+    The sense is that of `positive`, or else the one that the standard name implies.
+    """
+    standard_name = str(variable.get("standard_name", ""))
+    words = set(standard_name.split("_"))
     implied = "down" if "depth" in words else "up" if words & {"height", "altitude", "elevation"} else None
-    datum = ELLIPSOID if {"reference", "ellipsoid"} <= words else None
-    if "vertical_datum" in variable:
-        from distpu._geo.datums import datum_named
+    axis = ZAxis.named(variable.get("units"), variable.get("positive", implied), variable.get("source_name"))
+    if "vertical_datum" in variable:  # not CF's, but a common addition
+        return axis.over(ZAxis(datum=variable["vertical_datum"]))
+    if axis.unit and not axis.metres:
+        return axis
+    return axis.over(ZAxis(datum=_datum_of(standard_name, mapping or {})))
 
-        datum = datum_named(variable["vertical_datum"])
-    return ZAxis.named(
-        variable.get("units"), variable.get("positive", implied), variable.get("source_name"), datum
-    )
+
+def _datum_of(standard_name: str, mapping: Attributes) -> str | None:
+    """Give the datum that CF's names declare. Return None if they do not, or the mapping's WKT does."""
+    if standard_name.endswith("_reference_ellipsoid"):
+        return ELLIPSOID
+    if re.search("VERT_?CS|VERTCRS", str(mapping.get("crs_wkt") or mapping.get("spatial_ref"))):
+        return None
+    named = next((str(mapping[key]) for key in _DATUM_KEYS if key in mapping), None)
+    if named:
+        return named
+    if standard_name.endswith(("_above_mean_sea_level", "_below_mean_sea_level")):
+        return "Mean Sea Level"
+    return "an unnamed geoid" if standard_name.endswith(("_above_geoid", "_below_geoid")) else None
 
 
 def axis_length(x: Attributes, y: Attributes, label: str) -> float | None:
@@ -44,9 +63,19 @@ def axis_length(x: Attributes, y: Attributes, label: str) -> float | None:
     return east
 
 
-def grid_mapping(variable: Attributes, variables: Mapping[str, Attributes]) -> Attributes:
-    """The attributes of the grid mapping that the variable names, or else of the one that the file has."""
-    named = str(variable.get("grid_mapping")).partition(":")[0]
+def grid_mapping(
+    variable: Attributes, variables: Mapping[str, Attributes], axes: Collection[str]
+) -> Attributes:
+    """Give the attributes of the grid mapping that the variable names, or else of the one that the file has.
+
+    The variable may name several, each with its coordinates, as in "geo: lat lon osgb: x y". Then the one for
+    `axes` is taken, which are the names of the x and y in use.
+    """
+    text = str(variable.get("grid_mapping"))
+    named = text.partition(":")[0].strip()
+    for name, coordinates in re.findall(r"(\S+?)\s*:\s*(.*?)(?=\S+\s*:|$)", text):
+        if set(axes) <= set(coordinates.split()):
+            named = name
     for name in (named, "spatial_ref", "crs"):
         if name in variables:
             return variables[name]
@@ -84,6 +113,7 @@ def _from_parameters(
 ) -> CRS | None:
     import pyproj
 
+    mapping = {key: value for key, value in mapping.items() if key not in _DATUM_KEYS}  # see `z_axis_of`
     if length:  # CF gives these in the axes' unit, and pyproj takes them for metres
         offsets = mapping.keys() & {"false_easting", "false_northing"}
         mapping = mapping | {key: length * float(mapping[key]) for key in offsets}

@@ -11,7 +11,7 @@ import shutil
 import tempfile
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -88,6 +88,12 @@ def remove_tree(system: Any, path: str) -> None:
 def first_bytes(location: Location, count: int) -> bytes:
     system, path = filesystem(location)
     return patiently(os.fspath(location), lambda: system.cat_file(path, start=0, end=count))[:count]
+
+
+def version_in(described: Mapping[str, Any]) -> str:
+    """Join all that changes with a file, from what fsspec knows of it. Each store has its own names."""
+    marks = ("size", "ETag", "etag", "mtime", "LastModified", "Last-Modified", "last_modified", "updated")
+    return " ".join(str(described[name]) for name in marks if name in described)
 
 
 def describe_location(location: Location) -> dict[str, Any] | None:

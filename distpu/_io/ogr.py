@@ -1,6 +1,6 @@
 """What GDAL's vector drivers report, corrected where it misleads."""
 
-import importlib
+import sys
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
@@ -19,7 +19,8 @@ def opening_layers(label: str) -> Iterator[Any]:
     """Give pyogrio, for calls that list or open layers."""
     pyogrio = require("pyogrio", "vector", f"Reading {label}")
     # It refuses a whole file if it cannot name one layer's kind, though it hands any geometry on as WKB.
-    kinds = getattr(importlib.import_module("pyogrio._geometry"), "GEOMETRY_TYPES", {})
+    # Its table of names is private. Without that, only such files are refused.
+    kinds = getattr(sys.modules.get("pyogrio._geometry"), "GEOMETRY_TYPES", {})
     for code, name in _SURFACES.items():
         for thousands, axes in enumerate(("", " Z", "", " Z")):
             kinds.setdefault(1000 * thousands + code, name + axes)

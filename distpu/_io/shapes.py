@@ -12,6 +12,7 @@ take the lines that `points/formats/dxf.py` would.
 
 from __future__ import annotations
 
+import itertools
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -66,7 +67,7 @@ def open_polygons(source: Any, frame: Frame) -> list[Any]:
         parts = _polygons(shapely.make_valid(np.array([geometry], object)), own)
         if shapely.is_valid_reason(geometry).startswith("Self-intersection"):
             warn(f"{own} crosses itself. Each of its loops is counted.")
-        polygons.append(_converted(shapely.union_all(parts), conversion, own))
+        polygons.append(_converted_area(shapely.union_all(parts), conversion, own))
     return polygons
 
 
@@ -144,14 +145,13 @@ def _converted(geometry: Any, conversion: Conversion, label: str) -> Any:
     source, target = conversion.source.crs, conversion.target.crs
 
     def convert(vertices: np.ndarray) -> np.ndarray:
-        x, y = conversion.positions(vertices[:, :2]).T
+        x, y, *heights = (conversion.vertices if geometry.has_z else conversion.positions)(vertices).T
         if not (np.isfinite(x) & np.isfinite(y)).all():
             raise InputError(
                 f"{label} reaches beyond the grid's coordinate system. Cut it to the survey's region."
             )
         if source and target and target.is_geographic and not source.is_geographic:
             x = x - 360 * np.rint((x - x[0]) / 360)  # in one piece across 180°
-        heights = [conversion.heights(vertices[:, :2], vertices[:, 2])] if geometry.has_z else []
         return np.column_stack([x, y, *heights])
 
     if conversion.keeps_numbers and not conversion.reprojects:
@@ -159,6 +159,34 @@ def _converted(geometry: Any, conversion: Conversion, label: str) -> Any:
     if not geometry.has_z:  # a long edge is straight only in its own system
         geometry = shapely.segmentize(geometry, geometry.length / 1000)
     return shapely.transform(geometry, convert, include_z=geometry.has_z)
+
+
+def _converted_area(area: Any, conversion: Conversion, label: str) -> Any:
+    """Convert polygons so that they enclose the same ground, even round a pole or across 180°."""
+    import shapely
+
+    if not conversion.reprojects:
+        return _converted(area, conversion, label)
+
+    def enclosed_by(ring: Any) -> Any:
+        outline = shapely.get_coordinates(_converted(ring, conversion, label))
+        if conversion.target.is_geographic:
+            outline[:, 0] = np.unwrap(outline[:, 0], period=360)
+            if abs(outline[-1, 0] - outline[0, 0]) > 180:  # it goes round a pole, which closes it
+                pole = np.copysign(90, outline[:, 1].mean())
+                outline = np.vstack([outline, [outline[-1, 0], pole], [outline[0, 0], pole]])
+        parts = shapely.get_parts(shapely.make_valid(shapely.Polygon(outline)))
+        return shapely.union_all(parts[shapely.area(parts) > 0])
+
+    converted = []
+    for polygon in shapely.get_parts(area):
+        inside, *holes = map(enclosed_by, shapely.get_rings(polygon))
+        # On longitudes, a hole may have come out a whole turn from its polygon.
+        shifts = (-360, 0, 360) if conversion.target.is_geographic else (0,)
+        for hole, shift in itertools.product(holes, shifts):
+            inside = inside.difference(shapely.transform(hole, lambda xy, x=shift: xy + np.array([x, 0])))
+        converted.append(inside)
+    return shapely.union_all(converted)
 
 
 def _polygons(geometries: Any, label: str, may_be_flat: bool = False) -> np.ndarray:

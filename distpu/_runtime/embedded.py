@@ -44,12 +44,20 @@ def quiet_dask(*names: str) -> Iterator[None]:
 def embedded_client(threads: int) -> Iterator[tuple[Any, str]]:
     """A client of a new cluster, and the link to Dask's dashboard."""
     from distributed import Client
-    from distributed.comm.inproc import global_manager
-    from distributed.utils import LoopRunner, sync
 
     # Otherwise Dask looks up the route to a public address, only to name its queues, and warns if offline.
-    if getattr(global_manager, "_ip", "") is None:  # private, so a later Dask may lack it
-        global_manager._ip = "127.0.0.1"
+    with contextlib.suppress(ImportError):
+        from distributed.comm.inproc import global_manager
+
+        if getattr(global_manager, "_ip", "") is None:  # private, so a later Dask may lack it
+            global_manager._ip = "127.0.0.1"
+    try:
+        from distributed.utils import LoopRunner, sync
+    except ImportError:  # Dask does not document these. Its ordinary cluster is only slower to start.
+        with _ordinary_cluster(threads) as cluster, Client(cluster, set_as_default=False) as client:
+            yield client, client.dashboard_link
+        return
+
     with contextlib.ExitStack() as stack:
         stack.enter_context(quiet_dask("distributed", "distributed.client"))
         events = LoopRunner(asynchronous=False)
@@ -63,6 +71,22 @@ def embedded_client(threads: int) -> Iterator[tuple[Any, str]]:
         )
         stack.callback(client.close)
         yield client, f"http://127.0.0.1:{scheduler.http_server.port}/status"
+
+
+def _ordinary_cluster(threads: int) -> Any:
+    """Start a cluster of threads in this process. Its only servers are the dashboards, on loopback."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=1,
+        threads_per_worker=threads,
+        processes=False,
+        protocol="inproc://",
+        dashboard_address=_LOOPBACK,
+        worker_dashboard_address=_LOOPBACK,
+        memory_limit=0,
+        security=_no_keys(),
+    )
 
 
 def _no_keys() -> Any:

@@ -8,7 +8,7 @@ import platform
 from dataclasses import dataclass, field
 from typing import Any
 
-from distpu._io.locations import describe_location, filesystem, is_remote, read_bytes
+from distpu._io.locations import describe_location, filesystem, is_remote, read_bytes, version_in
 from distpu._io.network import is_web
 from distpu._runtime.tasks import BUILD, ClusterError
 
@@ -40,9 +40,7 @@ def version_of(url: str) -> object:
         described = system.info(path)
     except OSError:
         return None
-    return (
-        [described.get(name) for name in ("size", "mtime", "ETag")] if described["type"] == "file" else None
-    )
+    return version_in(described) if described["type"] == "file" else None
 
 
 def check_scheduler(client: Any) -> None:

@@ -9,6 +9,7 @@ The blend stage can start a block's task as soon as its chunks are done. `finish
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -19,7 +20,7 @@ from distpu._io.outputs import mosaic
 from distpu._io.outputs.cf import Band
 from distpu._io.outputs.chunks import Chunks, ReadWindow
 from distpu._io.outputs.filled import band_of, read_filled
-from distpu._io.outputs.geotiff import LEAST_BLOCK, compress_block
+from distpu._io.outputs.geotiff import LEAST_BLOCK, compress_block, needs_neighbours
 from distpu._io.rasters.base import Raster
 from distpu._io.store.destination import Destination
 from distpu._io.store.records import Arrays
@@ -88,9 +89,13 @@ def blocks_of(
     is_mosaic = destination.format == "mosaic"
 
     chunks_across = empty_result.block_side // chunk_side
-    members = defaultdict(list)  # for each block, the numbers of its chunks
+    north, west = (False, False) if is_mosaic else needs_neighbours(grid.shape, empty_result.block_side)
+    members = defaultdict(list)  # for each block, the numbers of the chunks that it reads
     for number, (row, column) in enumerate(chunks):
-        members[row // chunks_across, column // chunks_across].append(number)
+        block_rows = {row // chunks_across, (row + north) // chunks_across}
+        block_columns = {column // chunks_across, (column + west) // chunks_across}
+        for place in itertools.product(block_rows, block_columns):
+            members[place].append(number)
     blocks = sorted(members) if is_mosaic and voided is None else grid.windows(empty_result.block_side)
 
     tasks = []

@@ -10,11 +10,14 @@ near. The stage has three rounds of tasks:
    along a line there.
 3. `sample_block` divides the lines of each table by those steps.
 
+Lines that coincide, as the outlines of neighbouring polygons do, count once.
+
 If most of the survey's points then lie on level lines, at a plausible series of heights, it is a contour map.
 """
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import replace
 from typing import TypedDict
@@ -25,14 +28,16 @@ from distpu._geo.crs import CrsPair
 from distpu._geo.polylines import (
     Lattice,
     Segments,
+    Tally,
     on_a_level_line,
     on_a_line,
     step_in_each_cell,
     straight_stretches,
     subdivide,
+    without_repeats,
 )
 from distpu._io.points.table import PointTable
-from distpu._io.store.records import Arrays, Summary
+from distpu._io.store.records import Arrays
 from distpu._io.store.shapes import Water
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.tuning.contours import LEAST_SHARE
@@ -40,7 +45,7 @@ from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.read import ASHORE, READ
 from distpu._stages.survey import BlockSummary, Survey, check_extent, keep_block, summarise
-from distpu._wording import counted
+from distpu._wording import counted, figure
 
 _MOST_LEVELS = 10_000  # a table with lines at more heights than this is no contour map
 # A level is minor if it has no more than this share of a usual level's points, as the outline of one house
@@ -58,33 +63,52 @@ class _Sampled(TypedDict):
     levels: list[tuple[float, int]]  # each height of a level line, with the number of points at it
 
 
+class _Repeats(TypedDict):
+    """The summary of `tally_block` and of `find_steps`."""
+
+    difference: float  # the greatest between the heights of lines that coincide
+
+
 def _straight_stretches_of(table: PointTable, geographic: bool) -> Segments:
     """Give the segments of a table's lines, from corner to corner. A table without lines has none."""
     vertex = np.zeros(len(table), np.uint32) if table.vertex is None else table.vertex
     return straight_stretches(np.column_stack([table.points, table.values]), vertex, geographic)
 
 
-def tally_block(workspace: Workspace, block: Ref, lattice: Lattice) -> tuple[Summary, Arrays]:
-    """Store the length of line and the number of lone points in each cell in which a table has either."""
+def tally_block(workspace: Workspace, block: Ref, lattice: Lattice) -> tuple[_Repeats, Arrays]:
+    """Store the `Tally` of a table."""
     table = PointTable.of(workspace.load(block))
     if table.vertex is None:
         lone_points = table.points
         table = table.take(np.arange(1))  # it has no lines, so one row gives the same empty segments sooner
     else:
         lone_points = table.points[~on_a_line(table.vertex)]
-    tally = lattice.tally(_straight_stretches_of(table, lattice.geographic), lone_points)
-    cells = np.flatnonzero(tally.any(axis=0))
-    return {}, {"cells": cells, "amounts": tally[:, cells].T}
+    stretches, differences = without_repeats(_straight_stretches_of(table, lattice.geographic))
+    return {"difference": float(differences.max(initial=0))}, lattice.tally(stretches, lone_points)._asdict()
 
 
-def find_steps(workspace: Workspace, tallies: list[Ref], lattice: Lattice) -> tuple[Summary, Arrays]:
-    """Add up the tables' tallies, and store the step in each cell, in units of a cell's side."""
-    total = np.zeros((np.prod(lattice.shape), 2))
+def find_steps(workspace: Workspace, tallies: list[Ref], lattice: Lattice) -> tuple[_Repeats, Arrays]:
+    """Add up the tables' tallies, and store the step in each cell, in units of a cell's side.
+
+    A table's lines in a cell do not count if they are the same as the last table's that had any there.
+    """
+    size = math.prod(lattice.shape)
+    total = np.zeros((2, size))
+    last_signatures = np.zeros(size, np.uint64)
+    last_heights = np.zeros(size)
+    difference = 0.0
     for ref in tallies:
-        tally = workspace.load(ref)
-        total[tally["cells"]] += tally["amounts"]
-    steps = step_in_each_cell(lattice, total.T.round(_TALLY_DECIMALS))
-    return {}, {"steps": steps.astype(np.float32)}
+        tally = Tally(**workspace.load(ref))
+        has_lines = tally.lengths > 0
+        is_repeat = has_lines & (tally.signatures == last_signatures[tally.cells])
+        total[0, tally.cells] += np.where(is_repeat, 0, tally.lengths)
+        total[1, tally.cells] += tally.lone_points
+        differences = np.abs(tally.heights - last_heights[tally.cells])[is_repeat]
+        difference = max(difference, float(differences.max(initial=0)))
+        last_signatures[tally.cells[has_lines]] = tally.signatures[has_lines]
+        last_heights[tally.cells[has_lines]] = tally.heights[has_lines]
+    steps = step_in_each_cell(lattice, total.round(_TALLY_DECIMALS))
+    return {"difference": difference}, {"steps": steps.astype(np.float32)}
 
 
 def sample_block(
@@ -94,9 +118,10 @@ def sample_block(
     table = PointTable.of(workspace.load(block))
     assert table.vertex is not None
     stretches = _straight_stretches_of(table, lattice.geographic)
+    distinct_stretches, _ = without_repeats(stretches)
 
     # The new points are the distinct ends of the short segments. Each takes its other columns from a vertex.
-    segments = subdivide(lattice, stretches, workspace.load(steps)["steps"])
+    segments = subdivide(lattice, distinct_stretches, workspace.load(steps)["steps"])
     places, first_ends = np.unique(np.vstack([segments.starts, segments.ends]), axis=0, return_index=True)
     rows = np.tile(segments.rows, 2)[first_ends]
     along = replace(table.take(rows), points=places[:, :2].copy(), values=places[:, 2].copy(), vertex=None)
@@ -136,8 +161,16 @@ def sample_lines(runner: Runner, survey: Survey, crs_pair: CrsPair, water: Water
     check_extent(survey)
     lattice = Lattice.over(survey.lower, survey.upper, survey.geographic)
     tasks = [Task(f"line-tally-{number}", (block, lattice)) for number, block in enumerate(survey.blocks)]
-    tallies = [record.ref for record in runner.map(READ, tally_block, tasks)]
-    steps = runner.one(READ, find_steps, "line-steps", tallies, lattice).ref
+    tallies = runner.map(READ, tally_block, tasks)
+    added_up = runner.one(READ, find_steps, "line-steps", [record.ref for record in tallies], lattice)
+    steps = added_up.ref
+    difference = max(record.summary["difference"] for record in (*tallies, added_up))
+    if round(difference, _TALLY_DECIMALS):
+        runner.reporter.warn(
+            f"Some lines run along one another, with heights that differ by up to {figure(difference)}. They "
+            "count once, at their mean height. If they are the outlines of bands of height, that is half a "
+            "band off: give the contours as lines instead."
+        )
     tasks = [
         Task(f"sampled-{place}", (f"sampled-{place}", part["block"], lattice, steps, water))
         for place, part in parts_with_lines.items()

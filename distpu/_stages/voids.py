@@ -18,10 +18,22 @@ from typing import TypedDict
 import numpy as np
 
 from distpu._errors import InputError
+from distpu._geo.crs import ground_per_unit
+from distpu._geo.grid import Grid
 from distpu._io.points.source import Piece
 from distpu._io.points.table import RawTable
 from distpu._io.rasters.base import Raster
-from distpu._io.rasters.voids import Voids, WindowSummary, join_windows, rim_points, scan_window, void_mask
+from distpu._io.rasters.voids import (
+    NO_GAP,
+    SEAM_GAP,
+    Gap,
+    Voids,
+    WindowSummary,
+    join_windows,
+    rim_points,
+    scan_window,
+    void_mask,
+)
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Workspace, unwrap
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -30,11 +42,12 @@ from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.read import READ
 from distpu._stages.survey import Survey
-from distpu._wording import counted
+from distpu._wording import counted, figure, spell
 
 WINDOW = 512  # the side of a window, in cells; the blend's chunks are the same windows
+_WIDEST_GAP = 2000  # in cells; each window is read with a margin of the gap's width
 _WINDOWS_PER_PIECE = 16  # whose rims one task reads
-_ARRAYS_PER_WINDOW = 6  # the labels, the cells and the four edges of a `WindowSummary`
+_ARRAYS_PER_WINDOW = 7  # the labels, the two counts of cells and the four edges of a `WindowSummary`
 
 
 @dataclass(frozen=True)
@@ -108,7 +121,9 @@ class _ScannedRow(TypedDict):
     nodata: list[int]  # the number of such cells in each window
 
 
-def scan_row(workspace: Workspace, raster: Raster | InMemory, row: int) -> tuple[_ScannedRow, Arrays]:
+def scan_row(
+    workspace: Workspace, raster: Raster | InMemory, row: int, gap: Gap
+) -> tuple[_ScannedRow, Arrays]:
     """Scan one row of windows for nodata.
 
     A window whose nodata reaches its edge also leaves its arrays, named "COLUMN-NUMBER", in the record.
@@ -116,10 +131,10 @@ def scan_row(workspace: Workspace, raster: Raster | InMemory, row: int) -> tuple
     counts = []
     arrays: Arrays = {}
     for column in range(math.ceil(unwrap(raster).grid.shape[1] / WINDOW)):
-        window = scan_window(unwrap(raster), row, column, WINDOW)
+        window = scan_window(unwrap(raster), row, column, WINDOW, gap)
         counts.append(window.nodata_cells)
         if window.edges:
-            for number, array in enumerate([window.labels, window.cells, *window.edges]):
+            for number, array in enumerate([window.labels, window.cells, window.seam_cells, *window.edges]):
                 arrays[f"{column}-{number}"] = array
     return {"nodata": counts}, arrays
 
@@ -129,29 +144,63 @@ def _windows_in_row(raster: Raster, row: int, counts: list[int], arrays: Arrays)
     summaries = []
     for column, count in enumerate(counts):
         if f"{column}-0" in arrays:
-            labels, cells, *edges = [arrays[f"{column}-{number}"] for number in range(_ARRAYS_PER_WINDOW)]
+            labels, cells, seam_cells, *edges = [
+                arrays[f"{column}-{number}"] for number in range(_ARRAYS_PER_WINDOW)
+            ]
         else:
-            labels = cells = np.empty(0, np.int64)
+            labels = cells = seam_cells = np.empty(0, np.int64)
             edges = []
         summaries.append(
-            WindowSummary((row, column), raster.grid.shape, WINDOW, count, labels, cells, tuple(edges))
+            WindowSummary(
+                (row, column), raster.grid.shape, WINDOW, count, labels, cells, seam_cells, tuple(edges)
+            )
         )
     return summaries
 
 
-def find_voids(runner: Runner, raster: Raster) -> VoidMap:
+def _cell_sides(grid: Grid) -> tuple[float, float]:
+    """Give a cell's height and width in the unit of distance. On degrees, that is metres at the middle."""
+    ground = ground_per_unit(grid.crs)
+    shrink = math.cos(math.radians(grid.north - grid.dy * grid.shape[0] / 2)) if grid.geographic else 1.0
+    return grid.dy * ground, grid.dx * ground * shrink
+
+
+def _gap_in_cells(grid: Grid, max_gap: float | None) -> Gap:
+    """Give the least box of cells that is `max_gap` high and wide."""
+    if max_gap is None:
+        return NO_GAP
+    rows, columns = (
+        min(max(math.ceil(round(max_gap / side, 6)), 1), cells)
+        for side, cells in zip(_cell_sides(grid), grid.shape, strict=True)
+    )
+    if max(rows, columns) > _WIDEST_GAP:
+        raise InputError(
+            f"{spell('max_gap')} is {figure(max_gap)}, which is over {_WIDEST_GAP:,} cells. Give a "
+            f"narrower one. To fill every cell, grid the raster with {spell('max_distance', 'inf')}."
+        )
+    return rows, columns
+
+
+def find_voids(runner: Runner, raster: Raster, max_gap: float | None = None) -> VoidMap:
     """Scan the raster, tell its voids from its collar, and say how many cells each has."""
+    gap = _gap_in_cells(raster.grid, max_gap)
     sent_raster = InMemory(raster) if raster.path is None else raster
     window_rows = math.ceil(raster.grid.shape[0] / WINDOW)
-    tasks = [Task(f"scan-{row}", (sent_raster, row)) for row in range(window_rows)]
+    tasks = [Task(f"scan-{row}", (sent_raster, row, gap)) for row in range(window_rows)]
     summaries = []
     for row, record in enumerate(runner.map(READ, scan_row, tasks)):
         summaries += _windows_in_row(raster, row, record.summary["nodata"], runner.workspace.load(record.ref))
-    voids = join_windows(summaries)
+    voids = join_windows(summaries, gap)
     if voids.collar_cells == math.prod(raster.grid.shape):
         raise InputError("The raster has no valid cell to fill from. Check its nodata value.")
     note = f"Voids: {counted(voids.void_cells, 'cell')} to fill"
     if voids.collar_cells:
         note += f"; {counted(voids.collar_cells, 'cell')} of nodata collar left alone"
     runner.reporter.note(f"{note}.")
+    if voids.seam_cells:
+        width = float(f"{SEAM_GAP[0] * max(_cell_sides(raster.grid)):.3g}")
+        runner.reporter.warn(
+            f"Narrow gaps with {counted(voids.seam_cells, 'cell')} reach the raster's border, so they are "
+            f"taken for its collar, and are not filled. To fill them, add {spell('max_gap', figure(width))}."
+        )
     return VoidMap(raster, voids)

@@ -46,7 +46,7 @@ def fill_voids(raster: Raster, runner: Runner, request: Request) -> xr.Dataset |
     target = Target(raster.grid, WINDOW, max_distance=math.inf, near=math.inf)
 
     # Find the voids, and read the rims around them as points.
-    found = find_voids(runner, raster)
+    found = find_voids(runner, raster, options.grid.max_gap)
     counts: Report = {"void_cells": found.voids.void_cells, "collar_cells": found.voids.collar_cells}
     if not found.voids.void_cells:
         return _copy(raster, runner, request, target, counts)

@@ -1,5 +1,8 @@
 """A line has a height all along it, a TIN is its faces, and a placeholder is not a height."""
 
+import re
+import warnings
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -242,3 +245,36 @@ def test_a_file_of_zeros_is_named_beside_higher_ground(tmp_path):
     soundings(lambda x, y: 100 + x / 40).to_csv(tmp_path / "ground.csv", index=False)
     soundings(lambda x, y: 0 * x)[:70].to_csv(tmp_path / "houses.csv", index=False)
     assert "about 70 points" in zero_warnings(tmp_path / "*.csv")[0]
+
+
+def rings(height_of, reverse=False):
+    """Squares about one centre, with a vertex in the middle of each side. The reversed start at another."""
+    lines = []
+    for number in range(1, 5):
+        ring = shapely.get_coordinates(shapely.box(-1, -1, 1, 1).exterior.segmentize(1)) * 50 * number + 250
+        ring = np.vstack([ring[3::-1], ring[-2:2:-1]]) if reverse else ring
+        lines.append(shapely.LineString(np.c_[ring, np.full(len(ring), height_of(number))]))
+    return lines
+
+
+@pytest.mark.parametrize("in_two_files", [False, True])
+@pytest.mark.parametrize("difference", [0, 2])
+def test_lines_that_coincide_count_once(tmp_path, in_two_files, difference):
+    once = rings(lambda number: 2.0 * number)
+    again = rings(lambda number: 2.0 * number + difference, reverse=not in_two_files)
+    source = layer(once + again)
+    if in_two_files:
+        source = [tmp_path / "a.gpkg", tmp_path / "b.gpkg"]
+        for lines, path in zip((once, again), source, strict=True):
+            layer(lines).to_file(path)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        twice = distpu.grid(source, spacing=10, refine=False)
+    assert any("heights that differ by up to 2" in str(each.message) for each in caught) == bool(difference)
+    single = distpu.grid(layer(once), spacing=10, refine=False)
+    jobs = [distpu.submit(each, spacing=10, refine=False) for each in (layer(once), source)]
+    for job in jobs:
+        job.result()
+    points = [int(re.search(r"taken at (\d+) points", " ".join(job.status().notes))[1]) for job in jobs]
+    assert points[1] <= (2 if in_two_files else 1.1) * points[0]
+    assert float(np.abs(twice.z - single.z - difference / 2).median()) < 0.02

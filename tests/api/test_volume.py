@@ -238,3 +238,48 @@ def test_the_command_prints_writes_and_draws(bowl, tmp_path, monkeypatch, capsys
     assert "net_std (m3)" in capsys.readouterr().out
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("curve.png", "map.png"))
     assert main(["volume", "lake.zarr", "-o", "curve.csv"]) == 2 and "--overwrite" in capsys.readouterr().err
+
+
+def globe(west):
+    return dem(
+        lambda x, y: 1 + 0 * x, np.arange(0.5, 360) + west, np.arange(-89.5, 90), "EPSG:4326", units="m"
+    )
+
+
+def area_of(polygon, crs, raster):
+    within = pytest.importorskip("geopandas").GeoSeries([polygon], crs=crs)
+    return distpu.volume(raster, within=within)["area"].iloc[0]
+
+
+@pytest.mark.parametrize("west", [0, -180])
+@pytest.mark.parametrize("middle", [0, 180, -180, 360])
+def test_longitudes_wrap(west, middle):
+    expected = area_of(shapely.box(40, 40, 60, 55), "EPSG:4326", globe(0))
+    across = shapely.box(middle - 10, 40, middle + 10, 55)
+    assert area_of(across, "EPSG:4326", globe(west)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("west", [0, -180])
+@pytest.mark.parametrize("centre", [(0, 0), (3e5, -2e5), (0, 2e6)])
+@pytest.mark.parametrize("crs", ["EPSG:6931", "EPSG:6932"])  # equal-area, about each pole
+def test_a_polygon_may_hold_a_pole(west, centre, crs):
+    disc = shapely.Point(centre).buffer(1.5e6)
+    for polygon in (disc, disc.difference(shapely.Point(centre).buffer(5e5))):
+        assert area_of(polygon, crs, globe(west)) == pytest.approx(polygon.area, rel=0.005)
+
+
+def test_a_cap_of_latitudes_is_measured_on_a_polar_raster():
+    axis = np.arange(-2e6, 2e6, 1e4)
+    raster = dem(lambda x, y: 1 + 0 * x, axis, axis, "EPSG:6931", units="m")
+    cap = shapely.box(-180, 80, 180, 90)
+    assert area_of(cap, "EPSG:4326", raster) == pytest.approx(area_of(cap, "EPSG:4326", globe(0)), rel=0.005)
+
+
+def test_only_an_earlier_table_is_replaced(tmp_path, capsys):
+    dem(ramp, crs=CRS).to_netcdf(tmp_path / "a.nc")
+    (survey := tmp_path / "survey.csv").write_text("x,y,z\n1,2,3\n")
+    command = ["volume", str(tmp_path / "a.nc"), "--overwrite", "-o"]
+    assert main([*command, str(survey)]) != 0 and survey.read_text() == "x,y,z\n1,2,3\n"
+    assert "is not a table of volumes" in capsys.readouterr().err
+    for steps in ([], ["--steps", "2"], []):
+        assert main([*command, str(tmp_path / "volumes.csv"), *steps]) == 0

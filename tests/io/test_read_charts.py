@@ -5,6 +5,7 @@ import zipfile
 
 import pytest
 
+import distpu
 from distpu import InputError
 from distpu._geo.units import ZAxis
 from distpu._io.points.formats import s57
@@ -58,8 +59,9 @@ def write(path, *records, update=0, edition=1):
     return path
 
 
-def parameters(unit=1, datum=2):
-    return {"DSPM": struct.pack("<BI3BI4B2I", 20, 1, datum, 3, 12, 10000, unit, 1, 1, 1, 10**7, 10) + b"\x1f"}
+def parameters(unit=1, datum=2, sounding_datum=12):
+    values = 20, 1, datum, 3, sounding_datum, 10000, unit, 1, 1, 1, 10**7, 10
+    return {"DSPM": struct.pack("<BI3BI4B2I", *values) + b"\x1f"}
 
 
 def feature(number, depths, kind=SOUNDING, quality=None):
@@ -127,3 +129,22 @@ def test_a_chart_without_soundings_or_beyond_the_limit_is_refused(tmp_path, monk
     monkeypatch.setattr(s57, "MAX_BYTES", 100)
     with pytest.raises(InputError, match="limit for its format is 100"):
         read(path)
+
+
+def test_updates_are_found_in_the_folders_of_their_numbers(tmp_path):
+    for number in range(3):
+        (tmp_path / str(number)).mkdir()
+    path = write(tmp_path / "0/A.000", parameters(), *feature(1, [5]), *feature(2, [6]))
+    write(tmp_path / "1/A.001", deletion(1), update=1)
+    write(tmp_path / "2/A.002", *feature(3, [7]), update=2)
+    with zipfile.ZipFile(tmp_path / "charts.zip", "w") as archive:
+        for part in tmp_path.glob("*/A.*"):
+            archive.write(part, f"ENC_ROOT/A/{part.parent.name}/{part.name}")
+    for source in (path, tmp_path / "charts.zip", tmp_path / "*/A.*"):
+        assert read(source)[1].values.tolist() == [6, 7]
+
+
+def test_depths_in_a_great_lake_are_not_depths_below_sea_level(tmp_path):
+    path = write(tmp_path / "A.000", parameters(sounding_datum=25), *feature(1, [5, 6, 7]))
+    with pytest.raises(InputError, match=r"Great Lake's low water datum.*Great Lakes Datum 1985.*an offset"):
+        distpu.info(path, to_crs="EPSG:4326+5609")

@@ -173,7 +173,17 @@ SURFACES = {
         entity("POLYLINE", (70, 16), (71, 2), (72, 2)),
         *(entity("VERTEX", (10, CORNERS[number]), (70, 64)) for number in (0, 1, 3, 2)),
     ],
-    "MESH": [entity("MESH", *((10, each) for each in CORNERS), (93, 5), *((90, n) for n in (4, 0, 1, 2, 3)))],
+    "MESH": [
+        entity(
+            "MESH",
+            (92, 4),
+            *((10, each) for each in CORNERS),
+            (93, 5),
+            *((90, n) for n in (4, 0, 1, 2, 3)),
+            (94, 0),
+            (95, 0),
+        )
+    ],
 }
 
 
@@ -240,3 +250,84 @@ def test_breaklines_from_a_drawing_leave_out_what_lies_at_zero(drawing):
     with pytest.warns(InputWarning, match="1 line at exactly 0.*left out"):
         lines = open_shape("breaklines", drawing(*HILL), Frame()).shape.geometry()
     assert len(lines.geoms) == 10
+
+
+@pytest.fixture
+def document():
+    return pytest.importorskip("ezdxf").new()
+
+
+def saved(document, folder, format="asc"):
+    document.saveas(folder / "b.dxf", fmt=format)
+    return folder / "b.dxf"
+
+
+def add_surveyed_points(document, number_tag, height_tag):
+    document.blocks.new("MARK").add_circle((0, 0), 1)
+    for number in range(1, 9):
+        mark = document.modelspace().add_blockref("MARK", (number, 2 * number))
+        mark.add_attrib(number_tag, str(number), (number + 3, 0))
+        mark.add_attrib(height_tag, f"{50 + number}.5", (number + 3, 1))
+    return [[number, 2 * number, 50.5 + number] for number in range(1, 9)]
+
+
+def test_the_attribute_that_is_a_height_is_taken_where_its_block_is(document, tmp_path):
+    expected = add_surveyed_points(document, "POINT", "ELEV")
+    table = read(saved(document, tmp_path), z="Text")
+    assert rows(table) == expected and table.skipped["label that is not the height"] == 8
+
+
+def test_attributes_of_unknown_names_raise_a_question(document, tmp_path):
+    expected = add_surveyed_points(document, "A1", "A2")
+    path = saved(document, tmp_path)
+    with pytest.raises(InputError, match=r"'A1' \(1 to 8\), 'A2' \(51.5 to 58.5\)"):
+        read(path, z="Text")
+    assert rows(read(path, z="a2")) == expected
+    with pytest.raises(InputError, match=r"no such attribute.*'A1', 'A2'"):
+        read(path, z="A3")
+
+
+def test_a_layer_of_point_numbers_is_not_taken_for_heights(document, tmp_path):
+    for number in range(1, 9):
+        for layer, text in (("NUMBERS", number), ("LEVELS", 50.5 + number)):
+            document.modelspace().add_text(str(text), dxfattribs={"layer": layer, "insert": (number, 0)})
+    with pytest.raises(InputError, match="'NUMBERS' count from 1 to 8"):
+        read(saved(document, tmp_path), z="Text")
+    assert read(saved(document, tmp_path), z="Text", layer="LEVELS").values.min() == 51.5
+
+
+@pytest.mark.parametrize("alignment", ["LEFT", "RIGHT", "MIDDLE_CENTER"])
+@pytest.mark.parametrize("format", ["asc", "bin"])
+def test_a_label_lies_at_its_anchor(document, tmp_path, alignment, format):
+    from ezdxf.enums import TextEntityAlignment
+
+    text = (
+        document.modelspace().add_text("12.5").set_placement((10, 20), align=TextEntityAlignment[alignment])
+    )
+    if alignment != "LEFT":
+        text.dxf.insert = (1, 19)  # where its first letter begins, as AutoCAD writes it
+    assert rows(read(saved(document, tmp_path, format), z="Text")) == [[10, 20, 12.5]]
+
+
+def test_a_spline_follows_its_end_tangents(document, tmp_path):
+    spline = document.modelspace().add_spline([(0, 0, 5), (50, 0, 5), (100, 0, 5)])
+    spline.dxf.start_tangent, spline.dxf.end_tangent = (0, 1, 0), (0, 1, 0)
+    table = read(saved(document, tmp_path))
+    assert set(table.values) == {5} and table.points[[0, -1]].round(9).tolist() == [[0, 0], [100, 0]]
+    curve = np.array(list(spline.flattening(0.001)))
+    assert table.y.max() == pytest.approx(curve[:, 1].max(), abs=0.1) and table.y.max() > 5
+
+
+def test_a_block_that_is_not_used_makes_no_symbol_of_another(document, tmp_path):
+    terrain = document.blocks.new("TERRAIN")
+    for number in range(1, 4):
+        terrain.add_point((number, 0, number))
+    document.blocks.new("UNUSED").add_blockref("TERRAIN", (0, 0))
+    document.paperspace().add_blockref("TERRAIN", (0, 0))
+    document.modelspace().add_blockref("TERRAIN", (10, 0))
+    assert rows(read(saved(document, tmp_path))) == [[11, 0, 1], [12, 0, 2], [13, 0, 3]]
+
+
+def test_heights_where_older_or_smaller_programs_put_them(drawing):
+    path = drawing(polyline([(0, 0, 4), (1, 0, 5)]), entity("POINT", (38, 6), (10, (2, 0))))
+    assert rows(read(path)) == [[0, 0, 4], [1, 0, 5], [2, 0, 6]]

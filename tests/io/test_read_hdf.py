@@ -10,7 +10,6 @@ import pytest
 from surveys import SOUTH, WEST, save_geotiff
 
 import distpu
-from distpu._geo.units import ELLIPSOID
 from distpu._io.points.formats import bag, hdf_variables
 from distpu._io.points.opening import open_points
 from distpu._io.points.parsing.cf_flags import is_bad
@@ -72,7 +71,7 @@ def test_a_photon_is_signal_if_it_is_for_any_kind_of_surface(tmp_path, is_transp
     assert table.values.tolist() == [3, 4, 5, 6] and table.row.tolist() == [4, 5, 6, 7]
     assert table.skipped == {"noise photon, by signal_conf_ph": 4}
     assert table.used == {"ATL03 photons in gt1r": 4}
-    assert source.z_axis.datum == ELLIPSOID and not source.warnings
+    assert source.z_axis.datum == "the ITRF2014 ellipsoid" and not source.warnings
 
 
 def test_afterpulses_and_degraded_pointing_are_counted(tmp_path):
@@ -131,7 +130,7 @@ def test_each_product_has_its_own_height_and_flags(tmp_path, product):
     assert table.values.tolist() == [1, 4] and sum(table.skipped.values()) == 2
     assert table.y[0] == 60 < table.y[1] and "bottom" not in source.columns["x"]
     assert next(iter(table.used)).startswith(product) and not source.warnings
-    assert (source.z_axis.datum == ELLIPSOID) == (product not in ("ATL07", "ATL10"))
+    assert (source.z_axis.datum == "the ITRF2014 ellipsoid") == (product not in ("ATL07", "ATL10"))
 
 
 def test_other_heights_have_their_own_places_and_datums(tmp_path):
@@ -345,3 +344,12 @@ def test_a_bag_may_give_its_systems_as_epsg_codes_and_have_nominal_depths(tmp_pa
     assert source.crs.to_2d().name.startswith(pyproj.CRS(6339).name)
     assert (source.z_axis.datum, source.z_axis.positive) == ("Mean Lower Low Water", "up")
     assert "assumed speed of sound" in source.warnings[0]
+
+
+@pytest.mark.parametrize(("kind", "deviations"), [("productUncert", 1.96), ("cubeStdDev", 1)])
+def test_a_bags_uncertainty_becomes_one_standard_deviation(tmp_path, kind, deviations):
+    def edit(xml):
+        return re.sub(r"(?s)(<bag:verticalUncertaintyType>).*?(</bag:verticalU)", rf"\1{kind}\2", xml)
+
+    table, _ = read(save_bag(tmp_path, edit=edit))
+    np.testing.assert_allclose(table.uncertainty[:2], np.array([2, 0.5]) / deviations)

@@ -345,7 +345,7 @@ def test_every_folder_is_read_unless_one_is_chosen(kml, monkeypatch):
     path = kml(folder("low", *levels[:2]), *levels[2:])
     got = read(path)
     assert got.lines == [[z, z] for z in range(100, 150, 5)] and got.used["lines in folder '105 m'"] == 1
-    assert got.source.crs.to_epsg() == 4326 and got.source.z_axis == ZAxis("m", "up")
+    assert got.source.crs.to_epsg() == 4326 and got.source.z_axis == ZAxis("m", "up", "EGM96 geoid")
     assert read(path, layer="145 m").skipped == {"placemark in another folder": 9}
     assert read(path, layer="low").lines == [[100, 100], [105, 105]]
 
@@ -449,6 +449,24 @@ def test_a_kmz_is_read_beside_its_pictures(kml, tmp_path):
         archive.write(kml(placemark(5)), "doc.kml")
         archive.writestr("files/pin.png", b"")
     assert read(tmp_path / "a.kmz").z == read(tmp_path / "a.kmz", layer="doc.kml").z == [5, 5]
+
+
+def test_links_within_a_kmz_are_followed_once(kml, tmp_path):
+    def link(address):
+        return f"<NetworkLink><Link><href>{address}</href></Link></NetworkLink>"
+
+    with zipfile.ZipFile(tmp_path / "a.kmz", "w") as archive:
+        archive.write(kml(link("layers/a%20b.kml") + link("layers/c.kml") + link("gone.kml")), "doc.kml")
+        archive.write(kml(placemark(5) + link("c.kml") + link("../doc.kml")), "layers/a b.kml")
+        archive.write(kml(placemark(6)), "layers/c.kml")
+        archive.write(kml(placemark(7)), "layers/left over.kml")
+    assert read(tmp_path / "a.kmz").z == [5, 5, 6, 6]
+    assert read(tmp_path / "a.kmz", layer="c").z == read(tmp_path / "a.kmz", layer="layers/c.kml").z == [6, 6]
+    (table,) = open_points(tmp_path / "a.kmz", ReadOptions()).pieces[0].read()
+    assert sorted(table.warn_of) == [
+        "KML file in the archive that doc.kml does not link to",
+        "link to another file, which is not followed",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 from qgis import core
 
@@ -155,6 +156,29 @@ second.addParameterSources("INPUT", [fixed.fromChildOutput("first", "OUTPUT")])
 model.addChildAlgorithm(first)
 model.addChildAlgorithm(second)
 run("model", model)
+
+
+def cloud_options(condition, crs):
+    """Debian's QGIS cannot open a point cloud, so this stands in for the layer of a file in EPSG:32633."""
+    system = core.QgsCoordinateReferenceSystem
+    layer = SimpleNamespace(
+        name=lambda: "cloud",
+        providerType=lambda: "copc",
+        subsetString=lambda: condition,
+        crs=lambda: system(crs),
+        dataProvider=lambda: SimpleNamespace(crs=lambda: system("EPSG:32633")),
+    )
+    try:
+        return distpu_qgis.layers.reading_options(layer)
+    except core.QgsProcessingException as error:
+        return str(error)
+
+
+seen["clouds"] = [
+    cloud_options("", "EPSG:32633"),
+    cloud_options("Classification = 2 OR Classification IN (9,40)", "EPSG:25833"),
+    cloud_options("Z < 100", "EPSG:32633"),
+]
 
 Path("seen.json").write_text(json.dumps(seen, default=str))
 project.clear()

@@ -184,3 +184,9 @@ def test_the_labels_follow_from_the_options():
 def test_a_dialog_shows_no_example_for_a_terminal():
     for name, command in BUILD["describe_commands"]().items():
         assert command["summary"].endswith(".") and f"distpu {name}" not in command["summary"]
+
+
+def test_a_point_clouds_filter_and_crs_are_used_or_refused(seen):
+    plain, changed, refusal = seen["clouds"]
+    assert plain == {} and changed == {"crs": "EPSG:25833", "classes": "2,9,40"}
+    assert "has the filter Z < 100" in refusal

@@ -1,5 +1,7 @@
 """Filling a raster's voids, and changing nothing else."""
 
+import warnings
+
 import numpy as np
 import pytest
 from surveys import SITE, dem, hills, on_cells, report, save_geotiff
@@ -70,3 +72,27 @@ def test_limits_apply_only_to_filled_cells():
 def test_a_raster_with_no_valid_cell_is_refused():
     with pytest.raises(distpu.InputError, match="no valid cell"):
         distpu.fill(dem() * np.nan)
+
+
+@pytest.mark.parametrize("shape", [(90, 50), (600, 30)])
+def test_a_seam_is_pointed_out_and_max_gap_fills_it(shape):
+    truth = dem(shape=shape)
+    seam, collar = np.zeros((2, *shape), bool)
+    seam[:, 20:23] = seam[10:20, 14:28] = True  # with a wider void on it
+    collar[:, :2] = True  # narrow, but at the border
+    voided = truth.where(~seam & ~collar)
+    with pytest.warns(distpu.InputWarning, match=r"Narrow gaps.*max_gap=.?100"):
+        np.testing.assert_array_equal(distpu.fill(voided).z.isnull(), seam | collar)
+    np.testing.assert_array_equal(distpu.fill(voided, max_gap=30).z.isnull(), seam | collar)
+    filled = distpu.fill(voided, crs="EPSG:32633", max_gap="31m").z.values
+    np.testing.assert_array_equal(np.isnan(filled), collar)
+    np.testing.assert_allclose(filled[~collar], truth.values[~collar], atol=1)
+
+
+def test_a_slanting_collar_is_no_seam_and_max_gap_leaves_it():
+    rows, columns = np.indices((40, 50))
+    collar = (rows + 3 * columns < 45) | (2 * rows + columns > 100)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for options in ({}, {"max_gap": 80}):
+            np.testing.assert_array_equal(distpu.fill(dem().where(~collar), **options).z.isnull(), collar)

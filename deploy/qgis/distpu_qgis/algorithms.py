@@ -28,7 +28,7 @@ from qgis.core import (
 
 from .command import find_command, run_distpu
 from .flags import COMMANDS, advanced, arguments_for, is_given, parameter_for, title_of
-from .layers import Files
+from .layers import Files, reading_options
 from .styling import style_on_loading
 
 Parameters = dict[str, Any]
@@ -252,7 +252,8 @@ class Join(Algorithm):
                 sources.append({"path": path, **standing(str(number)), **({"z": z} if z else {})})
         others = self.parameterAsLayerList(parameters, "OTHERS", context)
         for place, layer in enumerate(others):
-            sources.append({"path": files.of_layer(layer), **standing("OTHERS", place / len(others) / 2)})
+            source = {"path": files.of_layer(layer), **reading_options(layer)}
+            sources.append(source | standing("OTHERS", place / len(others) / 2))
         if not sources:
             raise QgsProcessingException("Choose the sources to join.")
         # JSON's strings and numbers are TOML's too.

@@ -25,6 +25,9 @@ from qgis.core import (
 
 from .command import own_folder
 
+_POINT_CLOUDS = ("pdal", "copc")
+_BY_CLASS = re.compile(r'"?Classification"?\s*(?:=\s*(\d+)|IN\s*\(([\d,\s]+)\))', re.IGNORECASE)
+
 
 class Files:
     """A layer that is more than a file is copied to one.
@@ -54,7 +57,7 @@ class Files:
         if isinstance(layer, QgsVectorLayer):
             return _own_file(layer) or self._copy_features(layer, QgsFeatureRequest())
         path, is_as_stored = Path(layer.source()), layer.crs() == layer.dataProvider().crs()
-        if layer.providerType() in ("pdal", "copc") and path.is_file():
+        if layer.providerType() in _POINT_CLOUDS and path.is_file():
             return str(path.absolute())
         if layer.providerType() != "gdal":
             raise QgsProcessingException(
@@ -125,6 +128,30 @@ class Files:
             draft.parent.rename(folder)
         self._copies.append(folder)
         return str(folder / draft.name)
+
+
+def reading_options(layer: Any) -> dict[str, str]:
+    """Give the options with which a point cloud's file is read as its layer shows it.
+
+    A cloud is too large to copy. So a CRS that was set in QGIS becomes `crs`, and a filter becomes `classes`.
+    """
+    if layer.providerType() not in _POINT_CLOUDS:
+        return {}
+    options = {}
+    if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():
+        options["crs"] = (
+            layer.crs().authid() if layer.crs().authid().startswith("EPSG") else layer.crs().toWkt()
+        )
+    condition = layer.subsetString().strip() if hasattr(layer, "subsetString") else ""  # from QGIS 3.26
+    if not condition:
+        return options
+    terms = [_BY_CLASS.fullmatch(term.strip()) for term in re.split(r"(?i)\bOR\b", condition)]
+    if not all(terms):
+        raise QgsProcessingException(
+            f"The layer {layer.name()} has the filter {condition}, and distpu can filter a cloud only by its "
+            "classes. Export the filtered layer, or remove the filter."
+        )
+    return options | {"classes": ",".join(term[1] or term[2] for term in terms)}
 
 
 def _as_kind(feature: QgsFeature, kind: Any) -> QgsFeature:

@@ -32,7 +32,7 @@ class Chunks(NamedTuple):
         )
         for row, column in (place for place in itertools.product(*touched) if place in self.refs):
             top, left = row * self.side - rows.start, column * self.side - columns.start
-            chunk = workspace.load(self.refs[row, column], names=[name])[name]
-            part = chunk[max(-top, 0) : shape[0] - top, max(-left, 0) : shape[1] - left]
+            strip = workspace.load(self.refs[row, column], slice(max(-top, 0), shape[0] - top), [name])[name]
+            part = strip[:, max(-left, 0) : shape[1] - left]
             values[max(top, 0) :, max(left, 0) :][: part.shape[0], : part.shape[1]] = part
         return values

@@ -18,12 +18,12 @@ from typing import Any, BinaryIO, TypedDict
 
 import numpy as np
 
-from distpu._errors import InputError, require
-from distpu._geo.crs import crs_label
+from distpu._errors import InputError
+from distpu._geo.crs import crs_label, horizontal
 from distpu._geo.grid import Grid
-from distpu._io.outputs import cf, tiff
+from distpu._io.gdal_library import load_rasterio
+from distpu._io.outputs import cf, overviews, tiff
 from distpu._io.outputs.chunks import Chunks, ReadWindow
-from distpu._io.outputs.variables import VARIABLES
 from distpu._io.rasters.gdal import ignoring_warnings
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Record, Workspace
@@ -49,19 +49,37 @@ def compress_block(
     bands: Sequence[cf.Band], read: ReadWindow, grid: Grid, side: int, place: tuple[int, int]
 ) -> tuple[BlockSummary, Arrays]:
     """The arrays are the tiles' bytes, and what is left of each band for the smaller overviews."""
-    window, count = grid.window(*place, side), min(_levels_in(side), len(_shapes(grid.shape)))
+    count = min(_levels_in(side), len(_shapes(grid.shape)))
+    shapes = [grid.shape]
+    for _ in range(count):
+        shapes.append(overviews.half_of(shapes[-1]))
+    own = [replace(grid, shape=shape).window(*place, side >> level) for level, shape in enumerate(shapes)]
+    needed = [own[-1]]  # at each level, the block's own window and a few cells to its north and west
+    for shape in reversed(shapes[:-1]):
+        needed.insert(0, overviews.window_under(needed[0], shape))
+
     sizes: list[list[list[list[int]]]] = [[] for _ in range(count)]
     arrays = {}
     for band in bands:
-        values = read(band.name, *window)
+        values = read(band.name, *needed[0])
         for level in range(count):
-            tiles = _compress(values.astype(common_type(bands), copy=False), band)
-            across = math.ceil(values.shape[1] / TILE)
+            top, left = (
+                span.start - wider.start for span, wider in zip(own[level], needed[level], strict=True)
+            )
+            own_values = values[top:, left:]
+            tiles = _compress(own_values.astype(common_type(bands), copy=False), band)
+            across = math.ceil(own_values.shape[1] / TILE)
             sizes[level].append(np.reshape([len(tile) for tile in tiles], (-1, across)).tolist())
             arrays[f"{band.name}-{level}"] = np.frombuffer(b"".join(tiles), np.uint8)
-            values = _halve(values, band)
-        arrays[band.name] = values
+            values = overviews.halve(values, band, shapes[level], needed[level + 1])
+        arrays[band.name] = np.ascontiguousarray(values)
     return {"sizes": sizes}, arrays
+
+
+def needs_neighbours(shape: tuple[int, int], side: int) -> tuple[bool, bool]:
+    """Say whether `compress_block` reads cells to the north of a block of this side, and to its west."""
+    rows, columns = (cells % 2 ** _levels_in(side) > 0 for cells in shape)
+    return rows, columns
 
 
 def write_geotiff(
@@ -99,7 +117,7 @@ def _shapes(shape: tuple[int, int]) -> list[tuple[int, int]]:
     """Of the raster and of its overviews, the last of which fits in one tile."""
     shapes = [shape]
     while max(shapes[-1]) > TILE:
-        shapes.append((math.ceil(shapes[-1][0] / 2), math.ceil(shapes[-1][1] / 2)))
+        shapes.append(overviews.half_of(shapes[-1]))
     return shapes
 
 
@@ -130,33 +148,10 @@ def _copy_tiles(
                 file.write(workspace.load(block.ref, slice(*own[tile_row : tile_row + 2]), [name])[name].data)
 
 
-def _halve(values: np.ndarray, band: cf.Band) -> np.ndarray:
-    """The mean of the valid cells in each square of four; or the first, of angles and labels."""
-    if band.name in VARIABLES and not VARIABLES[band.name].has_a_mean:
-        return values[::2, ::2]
-    if values.shape[0] % 2 or values.shape[1] % 2:
-        values = np.pad(values, [(0, cells % 2) for cells in values.shape], "edge")
-
-    def total(cells: np.ndarray) -> np.ndarray:
-        pairs = np.add(cells[::2], cells[1::2], dtype=np.promote_types(values.dtype, np.float32))
-        return pairs[:, ::2] + pairs[:, 1::2]
-
-    is_empty = np.isnan(values)
-    if band.nodata is not None and not math.isnan(band.nodata):
-        is_empty |= values == band.nodata
-    if is_empty.any():
-        counts = total(~is_empty)
-        means = total(np.where(is_empty, 0, values)) / np.maximum(counts, 1)
-        means = np.where(counts > 0, means, values[::2, ::2])
-    else:
-        means = total(values) / 4
-    return (means if values.dtype.kind == "f" else np.rint(means)).astype(values.dtype, copy=False)
-
-
 @contextlib.contextmanager
 def _in_memory(dtype: np.dtype, **profile: Any) -> Iterator[tuple[Any, bytearray]]:
     """A new tiled TIFF, and what will hold its bytes once it is closed."""
-    rasterio = require("rasterio", "raster", "Writing a GeoTIFF")
+    rasterio = load_rasterio("Writing a GeoTIFF")
     layout = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band"}
     packing = {"compress": "deflate", "zlevel": 1, "predictor": 3 if dtype.kind == "f" else 2}
     container = {"driver": "GTiff", "bigtiff": "no", "endianness": "little"}
@@ -191,7 +186,7 @@ def _tags(grid: Grid, bands: Sequence[cf.Band], attrs: Mapping[str, Any]) -> dic
     from rasterio import Affine
 
     placing = {
-        "crs": None if grid.crs is None else grid.crs.to_wkt(),
+        "crs": None if grid.crs is None else _as_stored(grid.crs),
         "transform": Affine.from_gdal(*grid.geotransform),
     }
     profile = {"height": 1, "width": 1, "count": len(bands), "nodata": bands[0].nodata, "sparse_ok": True}
@@ -207,13 +202,19 @@ def _tags(grid: Grid, bands: Sequence[cf.Band], attrs: Mapping[str, Any]) -> dic
     return tiff.read_tags(bytes(content))
 
 
+def _as_stored(crs: Any) -> str:
+    """Give the CRS as WKT. GeoTIFF cannot hold a projection in 3D, so there only the band says what z is."""
+    is_projection_in_3d = crs.is_projected and not crs.is_compound
+    return str((horizontal(crs) if is_projection_in_3d else crs).to_wkt())
+
+
 def check_geotiff_holds(crs: Any) -> None:
     """GDAL puts a CRS that GeoTIFF cannot express in a second file, which would be left behind."""
     if crs is None:
         return
-    rasterio = require("rasterio", "raster", "Writing a GeoTIFF")
+    rasterio = load_rasterio("Writing a GeoTIFF")
     profile = {"driver": "GTiff", "height": 1, "width": 1, "count": 1, "dtype": "uint8"}
-    placing = {"crs": crs.to_wkt(), "transform": rasterio.Affine(2, 0, 0, 0, -2, 0)}
+    placing = {"crs": _as_stored(crs), "transform": rasterio.Affine(2, 0, 0, 0, -2, 0)}
     with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as trial:
         trial.open(**profile, **placing).close()
         with trial.open() as file:

@@ -10,11 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from distpu._io.outputs import cf
 from distpu._io.rasters.base import Raster
 from distpu._io.rasters.gdal import gdal_dataset, open_with_gdal
+
+try:
+    from xarray.core.indexing import IndexingSupport, LazilyIndexedArray, explicit_indexing_adapter
+
+    _CAN_BE_LAZY = True
+except ImportError:  # these are private, and without them each band is read whole
+    _CAN_BE_LAZY = False
 
 _CELLS_PER_READ = 1 << 22
 
@@ -27,9 +33,9 @@ class _LazyBand(BackendArray):
         self.dtype = np.promote_types(raster.dtype, np.float32 if unscaled else np.float64)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+        return explicit_indexing_adapter(key, self.shape, IndexingSupport.BASIC, self.read)
 
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+    def read(self, key: tuple[Any, ...]) -> np.ndarray:
         rows, cols = (
             range(cells)[part] if isinstance(part, slice) else range(cells)[part:][:1]
             for part, cells in zip(key, self.shape, strict=True)
@@ -54,5 +60,6 @@ def open_geotiff(url: str) -> xr.Dataset:
         raster = open_with_gdal(url, str(number))
         name = description or ("z" if number == 1 else f"band_{number}")
         band = cf.Band(name, raster.dtype, units=raster.units, axis=raster.declared)
-        bands[band] = indexing.LazilyIndexedArray(_LazyBand(raster))
+        cells = _LazyBand(raster)
+        bands[band] = LazilyIndexedArray(cells) if _CAN_BE_LAZY else cells.read(np.s_[:, :])
     return cf.as_dataset(raster.grid, bands, tags)

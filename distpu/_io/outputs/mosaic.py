@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
+from distpu._errors import InputError
 from distpu._geo.grid import Grid
 from distpu._io.locations import filesystem, staged, write_atomically
 from distpu._io.outputs import cf
@@ -19,6 +20,23 @@ from distpu._io.outputs.geotiff import TILE, common_type, write_geotiff
 # A tile is named after its job too, so that a new mosaic never changes the tiles of the one that it replaces.
 _TILE_NAME = re.compile(r"r\d+-c\d+-[0-9a-f]{16}\.tif")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
+
+
+def check_name(name: str) -> None:
+    """Refuse a file name from which GDAL would not find the mosaic's tiles again."""
+    if name[:1].isspace():
+        cause = "begins with a space"
+    elif "\\" in name:
+        cause = "has a backslash"
+    elif name[1:2] == ":":
+        cause = "begins as a drive's name does"
+    elif _NOT_IN_XML.search(name) or re.search("[\r\n\ufffe\uffff]", name):
+        cause = "has a character that XML cannot hold"
+    else:
+        return
+    raise InputError(
+        f"The output's name {name!r} {cause}, so the VRT could not point to its tiles. Choose another name."
+    )
 
 
 def tiles_folder(vrt: str) -> str:

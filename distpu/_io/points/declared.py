@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, cast
 from distpu._errors import InputError
 from distpu._geo.conversion import Frame
 from distpu._geo.crs import crs_label, horizontal, parse_crs, resolve_crs, same_crs
-from distpu._geo.units import ELLIPSOID, ZAxis, metres_in, unit_of
+from distpu._geo.datum_names import ELLIPSOID, ellipsoid_of, is_ellipsoid
+from distpu._geo.units import ZAxis, metres_in, unit_of
 from distpu._io.points.source import PointSource
 from distpu._options import ReadOptions
 from distpu._wording import spell
@@ -107,7 +108,7 @@ def with_given_axis(
         warnings = [
             f"{label} declares z as {axis.in_words()}, but {spell('crs')} overrules it."
             for label, axis in zip(labels, axes, strict=True)
-            if not axis.agrees_with(given)
+            if not axis.naming_ellipsoid_of(options.crs).agrees_with(given.naming_ellipsoid_of(options.crs))
         ]
         return [given] * len(axes), warnings
     for option in ("unit", "positive"):
@@ -129,7 +130,7 @@ def shared_axis(files: list[Declared]) -> ZAxis:
     That is metres and heights, if any file has those, and a datum of the ground before an ellipsoid.
     """
     axes = {
-        replace(file.frame.z, datum=None) if file.has_offset else file.frame.z: file.label
+        replace(file.frame.z, datum=None) if file.has_offset else file.frame.full_z: file.label
         for file in reversed(files)
     }
     for first, second in itertools.combinations(reversed(axes), 2):
@@ -140,7 +141,7 @@ def shared_axis(files: list[Declared]) -> ZAxis:
             )
     lengths = [axis.metres for axis in axes if axis.metres]
     senses = {axis.positive for axis in axes} - {None}
-    datums = sorted({axis.datum for axis in axes if axis.datum}, key=lambda name: (name == ELLIPSOID, name))
+    datums = sorted({axis.datum for axis in axes if axis.datum}, key=lambda name: (is_ellipsoid(name), name))
     shared = ZAxis(
         unit_of(_preferred(lengths)) if lengths else None,
         "up" if len(senses) > 1 else None,
@@ -161,12 +162,19 @@ def result_axis(own: ZAxis, wanted: ZAxis) -> tuple[ZAxis, list[str]]:
     warnings = []
     if own.unit is None and wanted.unit:
         warnings.append(f"z declares no unit, and is taken to be as the raster's: {wanted.in_words()}.")
+    elif own.datum is None and wanted.datum:
+        warnings.append(
+            f"z declares no vertical datum, so it is not shifted, and is taken to be on {wanted.datum}. "
+            f"If it is on another, name that with a vertical part in {spell('crs')}."
+        )
     return replace(wanted.over(own), name=own.name), warnings
 
 
 def result_frame(files: list[Declared], crs: Any, z_axis: ZAxis) -> Frame:
     """Without a CRS, x and y take one of the files' own units."""
     lengths = [length for file in files if (length := metres_in(file.frame.xy_unit))]
+    if crs is not None and is_ellipsoid(z_axis.datum) and z_axis.datum == ellipsoid_of(crs):
+        z_axis = replace(z_axis, datum=ELLIPSOID)
     has_lost_datum = z_axis.datum is None and any(file.has_offset for file in files)
     if crs is not None and (has_lost_datum or not ZAxis.of_crs(crs).agrees_with(z_axis)):
         crs = horizontal(crs)  # its vertical axis would mislabel z

@@ -18,7 +18,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from distpu._errors import InputError
-from distpu._io.locations import filesystem_of_url
+from distpu._io.locations import filesystem_of_url, version_in
 from distpu._io.network import NetworkError, is_web, patiently
 from distpu._io.remote import open_stream
 from distpu._io.windows import without_file_scheme
@@ -32,7 +32,6 @@ _COMPRESSIONS = {
 }
 # An S-57 file is in ISO 8211, which starts with a record's length, an interchange level and the letter L.
 _CHART_START = re.compile(rb"\d{5}[123 ]L")
-_VERSION_KEYS = ("ETag", "etag", "mtime", "LastModified", "Last-Modified", "updated", "created")
 
 
 @dataclass(frozen=True)
@@ -170,7 +169,7 @@ def _find_remote(url: str) -> list[File]:
     for name, info in listing.items():
         if info.get("type") == "directory":
             members = sorted(filesystem.find(name, detail=True).items())
-            versions = [(key, _remote_version(member)) for key, member in members]
+            versions = [(key, version_in(member)) for key, member in members]
             files.append(File(name, 0, digest(versions), is_folder=True))
             continue
         size = info.get("size")
@@ -178,12 +177,8 @@ def _find_remote(url: str) -> list[File]:
             is_web(url) and not patiently(url, partial(_serves_ranges, filesystem, name, size))
         ):
             size = -1
-        files.append(File(name, size, _remote_version(info)))
+        files.append(File(name, size, version_in(info)))
     return files
-
-
-def _remote_version(info: dict[str, Any]) -> str:
-    return " ".join(str(info[key]) for key in ("size", *_VERSION_KEYS) if key in info)
 
 
 def _serves_ranges(filesystem: Any, url: str, size: int) -> bool:
@@ -230,9 +225,23 @@ def is_chart(file: File) -> bool:
 
 
 def chart_updates(file: File) -> list[File]:
-    """The updates (.001, .002 and so on) that lie beside an S-57 chart. Any other file has none."""
+    """List the updates (.001, .002 and so on) of an S-57 chart. Any other file has none."""
     if file.suffix != ".000" or not file.is_local or not is_chart(file):
         return []
     chart = Path(file.path)
-    numbered = chart.parent.glob(f"{glob.escape(chart.stem)}.[0-9][0-9][0-9]")
-    return [local_file(path) for path in sorted(numbered) if path != chart]
+    name = f"{glob.escape(chart.stem)}.[0-9][0-9][0-9]"
+    found = [*chart.parent.parent.glob(f"[0-9]*/{name}"), *chart.parent.glob(name)]
+    by_number = {path.suffix: path for path in found if is_update_of(chart.as_posix(), path.as_posix())}
+    return [local_file(by_number[suffix]) for suffix in sorted(by_number)]
+
+
+def is_update_of(chart: str, path: str) -> bool:
+    """Say whether a path is that of one of a chart's updates. Both paths have forward slashes.
+
+    An update lies beside its chart. Or, as exchange sets have it, in the next folder, named by its number:
+    0/CHART.000 has 1/CHART.001.
+    """
+    own, other = PurePosixPath(chart), PurePosixPath(path)
+    if other.stem != own.stem or not re.fullmatch(r"\.(?!000)\d{3}", other.suffix):
+        return False
+    return other.parent in (own.parent, own.parent.parent / str(int(other.suffix[1:])))

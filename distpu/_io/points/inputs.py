@@ -53,12 +53,12 @@ def convert(raw: RawTable, origin: InputPiece, number: int) -> tuple[PointTable,
     own_crs, crs = conversion.source.crs, conversion.target.crs
     if len(raw) and own_crs is not None and own_crs.is_geographic:
         check_degrees(raw.x.min(), raw.y.min(), raw.x.max(), raw.y.max())
-    points = conversion.positions(raw.points)
+    points, values = conversion.points(raw.points, raw.values)
     if conversion.reprojects and crs is not None:
         is_placed = np.abs(points).max(axis=1) < _EDGE_OF_THE_MAP / crs.axis_info[0].unit_conversion_factor
         raw = raw.without(~is_placed, _OFF_THE_MAP)
         points = points[is_placed]
-    values = conversion.heights(raw.points, raw.values)
+        values = values[is_placed]
     variance = None
     if raw.uncertainty is not None:
         variance = (raw.uncertainty * conversion.deviation_factor(origin.uncertainty_unit)) ** 2
@@ -81,9 +81,7 @@ def convert(raw: RawTable, origin: InputPiece, number: int) -> tuple[PointTable,
 
 
 def _converted_faces(faces: np.ndarray, conversion: Conversion) -> np.ndarray:
-    corners = faces.reshape(-1, 3)
-    places, heights = conversion.positions(corners[:, :2]), conversion.heights(corners[:, :2], corners[:, 2])
-    converted = np.column_stack([places, heights]).reshape(-1, 3, 3)
+    converted = conversion.vertices(faces.reshape(-1, 3)).reshape(-1, 3, 3)
     return converted[np.isfinite(converted).all(axis=(1, 2))]  # the others' corners are counted as points
 
 
@@ -162,10 +160,8 @@ def settle_files(
 
     shared = shared_axis(files)
     z_axis, guesses = result_axis(shared, wanted.z)
-    if own_crs is not None and crs is own_crs and not ZAxis.of_crs(crs).agrees_with(z_axis):
-        # Another file's CRS may have the vertical axis that the result has.
-        agreeing = (part.crs for _, part in source.files if part.z_axis == z_axis and same_crs(part.crs, crs))
-        own_crs = crs = next(agreeing, crs)
+    if own_crs is not None and crs is own_crs:
+        own_crs = crs = _labelling_z(crs, source, z_axis)
     frame = result_frame(files, crs, z_axis)
     if not in_several_systems([file.frame.crs for file in files]):
         files = [file._replace(frame=file.frame._replace(crs=own_crs)) for file in files]
@@ -176,6 +172,17 @@ def settle_files(
         notes=[f"Columns: {columns}.", *converted.notes] if columns else converted.notes,
         warnings=at_most([*source.warnings, *warnings, *guesses, *converted.warnings]),
     )
+
+
+def _labelling_z(crs: Any, source: PointSource, z_axis: ZAxis) -> Any:
+    """Give `crs`. But if its vertical axis is not the result's, prefer another file's CRS whose axis is."""
+    wanted = z_axis.naming_ellipsoid_of(crs)
+    if ZAxis.of_crs(crs).naming_ellipsoid_of(crs).agrees_with(wanted):
+        return crs
+    for _, part in source.files:
+        if part.z_axis.naming_ellipsoid_of(crs) == wanted and same_crs(part.crs, crs):
+            return part.crs
+    return crs
 
 
 def into_frame(source: PointSource, files: list[Declared], frame: Frame, shared: ZAxis = ZAxis()) -> Input:
@@ -189,14 +196,14 @@ def into_frame(source: PointSource, files: list[Declared], frame: Frame, shared:
     for (label, own, has_offset), (_, part), name in zip(files, source.files, names, strict=True):
         if own.z.unit is None and shared.unit not in (None, "m"):
             remarks.warnings.append(f"{label} declares no unit for z, and is taken to be in {shared.unit}.")
-        own = own._replace(z=own.z.over(shared).over(frame.z))
+        own = own._replace(z=own.z.over(shared).over(frame.full_z))
         try:
             conversion = conversion_between(own, frame, label, on_the_datum)
         except InputError:
             if not has_offset:
                 raise
             conversion = conversion_between(own._replace(z=replace(own.z, datum=None)), frame, label)
-        if has_offset and conversion.shift is None and own.z.datum not in (None, frame.z.datum):
+        if has_offset and conversion.shift is None and own.full_z.datum not in (None, frame.full_z.datum):
             remarks.notes.append(f"{label} has z on {own.z.datum}. Only its offset moves it from that datum.")
         notes, warnings = conversion.remarks(label)
         remarks.notes.extend(notes)
@@ -207,10 +214,7 @@ def into_frame(source: PointSource, files: list[Declared], frame: Frame, shared:
             InputPiece(piece, conversion, name, uncertainty_unit=part.uncertainty_unit, cell=cell)
             for piece in part.pieces
         ]
-        breaklines += [
-            np.column_stack([conversion.positions(line[:, :2]), conversion.heights(line[:, :2], line[:, 2])])
-            for line in part.breaklines
-        ]
+        breaklines += [conversion.vertices(line) for line in part.breaklines]
     return Input(
         pieces, frame, files[0].frame.crs, source, breaklines, at_most(remarks.notes), remarks.warnings
     )

@@ -12,11 +12,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from distpu._errors import InputError
+from distpu._errors import InputError, require
 from distpu._io.points.files import File, compression_of, definitions_of, is_chart
 from distpu._io.points.parsing.text_layout import plain_text
 from distpu._io.points.source import PointSource
 from distpu._io.rasters.opening import is_raster
+from distpu._io.store.records import MAGIC
 from distpu._options import ReadOptions
 
 
@@ -24,6 +25,7 @@ class FileFormat(NamedTuple):
     reader: str
     signatures: tuple[bytes, ...] = ()  # how such a file starts
     suffixes: tuple[str, ...] = ()
+    library: tuple[str, str] | None = None  # that the reader imports at once, and the extra that has it
 
 
 class ObjectFormat(NamedTuple):
@@ -43,7 +45,7 @@ FILE_FORMATS = (
     FileFormat("vector:open_vector", (), (".shp", ".gpkg", ".geojson", ".fgb", ".gml", ".dgn", ".mif")),
     FileFormat("gpx:open_gpx", (), (".gpx",)),
     FileFormat("kml:open_kml", (), (".kml",)),
-    FileFormat("dxf:open_dxf", (), (".dxf",)),
+    FileFormat("dxf:open_dxf", (), (".dxf",), ("ezdxf", "vector")),
     FileFormat("s57:open_s57", (), (".000",)),
     FileFormat("hdf:open_hdf", (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"), (".h5", ".hdf5", ".he5")),
     FileFormat("mgd77t:open_mgd77t", (), (".m77t",)),
@@ -111,6 +113,11 @@ def open_file(file: File, options: ReadOptions) -> PointSource:
     if nested or head.startswith(b"\xd0\xcf\x11\xe0"):
         kind = "an archive inside another" if nested else "an old or encrypted Excel workbook"
         raise InputError(f"{file.label} is {kind}. Unpack it, or save it as xlsx or CSV.")
+    if head.startswith(MAGIC):
+        raise InputError(
+            f"{file.label} is a saved surface, which keeps no points. Grid it alone, and use that raster "
+            "here; or give the points that it was fitted to."
+        )
     found = next((format for format in FILE_FORMATS if head.startswith(format.signatures)), None)
     if found is None and is_chart(file) and file.suffix != ".000":
         raise InputError(
@@ -130,9 +137,27 @@ def open_file(file: File, options: ReadOptions) -> PointSource:
         found = next((format for format in FILE_FORMATS if file.suffix in format.suffixes), FILE_FORMATS[-1])
         if file.suffix == ".000" and "\0" not in start and not is_chart(file):
             found = FILE_FORMATS[-1]  # the first of some numbered files of text
+        if found is FILE_FORMATS[-1]:
+            _refuse_xml(file, start)
         if found.signatures:
             raise InputError(
                 f"{file.label} does not start as a {file.suffix} file does, so it is corrupt or misnamed. "
                 "Copy or export it again."
             )
+    if found.library:
+        require(*found.library, f"Reading {file.label}")
     return _reader(found.reader)(file, options)
+
+
+def _refuse_xml(file: File, start: str) -> None:
+    """Refuse a file that starts as XML or HTML does, since some of its lines might pass for a table."""
+    if not re.match(r"\s*<(?:\?xml|!DOCTYPE|!--|html|[\w:]+\s+xmlns)", start, re.IGNORECASE):
+        return
+    root = re.search(r"<([\w:.-]+)", re.sub(r"(?s)<!--.*?-->", "", start))
+    name = root[1] if root else "?"
+    if name.lower() == "html":
+        raise InputError(f"{file.label} is a web page, and not data. Download the file itself again.")
+    raise InputError(
+        f"{file.label} is XML of a kind that distpu does not read: its first element is <{name[:60]}>. "
+        "It reads LandXML, and files that end in .gpx, .kml and .gml. Convert it to GeoTIFF or a table."
+    )

@@ -16,7 +16,6 @@ import re
 from typing import Any, NamedTuple
 
 from distpu._geo.crs import declared_crs, horizontal
-from distpu._geo.datums import datum_named
 from distpu._geo.units import ZAxis
 
 NO_VALUE = 1e6  # whatever fill value the HDF5 dataset declares
@@ -24,12 +23,16 @@ OVERVIEW_ONLY = (
     "has a variable resolution, but only its coarse overview is read. If it is packed, unpack it to a .bag."
 )
 _NOMINAL = "has depths for an assumed speed of sound, and not true ones. They may be a few per cent off."
+# NOAA's "product uncertainty", and the mean of the soundings' total propagated errors, are at 95% confidence.
+_AT_95_PER_CENT = re.compile(r"product[ _]?uncert|noaaProduct|average[ _]?TPE", re.IGNORECASE)
+_DEVIATIONS_AT_95 = 1.96
 
 
 class BagMetadata(NamedTuple):
     crs: Any
     z_axis: ZAxis
     doubts: tuple[str, ...]  # each follows the file's name in a warning
+    deviations_in_uncertainty: float  # how many standard deviations the uncertainty layer stands for
 
 
 def read_metadata(dataset: Any, crs: Any, label: str, crs_is_given: bool) -> BagMetadata:
@@ -53,14 +56,16 @@ def read_metadata(dataset: Any, crs: Any, label: str, crs_is_given: bool) -> Bag
     if "MAX_RESOLUTION_X" in dataset.tags():
         doubts.append(OVERVIEW_ONLY)
     # The specification has metres, positive up. Its vertical CRS only names the datum, often as a depth.
-    return BagMetadata(crs, ZAxis("m", "up", datum), tuple(doubts))
+    z_axis = ZAxis("m", "up", datum)
+    is_at_95 = any(_AT_95_PER_CENT.search(each) for each in _elements(xml, "verticalUncertaintyType"))
+    return BagMetadata(crs, z_axis, tuple(doubts), _DEVIATIONS_AT_95 if is_at_95 else 1.0)
 
 
 def _vertical_datum(systems: list[str], codes: list[str]) -> str | None:
     """From version 1.5 it is the second reference system. Before that it was a part of the first."""
     for system in systems:
         for element in _elements(system, "verticalDatum"):
-            return datum_named(_text(element))
+            return _text(element)
     if len(codes) < 2:
         return None
     if _is_epsg(codes[1], systems[1]):
@@ -72,7 +77,7 @@ def _vertical_datum(systems: list[str], codes: list[str]) -> str | None:
             return None
         return vertical.datum.name if vertical.is_vertical and vertical.datum else None
     named = re.search(r'VERT_DATUM\[\s*"([^"]*\w[^"]*)"', codes[1].replace("&quot;", '"'))
-    return datum_named(named[1]) if named else None
+    return named[1] if named else None
 
 
 def _is_epsg(code: str, system: str) -> bool:

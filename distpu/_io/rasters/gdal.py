@@ -15,10 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from distpu._errors import InputError, require, warn
+from distpu._errors import InputError, warn
 from distpu._geo.crs import declared_crs
 from distpu._geo.grid import Grid
+from distpu._geo.units import ZAxis
 from distpu._io import cf_conventions
+from distpu._io.gdal_library import load_rasterio
 from distpu._io.locations import absolute, file_name, is_remote, local_copy
 from distpu._io.network import raising_first
 from distpu._io.rasters import bag
@@ -43,6 +45,7 @@ class GdalRaster(Raster):
     band: int
     other_bands: tuple[str, ...] = ()  # by name, or else by number
     doubts: tuple[str, ...] = ()  # about its values; each follows the file's name in a warning
+    deviations_in_uncertainty: float = 1.0  # as in `BagMetadata`
 
     def _read_in_file_order(self, rows: slice, cols: slice) -> tuple[np.ndarray, np.ndarray]:
         window = (rows.start, rows.stop), (cols.start, cols.stop)
@@ -83,7 +86,7 @@ def zipped_rasters(url: str) -> list[str]:
 @contextmanager
 def gdal_dataset(url: str, member: str | None = None) -> Iterator[Any]:
     """Open a raster with rasterio, turning its failures into messages."""
-    rasterio = require("rasterio", "raster", f"Reading {url}")
+    rasterio = load_rasterio(f"Reading {url}")
     name, opener = url, None
     faults: list[Exception] = []
     if member is not None:
@@ -142,9 +145,11 @@ def open_with_gdal(url: str, variable: str | None, crs_is_given: bool = False) -
         )
         z_axis = cf_conventions.z_axis_of(dataset.tags(band) | {"units": dataset.units[band - 1]})
         nodata = dataset.nodatavals[band - 1]
+        z_axis = z_axis.over(_axis_of_format(dataset))
         doubts: tuple[str, ...] = ()
+        deviations = 1.0
         if dataset.driver == "BAG":
-            crs, z_axis, doubts = bag.read_metadata(dataset, crs, url, crs_is_given)
+            crs, z_axis, doubts, deviations = bag.read_metadata(dataset, crs, url, crs_is_given)
             nodata = bag.NO_VALUE
         bands = _band_names(dataset)
         grid = Grid(
@@ -172,7 +177,13 @@ def open_with_gdal(url: str, variable: str | None, crs_is_given: bool = False) -
             band=band,
             other_bands=(*bands[: band - 1], *bands[band:]),
             doubts=doubts,
+            deviations_in_uncertainty=deviations,
         )
+
+
+def _axis_of_format(dataset: Any) -> ZAxis:
+    """Give what a format's specification says of its heights, where GDAL does not pass that on."""
+    return ZAxis("m", "up", "EGM96") if dataset.driver == "SRTMHGT" else ZAxis()
 
 
 def _band_names(dataset: Any) -> list[str]:

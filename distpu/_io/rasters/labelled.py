@@ -100,13 +100,23 @@ def open_netcdf(url: str, **options: Any) -> xr.Dataset:
     return xr.open_dataset(xr.backends.NetCDF4DataStore(manager), cache=False, **options)
 
 
+def lock_of_xarray() -> Any:
+    """Give the lock that xarray holds while it reads NetCDF, as a user's other thread may be doing.
+
+    Its name is private. If it has moved, `NETCDF_LOCK` still keeps distpu's own threads apart.
+    """
+    try:
+        from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+    except ImportError:
+        return nullcontext()
+    return NETCDF4_PYTHON_LOCK
+
+
 def close_netcdf(url: str) -> None:
     """Let Windows replace a file that Datasets from `open_netcdf` hold open. Their next read reopens it."""
     if not (IS_WINDOWS and _FILE_MANAGERS):
         return
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    with NETCDF_LOCK, NETCDF4_PYTHON_LOCK:
+    with NETCDF_LOCK, lock_of_xarray():
         for manager, opened in list(_FILE_MANAGERS.items()):
             if lies_in(opened, url):
                 manager.close()
@@ -170,7 +180,7 @@ def _describe(dataset: xr.Dataset, variable: str, url: str | None, engine: str, 
         raise InputError(f"{label} holds {array.dtype} values, not heights. Give a raster of real numbers.")
     y_dim, x_dim = _map_dimensions(array, label)
     variables = {str(name): each.attrs for name, each in dataset.variables.items()}
-    mapping = cf_conventions.grid_mapping(array.encoding | array.attrs, variables)
+    mapping = cf_conventions.grid_mapping(array.encoding | array.attrs, variables, [str(x_dim), str(y_dim)])
     axes = array[x_dim].attrs, array[y_dim].attrs
     length = cf_conventions.axis_length(*axes, label)
     crs = cf_conventions.crs_of(array.attrs, mapping, *axes, dataset.attrs, label, crs_is_given)
@@ -218,7 +228,7 @@ def _describe(dataset: xr.Dataset, variable: str, url: str | None, engine: str, 
         scale=float(array.attrs.get("scale_factor", 1.0)),
         offset=float(array.attrs.get("add_offset", 0.0)),
         units=array.attrs.get("units"),
-        declared=cf_conventions.z_axis_of(array.attrs),
+        declared=cf_conventions.z_axis_of(array.attrs, mapping),
         xy_unit=unit_of(length) if length and crs is None else None,
         valid=valid_range(array, dtype),
         south_up=y_step > 0,

@@ -1,4 +1,8 @@
-"""Finding a raster's voids window by window, and telling them from the nodata collar around it."""
+"""Finding a raster's voids window by window, and telling them from the nodata collar around it.
+
+A *gap* is the height and the width, in cells, of a box. Nodata in which that box does not fit is narrow, and
+is never collar. Beyond the raster's border there is room for any box. `NO_GAP` fits everywhere.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,11 @@ import numpy as np
 from distpu._io.rasters.base import Raster
 
 Window = tuple[int, int]
+Gap = tuple[int, int]
+
+NO_GAP = (1, 1)
+SEAM_GAP = (10, 10)  # collar that is narrower than this, and long, is pointed out as a seam
+_SHORTEST_SEAM = 3 * SEAM_GAP[0]
 
 RIM_CELLS = 8  # the width of the rim around the narrowest void
 # A wider void has a wider rim, because the patches in it take points from further out. Its *core* is the
@@ -32,6 +41,7 @@ class WindowSummary:
     nodata_cells: int
     labels: np.ndarray
     cells: np.ndarray
+    seam_cells: np.ndarray  # how many of each component's cells lie in seams
     # Along the top, bottom, left and right: 0 for a valid cell, or 1 + its component's place in `labels`.
     edges: tuple[np.ndarray, ...]
 
@@ -44,6 +54,8 @@ class Voids:
     collar_labels: dict[Window, np.ndarray]  # only windows that have both voids and collar
     collar_cells: int
     rim_windows: list[Window]  # those in which `rim_points` may find any
+    seam_cells: int  # of the collar
+    gap: Gap
 
     @property
     def void_cells(self) -> int:
@@ -54,37 +66,67 @@ class Voids:
         return sorted(self.cells_by_window)
 
 
-def scan_window(raster: Raster, row: int, col: int, size: int) -> WindowSummary:
-    missing = raster.read_masked(*raster.grid.window(row, col, size))[1]
-    reaching = cells = np.empty(0, np.int64)
+def scan_window(raster: Raster, row: int, col: int, size: int, gap: Gap = NO_GAP) -> WindowSummary:
+    window = raster.grid.window(row, col, size)
+    missing = raster.read_masked(*window)[1]
+    wide = _wide_nodata(raster, window, gap, missing)
+    reaching = cells = seam_cells = np.empty(0, np.int64)
     edges: tuple[np.ndarray, ...] = ()
-    if any(side.any() for side in _sides(missing)):
-        labels = _label(missing)
+    if any(side.any() for side in _sides(wide)):
+        labels = _label(wide)
         reaching = np.setdiff1d(np.concatenate(_sides(labels)), 0)
         cells = np.bincount(labels.ravel())[reaching]
+        seams = _seams(raster, window, missing) if gap == NO_GAP else np.zeros_like(missing)
+        seam_cells = np.bincount(labels[seams], minlength=reaching[-1] + 1)[reaching]
         narrow = np.min_scalar_type(len(reaching))
         edges = tuple(np.searchsorted(reaching, side, side="right").astype(narrow) for side in _sides(labels))
-    return WindowSummary((row, col), raster.grid.shape, size, int(missing.sum()), reaching, cells, edges)
+    nodata_cells = int(missing.sum())
+    return WindowSummary(
+        (row, col), raster.grid.shape, size, nodata_cells, reaching, cells, seam_cells, edges
+    )
 
 
-def join_windows(summaries: Iterable[WindowSummary]) -> Voids:
+def _wide_nodata(raster: Raster, window: tuple[slice, slice], gap: Gap, missing: np.ndarray) -> np.ndarray:
+    """Say which of a window's `missing` cells lie in some box of the gap's size that has no valid cell."""
+    if gap == NO_GAP or missing.all() or not missing.any():
+        return missing
+    from scipy import ndimage
+
+    rows, cols = (slice(span.start - side, span.stop + side) for span, side in zip(window, gap, strict=True))
+    whole = slice(0, raster.grid.shape[0]), slice(0, raster.grid.shape[1])
+    around = np.ones((rows.stop - rows.start, cols.stop - cols.start), bool)
+    around[_overlap(whole, (rows, cols))] = raster.read_masked(*_overlap((rows, cols), whole))[1]
+    return ndimage.grey_opening(around, size=gap)[_overlap(window, (rows, cols))]
+
+
+def _seams(raster: Raster, window: tuple[slice, slice], missing: np.ndarray) -> np.ndarray:
+    """Say which of a window's `missing` cells lie in long and narrow strips."""
+    from scipy import ndimage
+
+    strips = _label(missing & ~_wide_nodata(raster, window, SEAM_GAP, missing))
+    lengths = [max(span.stop - span.start for span in box) for box in ndimage.find_objects(strips)]
+    return np.array([0, *lengths])[strips] >= min(_SHORTEST_SEAM, *raster.grid.shape)
+
+
+def join_windows(summaries: Iterable[WindowSummary], gap: Gap = NO_GAP) -> Voids:
     """Join the components of every window of a raster, and sort them into voids and collar."""
     by_window = {summary.window: summary for summary in summaries}
     counts = np.array([len(summary.labels) for summary in by_window.values()])
     first_part = dict(zip(by_window, (np.cumsum(counts) - counts).tolist(), strict=True))
     is_collar = _find_collar(by_window, first_part, int(counts.sum()))
-    cells_by_window, collar_labels, collar_cells = {}, {}, 0
+    cells_by_window, collar_labels, collar_cells, seam_cells = {}, {}, 0, 0
     for window, summary in by_window.items():
         collar = is_collar[first_part[window] :][: len(summary.labels)]
         collar_here = int(summary.cells[collar].sum())
         collar_cells += collar_here
+        seam_cells += int(summary.seam_cells[collar].sum())
         if summary.nodata_cells > collar_here:
             cells_by_window[window] = summary.nodata_cells - collar_here
             if collar_here:
                 collar_labels[window] = summary.labels[collar]
     some = next(iter(by_window.values()))
     near = {other for window in cells_by_window for other in _around(window, some.size, some.raster_shape)}
-    return Voids(cells_by_window, collar_labels, collar_cells, sorted(near))
+    return Voids(cells_by_window, collar_labels, collar_cells, sorted(near), seam_cells, gap)
 
 
 def void_mask(raster: Raster, row: int, col: int, size: int, joined: Voids) -> np.ndarray:
@@ -94,7 +136,8 @@ def void_mask(raster: Raster, row: int, col: int, size: int, joined: Voids) -> n
         return np.zeros((rows.stop - rows.start, cols.stop - cols.start), bool)
     missing = raster.read_masked(rows, cols)[1]
     if (row, col) in joined.collar_labels:
-        missing &= ~np.isin(_label(missing), joined.collar_labels[row, col])
+        wide = _wide_nodata(raster, (rows, cols), joined.gap, missing)
+        missing &= ~np.isin(_label(wide), joined.collar_labels[row, col])
     return missing
 
 

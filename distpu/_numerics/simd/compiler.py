@@ -9,6 +9,7 @@ named by a digest of all the compiled source files, and an edit to any of them s
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import sys
@@ -18,8 +19,6 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 
 def _source_digest(folder: Path = Path(__file__).parents[1]) -> str:
@@ -73,15 +72,26 @@ def _cache_folder() -> Path | None:
 
 
 CACHE = _cache_folder()
+
+
+def _those_known(**options: Any) -> dict[str, Any]:
+    """Keep those of Numba's undocumented options that this version has. They only make the code faster."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
 _OPTIONS: dict[str, Any] = {
     "nogil": True,  # threads run compiled code at the same time
     "error_model": "numpy",  # a division by zero gives infinity or NaN, and raises nothing
-    "no_cfunc_wrapper": True,  # no C code calls these functions, so no entry for it is compiled
+    **_those_known(no_cfunc_wrapper=True),  # no C code calls these functions, so no entry for it is compiled
 }
 _INNER_OPTIONS: dict[str, Any] = {
     **_OPTIONS,
-    "no_cpython_wrapper": True,  # no entry for Python is compiled either
-    "_nrt": False,  # no references to arrays are counted, so no array can be allocated
+    **_those_known(no_cpython_wrapper=True),  # no entry for Python is compiled either
+    **_those_known(_nrt=False),  # no references to arrays are counted, so no array can be allocated
 }
 
 
@@ -90,32 +100,41 @@ def is_cached() -> bool:
     return CACHE is not None and any(CACHE.glob("*/fitting.*.nbi"))
 
 
-class _Cache(FunctionCache):
-    """A cache of one function that loads quickly, and whose failures cost only a new compilation.
+@functools.cache
+def _cache_class() -> type:
+    """Give the class of a function's cache. It is built on Numba's private one, so this may raise."""
+    from numba.core.caching import FunctionCache
 
-    Numba's own cache raises on every call once one of its files is damaged, or cannot be written.
-    """
+    class Cache(FunctionCache):
+        """A cache of one function that loads quickly, and whose failures cost only a new compilation.
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Give the cached machine code for these argument types, or None if it must be compiled."""
-        # Numba's method first loads all that compiling needs, and SciPy with it, which is a fifth of a small
-        # job's time. Code that is already compiled needs only the memory manager, so try with that alone.
-        with contextlib.suppress(Exception):
-            rtsys.initialize(context)
-            loaded = self._load_overload(signature, context)
-            if loaded is not None:
-                return loaded
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            with contextlib.suppress(OSError):
-                self.flush()  # forget the damaged entries
-            return None
+        Numba's own cache raises on every call once one of its files is damaged, or cannot be written.
+        """
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        """Save the machine code, if that is possible."""
-        with contextlib.suppress(Exception):
-            super().save_overload(signature, result)
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            """Give the cached machine code for these argument types, or None if it must be compiled."""
+            # Numba's method first loads all that compiling needs, and SciPy with it, which is a fifth of a
+            # small job's time. Compiled code needs only the memory manager, so try with that alone.
+            with contextlib.suppress(Exception):
+                from numba.core.runtime import rtsys
+
+                rtsys.initialize(context)
+                loaded = self._load_overload(signature, context)
+                if loaded is not None:
+                    return loaded
+            try:
+                return super().load_overload(signature, context)
+            except Exception:
+                with contextlib.suppress(Exception):
+                    self.flush()  # forget the damaged entries
+                return None
+
+        def save_overload(self, signature: Any, result: Any) -> None:
+            """Save the machine code, if that is possible."""
+            with contextlib.suppress(Exception):
+                super().save_overload(signature, result)
+
+    return Cache
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -125,8 +144,13 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     numba.config.CACHE_DIR = str(CACHE)  # type: ignore[attr-defined]
     try:
         dispatcher = numba.njit(**_OPTIONS)(function)
-        if CACHE is not None:
-            dispatcher._cache = _Cache(function)  # type: ignore[attr-defined]
+        if CACHE is None:
+            return dispatcher
+        try:
+            assert hasattr(dispatcher, "_cache")
+            dispatcher._cache = _cache_class()(function)
+        except Exception:  # Numba's private names have changed, so its ordinary cache must do
+            return numba.njit(cache=True, **_OPTIONS)(function)
         return dispatcher
     finally:
         numba.config.CACHE_DIR = previous_folder  # type: ignore[attr-defined]

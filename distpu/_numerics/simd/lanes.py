@@ -20,7 +20,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8  # the number of lanes
@@ -108,10 +107,17 @@ _define_operator((operator.mul, operator.imul), "fmul")
 _define_operator((operator.truediv, operator.itruediv), "fdiv")
 
 
+def _declared(builder: Any, function_type: Any, name: str) -> Any:
+    """Give one of LLVM's built-in functions, which a module must declare once before it calls it."""
+    if name not in builder.module.globals:
+        ir.Function(builder.module, function_type, name)
+    return builder.module.globals[name]
+
+
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
     """Emit a call of one of LLVM's built-in functions on vectors of doubles."""
     function_type = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
-    function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.v{WIDTH}f64")
+    function = _declared(builder, function_type, f"llvm.{name}.v{WIDTH}f64")
     return builder.call(function, vectors)
 
 
@@ -166,9 +172,7 @@ def _inverse_sqrt(builder: Any, x: Any) -> Any:
     g (1 + e / 2 + 3 e² / 8) gives that to double precision.
     """
     singles = ir.VectorType(ir.FloatType(), WIDTH)
-    single_sqrt = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(singles, [singles]), f"llvm.sqrt.v{WIDTH}f32"
-    )
+    single_sqrt = _declared(builder, ir.FunctionType(singles, [singles]), f"llvm.sqrt.v{WIDTH}f32")
     root = builder.call(single_sqrt, [builder.fptrunc(x, singles)])
     guess = builder.fpext(builder.fdiv(singles([1.0] * WIDTH), root), _DOUBLES)
     error = _multiply_add(builder, builder.fneg(x), builder.fmul(guess, guess), _constant(1.0))

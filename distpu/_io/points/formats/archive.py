@@ -9,6 +9,7 @@ from pathlib import PurePosixPath
 from distpu._errors import InputError
 from distpu._io.points.files import File
 from distpu._io.points.formats.excel import open_excel
+from distpu._io.points.formats.kml_placemarks import KMZ_ROOT
 from distpu._io.points.layers import pick_layer
 from distpu._io.points.registry import FILE_FORMATS, open_file
 from distpu._io.points.source import PointSource
@@ -28,13 +29,16 @@ def open_archive(file: File, options: ReadOptions) -> PointSource:
         name for name in names if any(name.lower().endswith(format.suffixes) for format in FILE_FORMATS)
     ]
     usable = usable or [name for name in names if "readme" not in name.lower()]
+    is_kmz = KMZ_ROOT in usable and all(name.lower().endswith(".kml") for name in usable)
+    if is_kmz:
+        usable = [KMZ_ROOT]  # it links to the others
     if _names_a_layer_within(options.layer, names, usable):
         member, inner_options = usable[0], options
     else:
         member = pick_layer(names, usable, options.layer, file.label, "file")
         inner_options = replace(options, layer=None)
     source = open_file(replace(file, compression="zip", member=member), inner_options)
-    if len(names) > 1 and options.layer is None:
+    if len(names) > 1 and options.layer is None and not is_kmz:
         source.notes.append(
             f"Of the files in {file.label}, {member} is read; {spell('layer')} picks another."
         )

@@ -4,6 +4,7 @@
 |---|---|
 | the refinements of each coarse cell | points, in metres and positive up; those without a value are counted |
 | their uncertainty | each point's own, unless it is 0 or 1,000,000, which both mean unknown |
+| an uncertainty of a kind that is given at 95% | one standard deviation, by dividing it by 1.96 |
 | the coarse grid | an overview, so not used; a cell that has a value but no refinement is counted |
 | the tracking lists | nothing: they keep the values that a hydrographer has replaced in the grid |
 | statistics, source records, datum corrections | nothing: they have no heights of the bed |
@@ -49,7 +50,9 @@ def _read_nodes(stored: Any, indices: np.ndarray) -> Any:
     return np.concatenate([stored[(*row, slice(run[0], run[-1] + 1))] for run in runs])
 
 
-def _read(file: File, grid: Grid, window: hdf.Window, start: int, stop: int) -> Iterator[Batch]:
+def _read(
+    file: File, grid: Grid, deviations: float, window: hdf.Window, start: int, stop: int
+) -> Iterator[Batch]:
     """Some of the nodes in a window of the coarse grid. Rows, of cells and of nodes, run from the south."""
     with hdf.opened(file) as root:
         root.set_auto_mask(False)
@@ -70,7 +73,9 @@ def _read(file: File, grid: Grid, window: hdf.Window, start: int, stop: int) -> 
         "x": west + columns * grid.dx + cells["sw_corner_x"] + east * cells["resolution_x"],
         "y": south + rows * grid.dy + cells["sw_corner_y"] + north * cells["resolution_y"],
         "elevation": elevation,
-        "uncertainty": np.where((uncertainty > 0) & (uncertainty < NO_VALUE), uncertainty, np.nan),
+        "uncertainty": np.where(
+            (uncertainty > 0) & (uncertainty < NO_VALUE), uncertainty / deviations, np.nan
+        ),
         ROW: grid.shape[0] - rows,
     }
     is_empty = (elevation == NO_VALUE) | np.isnan(elevation)
@@ -110,7 +115,7 @@ def open_refined_bag(file: File, options: ReadOptions) -> PointSource:
     raster = open_raster(file.path, None, options.crs is not None)
     assert isinstance(raster, GdalRaster)
     readers: list[Reader] = [
-        partial(_read, file, raster.grid, window, *span)
+        partial(_read, file, raster.grid, raster.deviations_in_uncertainty, window, *span)
         for window, count in windows
         for span in spans(count, POINTS_PER_PIECE)
     ]

@@ -7,7 +7,8 @@
 | 3DFACE, MESH, polyface and polygon meshes | faces; the vertical ones are counted |
 | INSERT of a symbol: a block that is flat, or inserted more than once | a point, where it is inserted |
 | INSERT of any other block | the block's entities, moved, turned and scaled |
-| TEXT, MTEXT, ATTRIB | counted; but points, if `z` is "Text" |
+| TEXT, MTEXT | counted; but points, if `z` is "Text" |
+| ATTRIB | counted; but points where its block is, if `z` is its tag, or is "Text" and it is the height |
 | HATCH, SOLID, dimensions, leaders, tables, pictures, construction lines | counted |
 | whatever is in paper space or invisible | counted |
 | whatever is on a layer that is off or frozen | counted, unless `layer` names that layer |
@@ -26,7 +27,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -39,6 +40,7 @@ from distpu._io.points.files import File
 from distpu._io.points.layers import listed, pick_layers
 from distpu._io.points.parsing.dxf_drawing import HIDDEN, TEXT, Drawing, Entity
 from distpu._io.points.parsing.dxf_entities import FACES, LINES, POINTS
+from distpu._io.points.parsing.dxf_labels import choose_tag, number_in
 from distpu._io.points.parsing.faces import are_upright
 from distpu._io.points.parsing.flat_layers import layers_drawn_in_plan
 from distpu._io.points.parsing.geometry import GEOMETRY, Outlines, Vertices, choose_with_geometry
@@ -52,8 +54,8 @@ _FIELDS: dict[str, Callable[[Drawing, Entity], str | None]] = {
     "Layer": lambda _, entity: entity.layer,
     "PaperSpace": lambda *_: None,
     "SubClasses": lambda _, entity: entity.record.kind,
-    "Linetype": lambda _, entity: entity.record.text(6) or None,
-    "EntityHandle": lambda _, entity: entity.record.text(5) or None,
+    "Linetype": lambda _, entity: entity.record.linetype,
+    "EntityHandle": lambda _, entity: entity.record.handle,
     "Text": lambda drawing, entity: drawing.text_of(entity.record),
 }
 _SYMBOLS = "symbols"
@@ -64,21 +66,29 @@ _UNITS_OF_TEMPLATES = {"1": "inches", "4": "millimetres"}
 _EITHER_FOOT = 1e-5  # the relative difference within which two units are one
 
 
+class _Labels(NamedTuple):
+    """The labels that hold the heights, where the geometry does not."""
+
+    tag: str | None  # of the blocks' attribute, if any
+    has_texts: bool  # whether plain texts do too
+
+
 @dataclass(frozen=True)
 class DrawingPiece(Piece):
     file: File
     layers: tuple[str, ...] | None
     names: dict[str, str]
     options: ReadOptions
+    labels: _Labels | None
 
     @property
     def zero_is_default(self) -> bool:
         return self.names.get("z") == GEOMETRY["z"]
 
     def read(self, frame: Any = None) -> Iterator[RawTable]:
-        drawing = _drawing(self.file, self.layers, self.options)
+        drawing = Drawing(self.file, self.layers, wants_text=self.labels is not None)
         fields = [name for name in _FIELDS if name in self.names.values()]
-        contents = _Contents(drawing, _entities(drawing, self.options), fields)
+        contents = _Contents(drawing, _entities(drawing, self.options, self.labels), fields)
         if self.zero_is_default and self.layers is None and self.options.heights == "required":
             contents.leave_out_layers_drawn_in_plan()
         vertices = contents.vertices()
@@ -88,19 +98,24 @@ class DrawingPiece(Piece):
         yield replace(table, warn_of=table.warn_of | drawing.warn_of)
 
     def all_columns(self) -> Iterator[Columns]:
-        drawing = _drawing(self.file, self.layers, self.options)
-        yield _Contents(drawing, _entities(drawing, self.options), _FIELDS).vertices().whole(0)
+        drawing = Drawing(self.file, self.layers, wants_text=self.labels is not None)
+        yield _Contents(drawing, _entities(drawing, self.options, self.labels), _FIELDS).vertices().whole(0)
 
 
 def open_dxf(file: File, options: ReadOptions) -> PointSource:
     layers = _chosen_layers(file, options.layer)
-    drawing = _drawing(file, layers, options)
-    head = _Contents(drawing, [_first_with_a_height(drawing, options)], _FIELDS).vertices()
+    labels = _chosen_labels(file, layers, options)
+    if labels is not None:
+        options = replace(options, z="Text")
+    drawing = Drawing(file, layers, wants_text=labels is not None)
+    head = _Contents(drawing, [_first_with_a_height(drawing, options, labels)], _FIELDS).vertices()
     columns = head.columns
     if options.z is None:  # a handle or a layer's name may look like a number, but is no height
         columns = columns | {name: pa.nulls(len(head.owners)) for name in _FIELDS}
     choice = choose_with_geometry(columns, options, file.label)
-    source = choice.source([DrawingPiece(file, layers, choice.descriptions, options)])
+    source = choice.source([DrawingPiece(file, layers, choice.descriptions, options, labels)])
+    if labels is not None and labels.tag is not None:
+        source.notes.append(f"The heights of the blocks in {file.label} are their attribute {labels.tag!r}.")
     return _with_unit(source, drawing, options).taking("layer")
 
 
@@ -113,33 +128,40 @@ def _chosen_layers(file: File, wanted: str | int | None) -> tuple[str, ...] | No
     return tuple(pick_layers(names, wanted, file.label, by_position=False))
 
 
-def _drawing(file: File, layers: tuple[str, ...] | None, options: ReadOptions) -> Drawing:
-    position_of_text = list(_FIELDS).index("Text") + 1
-    wants_text = str(options.z).strip().casefold() in ("text", str(position_of_text))
-    return Drawing(file, layers, wants_text)
+def _chosen_labels(file: File, layers: tuple[str, ...] | None, options: ReadOptions) -> _Labels | None:
+    """Say which labels `z` asks for: it is "Text", or an attribute's tag. None if it names a column."""
+    if options.z is None:
+        return None
+    wanted = str(options.z).strip()
+    is_text = wanted.casefold() in ("text", str(list(_FIELDS).index("Text") + 1))
+    columns = [name.casefold() for name in (*_FIELDS, *GEOMETRY.values())]
+    if not is_text and (wanted.isdecimal() or wanted.casefold() in columns):
+        return None
+    drawing = Drawing(file, layers, wants_text=True)
+    return _Labels(choose_tag(drawing, None if is_text else wanted, options.decimal or "."), is_text)
 
 
-def _entities(drawing: Drawing, options: ReadOptions) -> Iterator[Entity]:
-    """Where the heights are written as labels, only those labels."""
+def _entities(drawing: Drawing, options: ReadOptions, labels: _Labels | None) -> Iterator[Entity]:
+    """Yield the drawing's entities. Where the heights are written as labels, yield only those labels."""
+    if labels is None:
+        yield from drawing.entities()
+        return
     for entity in drawing.entities():
-        if not drawing.wants_text or _is_number(drawing.text_of(entity.record), options.decimal or "."):
+        tag = drawing.tag_of(entity.record)
+        holds_heights = labels.has_texts if tag is None else tag == labels.tag
+        if number_in(drawing.text_of(entity.record), options.decimal or ".") is None:
+            drawing.skipped["not a text that is a number"] += 1
+        elif holds_heights:
             yield entity
         else:
-            drawing.skipped["not a text that is a number"] += 1
+            drawing.skipped["label that is not the height"] += 1
 
 
-def _is_number(text: str | None, decimal: str) -> bool:
-    try:
-        return text is not None and math.isfinite(float(text.replace(decimal, ".")))
-    except ValueError:
-        return False
-
-
-def _first_with_a_height(drawing: Drawing, options: ReadOptions) -> Entity:
+def _first_with_a_height(drawing: Drawing, options: ReadOptions, labels: _Labels | None) -> Entity:
     """Or simply the first, if the geometry's heights are not needed."""
     flat_layers: dict[str, None] = {}
     entity = None
-    for entity in _entities(drawing, options):
+    for entity in _entities(drawing, options, labels):
         if options.z is not None or options.heights == "ignored" or entity.figure.vertices[:, 2].any():
             return entity
         flat_layers[entity.layer] = None
@@ -154,8 +176,8 @@ def _first_with_a_height(drawing: Drawing, options: ReadOptions) -> Entity:
     if HIDDEN in drawing.warn_of:
         remedy = f"Name the layers that are off with {spell('layer')}, or all with {spell('layer', '*')}."
     elif drawing.skipped[TEXT]:
-        labels = counted(drawing.skipped[TEXT], "label")
-        remedy += f" To take spot heights from its {labels}, give {spell('z', 'Text')}."
+        texts = counted(drawing.skipped[TEXT], "label")
+        remedy += f" To take spot heights from its {texts}, give {spell('z', 'Text')}."
     raise InputError(f"{drawing.file.label} {cause}. {remedy}")
 
 

@@ -1,5 +1,7 @@
 """Excel workbooks. A sheet is read as tab-separated text, so titles and headers are treated alike.
 
+A cell is never split, whatever it holds.
+
 | the workbook holds | which becomes |
 |---|---|
 | one sheet with numbers, hidden or not | the table; a note names the other sheets |
@@ -137,7 +139,7 @@ def open_excel(file: File, options: ReadOptions) -> PointSource:
         usable = names if len(names) == 1 else [name for name in names if _holds_numbers(book[name])]
     name = pick_layer(names, usable, options.layer, file.label, "sheet")
     sheet = Sheet(file.path, file.size, file.version, member=name, decimal=options.decimal or ".")
-    source = open_text(sheet, replace(options, encoding="utf-8"))
+    source = open_text(sheet, replace(options, encoding="utf-8"), has_cells=True)
     if len(names) > 1 and options.layer is None:
         others = ", ".join(repr(other) for other in names if other != name)
         source.notes.append(

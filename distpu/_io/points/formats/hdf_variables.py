@@ -17,7 +17,7 @@ from distpu._io.points.files import File, reading
 from distpu._io.points.formats.batches import ROW, Batch, Reader
 from distpu._io.points.source import spans
 from distpu._io.rasters.gdal import ignoring_warnings
-from distpu._io.rasters.labelled import NETCDF_LOCK
+from distpu._io.rasters.labelled import NETCDF_LOCK, lock_of_xarray
 from distpu._options import ReadOptions
 from distpu._wording import spell, without_secrets
 
@@ -34,15 +34,13 @@ class NoPointsError(InputError):
 def opened(file: File) -> Iterator[Any]:
     """The file's root group. The library is not thread-safe, so it is locked until this ends."""
     netcdf = require("netCDF4", "raster", f"Reading {file.label}")
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
     if file.compression is not None:
         raise InputError(
             f"{file.label} is a NetCDF or HDF5 file packed with {file.compression}, "
             "which cannot be read in parts. Unpack it."
         )
     path = local_netcdf(file.path)
-    with reading(file.label), NETCDF_LOCK, NETCDF4_PYTHON_LOCK:
+    with reading(file.label), NETCDF_LOCK, lock_of_xarray():
         # The library warns of each table whose type it lacks, such as the survey records of a BAG.
         with ignoring_warnings(UserWarning):
             root = netcdf.Dataset(path)

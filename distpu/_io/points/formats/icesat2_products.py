@@ -26,10 +26,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpu._geo.units import ELLIPSOID
 from distpu._io.points.cleaning import HUGE
 
 _GEOID = "EGM2008 geoid"
+# It has WGS 84's shape, and is placed by this frame. Later releases use ITRF2020, some millimetres off.
+_ELLIPSOID = "the ITRF2014 ellipsoid"
 _LOW_CONFIDENCE = 2  # the lowest that is signal. 1 is a buffer of noise around it, and 0 is noise
 _SEA_FLOOR = 40  # the class, as in LAS
 _NOMINAL_POINTING = (0, 4)  # the second is during a calibration manoeuvre
@@ -98,7 +99,7 @@ def is_degraded(codes: np.ndarray) -> np.ndarray:
 
 
 def _on_the_ellipsoid(*names: str) -> Mapping[str, str]:
-    return MappingProxyType(dict.fromkeys(names, ELLIPSOID))
+    return MappingProxyType(dict.fromkeys(names, _ELLIPSOID))
 
 
 DEGRADED = "degraded orbit or pointing"
@@ -189,20 +190,20 @@ PRODUCTS = {
             "ATL13",
             "segments",
             ("segment_lon", "segment_lat"),
-            {"ht_water_surf": ELLIPSOID, "ht_ortho": _GEOID},
+            {"ht_water_surf": _ELLIPSOID, "ht_ortho": _GEOID},
             (Check("segment_podppd_flag", is_degraded, DEGRADED),),
         ),
         Product(
             "ATL22",
             "transects",
             ("transect_lon", "transect_lat"),
-            {"transect_mean_ht_WGS84": ELLIPSOID, "transect_mean_ht_ortho": _GEOID},
+            {"transect_mean_ht_WGS84": _ELLIPSOID, "transect_mean_ht_ortho": _GEOID},
         ),
         Product(
             "ATL24",
             "photons",
             _PHOTON,
-            {"ellipse_h": ELLIPSOID, "ortho_h": _GEOID, "surface_h": _GEOID},
+            {"ellipse_h": _ELLIPSOID, "ortho_h": _GEOID, "surface_h": _GEOID},
             (
                 Check("class_ph", _is_not_sea_floor, "not the sea floor"),
                 Check("low_confidence_flag", _is_set),

@@ -7,7 +7,7 @@
 | `LineString`, `LinearRing`, the rings of a `Polygon` | lines, with a height all along them |
 | polygons that are all triangles with altitudes, with no other lines | the faces of a TIN |
 | `MultiGeometry`, `MultiTrack` | their parts |
-| altitudes that are `absolute` | z, in metres, with any `altitudeOffset` |
+| altitudes that are `absolute` | z, in metres above the EGM96 geoid, with any `altitudeOffset` |
 | altitudes that are clamped, as they are by default | z, since GDAL and most receivers write heights so |
 | clamped geometry that is all at 0 | counted with a warning, unless most of its kind have heights |
 | altitudes relative to the ground or the sea floor | counted, unless `z` asks for "geometry z" |
@@ -15,7 +15,7 @@
 | a field that is named as a height or a depth | z, if most of the geometry has no heights |
 | a placemark's name, description and folder | columns, from which `z` can take a level such as "145 m" |
 | `Model`, overlays, tours, `Update` | counted |
-| `NetworkLink` | counted, with a warning. It is never followed |
+| `NetworkLink` | followed to another file of the same KMZ; any other is counted, with a warning |
 | styles, views, regions, times | no data |
 
 Layers and columns have the names that GDAL gives them.
@@ -47,6 +47,7 @@ from distpu._io.points.formats.kml_placemarks import (
     NAME,
     POINTS,
     RELATIVE,
+    UNLINKED,
     Placemark,
     Shape,
     placemarks_of,
@@ -237,7 +238,7 @@ class _Reader:
             columns[name] = pa.DictionaryArray.from_arrays(pa.array(owners), texts)
         columns |= dict(zip(GEOMETRY.values(), vertices.T, strict=True))
         columns[ROW] = np.array([placemark.number for placemark, _ in kept], np.uint32)[owners]
-        warn_of = frozenset({LINK, _ABOVE_THE_GROUND, _ON_THE_GROUND}) & set(skipped)
+        warn_of = frozenset({LINK, UNLINKED, _ABOVE_THE_GROUND, _ON_THE_GROUND}) & set(skipped)
         return Batch(columns, dict(skipped), used, np.where(is_on_a_line, owners, -1), faces, warn_of)
 
 
@@ -332,4 +333,4 @@ def open_kml(file: File, options: ReadOptions) -> PointSource:
         )
     # No viewer shows a clamped altitude, so its writer was free to leave it in any unit.
     is_absolute = set(+contents.with_altitudes) == {ABSOLUTE}
-    return replace(source, z_axis=ZAxis("m", "up") if is_absolute else ZAxis())
+    return replace(source, z_axis=ZAxis("m", "up", "EGM96") if is_absolute else ZAxis())

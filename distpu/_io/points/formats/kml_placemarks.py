@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import html
+import posixpath
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import PurePath
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -17,6 +21,8 @@ from distpu._io.points.parsing.xml_stream import Element, bad_element, elements_
 MAX_BYTES = 2 * 10**9  # unpacked; about forty million vertices
 NAME, DESCRIPTION, FOLDER = "Name", "description", "Folder"
 LINK = "link to another file, which is not followed"
+KMZ_ROOT = "doc.kml"
+UNLINKED = f"KML file in the archive that {KMZ_ROOT} does not link to"
 CLAMPED, ABSOLUTE, RELATIVE = "clamped", "absolute", "relative"
 POINTS, LINES, FACES = "points", "lines", "faces"
 _MODES = {"absolute": ABSOLUTE, "relativetoground": RELATIVE, "relativetoseafloor": RELATIVE}
@@ -48,24 +54,59 @@ class Placemark(NamedTuple):
 
 
 def placemarks_of(file: File, skipped: Counter[str]) -> Iterator[Placemark]:
-    """Whatever else the file holds is counted in `skipped` on the way."""
+    """Yield those of the file, and of the files that it links to within its own KMZ.
+
+    Whatever else they hold is counted in `skipped` on the way, and so is a file of the KMZ that has no link.
+    """
+    members = _members_beside(file)
+    files = [file]
     number = 0
-    file_name = PurePath(file.member or file.path).stem
-    for element in elements_of(file, "kml", MAX_BYTES, records={"Placemark", *_OTHER_FEATURES}):
-        if element.tag in _OTHER_FEATURES:
-            skipped[_OTHER_FEATURES[element.tag]] += 1
-        elif element.tag == "name" and element.parent is not None:
-            element.parent.attributes["name"] = element.text  # for the placemarks that follow
-        elif element.tag == "Placemark":
-            number += 1
-            containers = (each for each in element.ancestors() if each.tag in _CONTAINERS)
-            folders = [each.attributes.get("name") or file_name for each in containers] or [file_name]
-            fields = _fields_of(element) | {FOLDER: folders[0]}
-            shapes = [shape for shape in _shapes_of(element, fields, file.label) if len(shape.vertices)]
-            if shapes:
-                yield Placemark(number, folders, shapes)
-            else:
-                skipped["placemark without points or lines"] += 1
+    for current in files:  # the list grows as links are found
+        file_name = PurePath(current.member or current.path).stem
+        for element in elements_of(current, "kml", MAX_BYTES, records={"Placemark", *_OTHER_FEATURES}):
+            if element.tag == "NetworkLink" and (member := _linked_member(element, current)) in members:
+                linked = replace(file, member=member)
+                if linked not in files:
+                    files.append(linked)
+            elif element.tag in _OTHER_FEATURES:
+                skipped[_OTHER_FEATURES[element.tag]] += 1
+            elif element.tag == "name" and element.parent is not None:
+                element.parent.attributes["name"] = element.text  # for the placemarks that follow
+            elif element.tag == "Placemark":
+                number += 1
+                placemark = _placemark(element, number, file_name, current.label)
+                if placemark.shapes:
+                    yield placemark
+                else:
+                    skipped["placemark without points or lines"] += 1
+    if file.member == KMZ_ROOT and len(members) > len(files):
+        skipped[UNLINKED] += len(members) - len(files)
+
+
+def _members_beside(file: File) -> set[str]:
+    """List the KML files of the archive that holds this one, if any does."""
+    if file.member is None:
+        return set()
+    with replace(file, member=None, compression=None).open() as stream, zipfile.ZipFile(stream) as archive:
+        names = archive.namelist()
+    return {
+        name for name in names if name.lower().endswith(".kml") and not PurePath(name).name.startswith(".")
+    }
+
+
+def _linked_member(link: Element, file: File) -> str:
+    """Give the name that a link's file would have in the same archive."""
+    address = next((part.text for part in link.descendants() if part.tag == "href"), "")
+    folder = posixpath.dirname(file.member or "")
+    return posixpath.normpath(posixpath.join(folder, unquote(address).replace("\\", "/")))
+
+
+def _placemark(element: Element, number: int, file_name: str, label: str) -> Placemark:
+    containers = (each for each in element.ancestors() if each.tag in _CONTAINERS)
+    folders = [each.attributes.get("name") or file_name for each in containers] or [file_name]
+    fields = _fields_of(element) | {FOLDER: folders[0]}
+    shapes = [shape for shape in _shapes_of(element, fields, label) if len(shape.vertices)]
+    return Placemark(number, folders, shapes)
 
 
 def _fields_of(placemark: Element) -> dict[str, str]:

@@ -31,7 +31,6 @@ import numpy as np
 
 from distpu._errors import InputError
 from distpu._geo.crs import declared_crs
-from distpu._geo.datums import datum_named
 from distpu._geo.units import ZAxis, metres_in
 from distpu._io.points.cleaning import NODATA_MARKERS
 from distpu._io.points.files import File
@@ -243,7 +242,7 @@ def _with_system(
     code = system.get("epsgCode", "").upper().removeprefix("EPSG:").strip()
     declared = f"EPSG:{code}" if code not in ("", "0") else system.get("ogcWktCode") or None
     crs = declared_crs(declared, label, options.crs is not None)
-    datum = datum_named(system.get("verticalDatum") or system.get("verticalCoordinateSystemName"))
+    datum = system.get("verticalDatum") or system.get("verticalCoordinateSystemName")
     return replace(source, crs=crs, z_axis=replace(source.z_axis, datum=datum).over(ZAxis.of_crs(crs)))
 
 

@@ -18,6 +18,7 @@ The limit is `MAX_POINTS` points of all classes, as the header declares them.
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,7 @@ from distpu._geo.bounds import Box
 from distpu._geo.units import ZAxis
 from distpu._io.points.cleaning import make_table, row_numbers
 from distpu._io.points.files import File
+from distpu._io.points.formats.lidar_chunks import Ranges
 from distpu._io.points.formats.lidar_crs import read_crs
 from distpu._io.points.parsing.column_names import unit_in
 from distpu._io.points.parsing.columns import ROLES, Column, find_column
@@ -70,9 +72,7 @@ class LidarPiece(Piece):
 
     def read(self, frame: Any = None) -> Iterator[RawTable]:
         with _reader(self.file) as reader:
-            if self.start:
-                reader.seek(self.start)
-            points = reader.read_points(self.stop - self.start)
+            points = reader.read(self.start, self.stop)
             if len(points) < self.stop - self.start:
                 raise EOFError("it holds fewer points than its header states")
         classification = np.asarray(points.classification)
@@ -124,7 +124,7 @@ def _count_used(points: Any, classification: np.ndarray, rows: np.ndarray) -> di
 
 
 @contextmanager
-def _reader(file: File) -> Iterator[Any]:
+def _reader(file: File) -> Iterator[Ranges]:
     laspy = require("laspy", "lidar", f"Reading {file.label}")
     # One thread, since the pieces already run side by side.
     with (
@@ -133,7 +133,7 @@ def _reader(file: File) -> Iterator[Any]:
     ):
         if reader.header.are_points_compressed:
             require("lazrs", "lidar", f"Reading {file.label}")
-        yield reader
+        yield Ranges(reader, stream)
 
 
 def open_lidar(file: File, options: ReadOptions) -> PointSource:
@@ -150,6 +150,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
                 f"{file.label} has room for {unstated:,} points beyond the {count:,} that its header states, "
                 "and they are not read. If its writer was interrupted, export it again."
             )
+        edges = reader.edges(POINTS_PER_PIECE)
         seen = _probe_classes(reader) if options.classes is None else {GROUND}
     try:
         crs, z_axis = read_crs(header, file.label, options.crs is not None)
@@ -184,12 +185,11 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
     lines_from = None if options.line is None else f"the dimension {dimensions['line']}"
     if options.level and options.line is None:
         dimensions["line"], lines_from = "point_source_id", "the point source ids"
-    # A million is a whole number of LAZ's usual chunks, so no chunk is decompressed twice.
     pieces: list[Piece] = [
         LidarPiece(
             file,
             start,
-            min(start + POINTS_PER_PIECE, count),
+            stop,
             dimensions,
             classes,
             seemed_unclassified,
@@ -198,7 +198,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
             classes_are_given=options.classes is not None,
             stated_bounds=(header.x_min, header.y_min, header.x_max, header.y_max),
         )
-        for start in range(0, count, POINTS_PER_PIECE)
+        for start, stop in itertools.pairwise(edges)
     ]
     z_axis = z_axis.over(ZAxis(positive="up")) if dimensions["z"] == "z" else ZAxis()
     rows = count if classes is None and options.returns is None else 0
@@ -225,15 +225,14 @@ def _unstated_points(header: Any, file: File, end: int) -> int:
     return int(following - end) // int(header.point_format.size)
 
 
-def _probe_classes(reader: Any) -> set[int]:
+def _probe_classes(reader: Ranges) -> set[int]:
     """The classes at a few places through the file, stopping at the first ground point."""
     count = reader.header.point_count
     seen: set[int] = set()
     starts = np.linspace(0, max(count - _PROBE_POINTS, 0), _PROBES if count else 0).astype(int)
-    for start in np.unique(starts):
-        if start:
-            reader.seek(int(start))
-        seen.update(np.unique(np.asarray(reader.read_points(_PROBE_POINTS).classification)).tolist())
+    for start in np.unique(starts).tolist():
+        points = reader.read(start, start + _PROBE_POINTS)
+        seen.update(np.unique(np.asarray(points.classification)).tolist())
         if GROUND in seen:
             break
     return seen

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 import struct
 from typing import Any
 
-from distpu._errors import require
 from distpu._geo.crs import declared_crs
-from distpu._geo.units import ELLIPSOID, ZAxis, horizontal_metres, unit_of
+from distpu._geo.datum_names import ELLIPSOID
+from distpu._geo.units import ZAxis, horizontal_metres, unit_of
+from distpu._io.gdal_library import load_rasterio
 
 _PROJECTED, _GEOGRAPHIC, _LINEAR_UNIT, _VERTICAL, _VERTICAL_UNIT = 3072, 2048, 3076, 4096, 4099
 _VERTICAL_DATUM = 4098
@@ -22,8 +24,6 @@ _EPSG_CODES = range(1024, 32767)  # the next means "user-defined"
 
 def read_crs(header: Any, label: str, overruled: bool) -> tuple[Any, ZAxis]:
     """Raises pyproj's CRSError, a RuntimeError, if the header has a definition that cannot be read."""
-    import pyproj
-
     records = {
         vlr.record_id: vlr
         for vlr in (*header.vlrs, *(header.evlrs or ()))
@@ -35,21 +35,52 @@ def read_crs(header: Any, label: str, overruled: bool) -> tuple[Any, ZAxis]:
     # Where a file has both, a bit of its header says which holds. The other is often left from before.
     has_keys = bool(keys.get(_PROJECTED) or keys.get(_GEOGRAPHIC))
     if text and (header.global_encoding.wkt or not has_keys):
-        definition = pyproj.CRS.from_wkt(text)
+        definition = _from_wkt(text)
     else:
         definition = _horizontal(keys, records, label)
     z_axis = ZAxis.of_crs(definition)
     if z_axis.unit is None:
-        vertical = _vertical(keys.get(_VERTICAL, 0))
-        if definition is not None and vertical is not None and not definition.is_geocentric:
-            definition = pyproj.crs.CompoundCRS(
-                f"{definition.name} + {vertical.name}", [definition, vertical]
-            )
-            definition = pyproj.CRS(definition.to_wkt())
-        length = _length(keys.get(_VERTICAL_UNIT))  # which often differs from the vertical system's own
-        own = ZAxis(unit_of(length) if length else None, datum=None if vertical else _datum(keys))
-        z_axis = own.over(ZAxis.of_crs(definition))
+        definition, z_axis = _with_vertical_keys(definition, keys)
     return declared_crs(definition, label, overruled), z_axis
+
+
+def _from_wkt(text: str) -> Any:
+    """Read WKT. Some programs put the vertical system inside the horizontal one, where PROJ overlooks it."""
+    import pyproj
+
+    crs = pyproj.CRS.from_wkt(text)
+    start = re.search(r"VERT_?CS\s*\[", text)
+    if start is None or len(crs.axis_info) > 2:
+        return crs
+    depth = 0
+    for bracket in re.finditer(r'"[^"]*"|[][]', text[start.start() :]):
+        depth += {"[": 1, "]": -1}.get(bracket[0], 0)
+        if depth == 0:
+            return _compound(crs, pyproj.CRS.from_wkt(text[start.start() :][: bracket.end()]))
+    return crs
+
+
+def _compound(horizontal: Any, vertical: Any) -> Any:
+    import pyproj
+
+    name = f"{horizontal.name} + {vertical.name}"
+    return pyproj.CRS(pyproj.crs.CompoundCRS(name, [horizontal, vertical]).to_wkt())
+
+
+def _with_vertical_keys(definition: Any, keys: dict[int, int]) -> tuple[Any, ZAxis]:
+    """Give the CRS with any vertical system that the keys name, and what they say of z."""
+    code = keys.get(_VERTICAL, 0)
+    vertical = _vertical(code)
+    length = _length(keys.get(_VERTICAL_UNIT))  # which often differs from the vertical system's own
+    unit = unit_of(length) if length else None
+    if vertical is None:
+        return definition, ZAxis(unit, datum=_datum(keys))
+    # A datum's code says nothing of the unit. Beside x and y in feet, z may be in feet or in metres.
+    is_unit_open = code in _BY_DATUM and unit is None and horizontal_metres(definition) not in (None, 1)
+    if definition is None or definition.is_geocentric or is_unit_open:
+        return definition, ZAxis(unit, datum=vertical.datum.name)
+    definition = _compound(definition, vertical)
+    return definition, ZAxis(unit).over(ZAxis.of_crs(definition))
 
 
 def _horizontal(keys: dict[int, int], records: dict[int, Any], label: str) -> Any:
@@ -106,7 +137,7 @@ def _through_gdal(records: dict[int, Any], label: str) -> Any:
     """Only GDAL knows all of GeoTIFF's projections, so the keys are put in a TIFF of one cell for it."""
     import pyproj
 
-    rasterio = require("rasterio", "lidar", f"Reading the CRS of {label}")
+    rasterio = load_rasterio(f"Reading the CRS of {label}", "lidar")
     entries = [key for key in records[_KEYS].geo_keys if key.id]
     shorts = [1, 1, 0, len(entries)]
     shorts += [

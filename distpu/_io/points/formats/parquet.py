@@ -4,6 +4,7 @@
 |---|---|
 | rows | points, from the chosen columns; those with a null in one are counted |
 | the primary geometry | points, lines or faces, as `parsing/geometry.py` lists them |
+| without that, the first column of Parquet's own geometry type | the same |
 | other columns, other geometries among them | nothing, unless an option names one |
 | checksums of pages | verified |
 
@@ -12,6 +13,7 @@ The limit is `MAX_POINTS` rows, as the footer declares them.
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,6 +27,7 @@ from distpu._io.points.parsing.arrow import describe_arrow
 from distpu._io.points.parsing.columns import choose_columns
 from distpu._io.points.parsing.geometry import (
     GEOMETRY,
+    GeometryColumn,
     Vertices,
     arrow_columns,
     choose_with_geometry,
@@ -81,7 +84,7 @@ class ParquetPiece(Piece):
         return (vertices.whole(before) for vertices, before in self._batches(None))
 
     def _batches(self, names: list[str] | None) -> Iterator[tuple[Vertices, int]]:
-        """Each with the number of rows before it."""
+        """Yield the named columns in batches, each with the number of the file's rows that come before it."""
         with self.file.open() as stream:
             before = self.first_row
             for batch in _open(stream).iter_batches(
@@ -96,11 +99,29 @@ def _open(stream: Any) -> Any:
     return pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
 
 
+def _native_geometry(parquet: Any) -> GeometryColumn | None:
+    """Find the first column that has Parquet's own type GEOMETRY or GEOGRAPHY, and read its CRS."""
+    for number in range(len(parquet.schema)):
+        column = parquet.schema.column(number)
+        described = json.loads(column.logical_type.to_json())
+        if described.get("Type") not in ("Geometry", "Geography") or column.path != column.name:
+            continue
+        crs = described.get("crs") or "OGC:CRS84"
+        if isinstance(crs, str):
+            kind, _, name = crs.partition(":")
+            if kind == "srid":
+                crs = None if name == "0" else f"EPSG:{name}"
+            elif kind == "projjson":  # the name is a key of the file's metadata
+                crs = (parquet.metadata.metadata or {}).get(name.encode(), crs.encode()).decode()
+        return GeometryColumn(column.name, crs)
+    return None
+
+
 def open_parquet(file: File, options: ReadOptions) -> PointSource:
     with file.open() as stream:
         parquet = _open(stream)
         sizes = [parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)]
-        geometry = geometry_column(parquet.schema_arrow)
+        geometry = geometry_column(parquet.schema_arrow) or _native_geometry(parquet)
         head = parquet.schema_arrow.empty_table()
         if any(sizes):
             head = next(parquet.iter_batches(SAMPLE_ROWS, use_threads=False))

@@ -5,7 +5,7 @@
 | soundings (SOUNDG) | points, positive down. A drying height is negative |
 | soundings whose QUASOU or STATUS says that they are not the bed's depth, or are in doubt | counted |
 | depth contours and areas, wrecks, rocks, obstructions, and all other features | counted |
-| updates beside it (.001, .002 and so on) | applied in order. A gap among them is refused |
+| its updates (.001, .002 and so on) | applied in order. A gap among them is refused |
 | its datum, unit and sounding datum (DSPM) | the CRS, and the unit and datum of z |
 | areas with a sounding datum of their own (M_SDAT); an update that cancels the chart | a warning |
 | a sounding's accuracy (SOUACC) | a column, which `uncertainty` can name |
@@ -31,7 +31,7 @@ from distpu._geo.crs import parse_crs
 from distpu._geo.units import ZAxis
 from distpu._io.locations import exists, local_layer
 from distpu._io.ogr import opening_layers
-from distpu._io.points.files import File, chart_updates, find_files, read_fully, reading
+from distpu._io.points.files import File, chart_updates, find_files, is_update_of, read_fully, reading
 from distpu._io.points.formats.batches import ROW, Batch, open_batches
 from distpu._io.points.source import PointSource, check_limit
 from distpu._options import ReadOptions
@@ -67,7 +67,8 @@ _SOUNDING_DATUMS = {
     22: "Equinoctial Spring Low Water",
     23: "Lowest Astronomical Tide",
     24: "a local chart datum",
-    25: "International Great Lakes Datum 1985",
+    # Not the zero of IGLD 1985, which is at sea level. Each lake's datum is a height in that system.
+    25: "a Great Lake's low water datum",
     26: "Mean Water Level",
     27: "Lower Low Water Large Tide",
     28: "Higher High Water Large Tide",
@@ -205,7 +206,7 @@ def _chart_with_updates(file: File) -> Iterator[tuple[str, int]]:
         for number in range(included + 1, last + 1):
             if number not in updates:
                 raise InputError(
-                    f"{file.label} has update {last} beside it, but not update {number}. "
+                    f"{file.label} has update {last}, but not update {number}. "
                     f"Add the file that ends in .{number:03}, or remove the later ones."
                 )
             _copy(updates[number], chart.with_suffix(f".{number - included:03}"))
@@ -240,9 +241,8 @@ def _updates_of(chart: File, included: int) -> dict[int, File]:
             replace(chart, member=None, compression=None).open() as stream,
             zipfile.ZipFile(stream) as archive,
         ):
-            pattern = re.escape(chart.member.removesuffix("000")) + r"\d{3}"
             updates = [
-                replace(chart, member=name) for name in archive.namelist() if re.fullmatch(pattern, name)
+                replace(chart, member=name) for name in archive.namelist() if is_update_of(chart.member, name)
             ]
     elif chart.is_local:
         updates = chart_updates(chart)
@@ -250,7 +250,10 @@ def _updates_of(chart: File, included: int) -> dict[int, File]:
         updates = []
         stem = chart.path.removesuffix("000")
         for number in range(included + 1, _LAST_UPDATE + 1):
-            if stem == chart.path or not exists(f"{stem}{number:03}"):
+            beside = f"{stem}{number:03}"
+            in_own_folder = re.sub(r"/\d+(/[^/]+)$", rf"/{number}\1", beside)
+            url = next(filter(exists, (beside, in_own_folder)), None) if stem != chart.path else None
+            if url is None:
                 break
-            updates += find_files([f"{stem}{number:03}"])
+            updates += find_files([url])
     return {int(update.suffix[1:]): update for update in updates}

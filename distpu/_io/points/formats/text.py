@@ -197,11 +197,12 @@ class TextPiece(Piece):
         return before + sum(chunk.count(b"\n") for _, chunk in earlier)
 
 
-def open_text(file: File, options: ReadOptions) -> PointSource:
+def open_text(file: File, options: ReadOptions, has_cells: bool = False) -> PointSource:
+    """Open a table. If it `has_cells`, it is a workbook's sheet, with a tab after each of those."""
     head = file.head(HEAD_BYTES)
     encoding = detect_encoding(head, options.encoding)
     text = head.decode(encoding, "replace")
-    sample = sniff(text, len(head) < HEAD_BYTES, file.label)
+    sample = sniff(text, len(head) < HEAD_BYTES, file.label, has_cells)
     layout = sample.layout
 
     names: Sequence[str | None] = sample.names or [None] * layout.width

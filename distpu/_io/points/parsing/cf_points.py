@@ -18,13 +18,13 @@ def with_cf_meaning(
     x, y, z, uncertainty = (
         variables.get(source.columns.get(role, ""), {}) for role in (*"xyz", "uncertainty")
     )
-    mapping = cf_conventions.grid_mapping(z, variables)
+    mapping = cf_conventions.grid_mapping(z, variables, [source.columns.get(role, "") for role in "xy"])
     mapped = cf_conventions.crs_of(z, mapping, x, y, root, label, crs_is_given)
     length = cf_conventions.axis_length(x, y, label)
     is_in_degrees = str(x.get("units")).startswith("degree") or source.looks_geographic
     # A file may have both projected and geographic positions, and its mapping describes only one pair.
     crs = mapped if mapped is not None and mapped.is_geographic == is_in_degrees else None
-    declared = cf_conventions.z_axis_of(z)
+    declared = cf_conventions.z_axis_of(z, mapping)
     z_axis = declared.over(source.z_axis)
     if z_axis.metres or not z_axis.unit:
         z_axis = z_axis.over(ZAxis.of_crs(mapped))

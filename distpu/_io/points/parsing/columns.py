@@ -153,11 +153,24 @@ def find_column(columns: Sequence[Column], wanted: str | int, role: str, label: 
     )
 
 
+def _usual_row(columns: Sequence[Column]) -> int:
+    """Find the first row that has numbers where most rows do. The very first may be a station's record."""
+    rows = max((len(column.sample) for column in columns), default=0)
+    if not rows:
+        return 0
+    has_number = np.array([np.isfinite(column.sample) for column in columns if len(column.sample) == rows])
+    _, first_rows, counts = np.unique(has_number, axis=1, return_index=True, return_counts=True)
+    return int(first_rows[counts == counts.max()].min())
+
+
 def list_columns(columns: Sequence[Column]) -> str:
+    """List the columns by name, or else by their value in a usual row."""
+    row = _usual_row(columns)
+
     def entry(at: int, column: Column) -> str:
         if column.name:
             return f"{at + 1} {column.name[:60]!r}"
-        numbers = column.sample[np.isfinite(column.sample)]
+        numbers = column.sample[row:][np.isfinite(column.sample[row:])]
         return f"{at + 1} ({numbers[0]:.10g}, ...)" if len(numbers) else f"{at + 1} (no numbers)"
 
     listed = ", ".join(entry(at, column) for at, column in enumerate(columns[:40]))

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from distpu._io.points.files import File, reading
 from distpu._io.points.parsing.dxf_entities import (
     FIGURES,
     POINTS,
     Figure,
-    Placement,
-    copies_in,
     insertion_points,
     placement_of,
     position_of,
 )
-from distpu._io.points.parsing.dxf_records import MAX_BYTES, TOO_LARGE, Record, decoded, records_of
+from distpu._io.points.parsing.dxf_records import (
+    DEFAULT_LAYER,
+    MAX_BYTES,
+    TOO_LARGE,
+    Record,
+    decoded,
+    records_of,
+)
 from distpu._io.points.source import check_limit
 
 MAX_VERTICES = 10_000_000
@@ -39,14 +44,7 @@ _NOT_GROUND = {
         ("IMAGE", "OLEFRAME", "OLE2FRAME", "PDFUNDERLAY", "DWFUNDERLAY", "DGNUNDERLAY"), "picture"
     ),
 }
-# Group codes.
-_NAME, _LAYER, _VARIABLE, _INVISIBLE, _COLOUR, _PAPER_SPACE, _FLAGS = 2, 8, 9, 60, 62, 67, 70
-_FROZEN = 1  # a layer's flag
-_EXTERNAL = 4  # a block's flag
-_DEFAULT_LAYER = "0"  # within a block, it stands for the layer that the block is inserted on
 _LAYER_OF_DIMENSIONS = "defpoints"  # which holds the points that they measure between
-# The codes that format an MTEXT, such as {\fArial;12.5} and \L.
-_FORMATTING = re.compile(r"\\[ACFHQTWcfp][^;]*;|\\[KLOklo]|[{}]")
 
 
 class Entity(NamedTuple):
@@ -61,7 +59,8 @@ class _Place(NamedTuple):
 
     row: int
     layers: tuple[str, ...] = ()  # of the INSERTs that lead to it, from the outermost
-    placement: Placement | None = None
+    placement: np.ndarray | None = None  # as `placement_of` gives it
+    symbol: Record | None = None  # for an attribute, the INSERT that it describes
 
 
 @dataclass
@@ -107,10 +106,12 @@ class Drawing:
                     yield entity
 
     def text_of(self, record: Record) -> str | None:
-        if record.kind not in _TEXTS:
-            return None
-        text = self._decoded(record.text(1))
-        return _FORMATTING.sub("", text) if record.kind == "MTEXT" else text
+        """Give a label's words, without their formatting. Any other record has none."""
+        return self._decoded(record.entity.plain_text()).strip() if record.kind in _TEXTS else None
+
+    def tag_of(self, record: Record) -> str | None:
+        """Give the name of a block's attribute. Any other record has none."""
+        return self._decoded(record.entity.dxf.tag).strip().upper() if record.kind == "ATTRIB" else None
 
     def _check_vertices(self, count: int) -> None:
         check_limit(count, MAX_VERTICES, "vertices or more", self.file.label, TOO_LARGE)
@@ -123,25 +124,31 @@ class Drawing:
                 inserts.append((record, _Place(row)))
             else:
                 yield record, _Place(row)
+        self._count_insertions([record for record, _ in inserts])
         yield from inserts
+
+    def _count_insertions(self, inserts: list[Record]) -> None:
+        """Count how often each block is inserted by these, and by the blocks that they bring in."""
+        while inserts:
+            insert = inserts.pop()
+            if insert.is_in_paper_space:
+                continue
+            name = _block_name(insert)
+            if name in self._blocks and name not in self._insertions:
+                inserts += [record for record in self._blocks[name].records if record.kind == "INSERT"]
+            self._insertions[name] += insert.entity.mcount
 
     def _model_space(self) -> Iterator[Record]:
         """The records of the ENTITIES section. The other sections are taken in on the way."""
         block = None
-        for section, record in records_of(self.file):
-            if record.kind == "INSERT" and not record.integer(_PAPER_SPACE):
-                self._insertions[record.text(_NAME).upper()] += math.prod(copies_in(record))
-            if record.kind == "SECTION":
-                for (code, name), (_, value) in zip(record.tags, record.tags[1:], strict=False):
-                    if code == _VARIABLE:
-                        self.header[name.strip()] = str(value).strip()
-            elif section == "ENTITIES":
+        for section, record in records_of(self.file, self.header):
+            if section == "ENTITIES":
                 yield record
             elif section == "TABLES" and record.kind == "LAYER":
-                if record.integer(_COLOUR) < 0 or record.integer(_FLAGS) & _FROZEN:
-                    self._hidden.add(self._decoded(record.text(_NAME)).casefold())
+                if record.entity.is_off() or record.entity.is_frozen():
+                    self._hidden.add(self._decoded(record.entity.dxf.name or "").strip().casefold())
             elif record.kind == "BLOCK":
-                block = self._blocks[record.text(_NAME).upper()] = _Block(record)
+                block = self._blocks[_block_name(record)] = _Block(record)
             elif record.kind == "ENDBLK":
                 block = None
             elif block is not None:
@@ -149,31 +156,35 @@ class Drawing:
 
     def _entities_of(self, record: Record, place: _Place) -> Iterator[Entity]:
         layer = self._layer_of(record)
-        if layer == _DEFAULT_LAYER and place.layers:
+        if layer == DEFAULT_LAYER and place.layers:  # it stands for the layer that the block is inserted on
             layer = place.layers[-1]
         layers = (*place.layers, layer)
-        if record.integer(_PAPER_SPACE):
+        if record.is_in_paper_space:
             self.skipped["in paper space"] += 1
             return
-        if record.integer(_INVISIBLE):
+        if record.is_invisible:
             self.skipped["invisible"] += 1
             return
         if record.kind == "INSERT":
             for attribute in record.parts:
-                yield from self._entities_of(attribute, place._replace(layers=layers))
+                yield from self._entities_of(attribute, place._replace(layers=layers, symbol=record))
             if block := self._part_of_the_drawing(record):
-                placement = placement_of(record, block.head.point(10)).within(place.placement)
+                placement = placement_of(record, block.head)
+                if place.placement is not None:
+                    placement = placement @ place.placement
                 for inner in block.records:
                     yield from self._entities_of(inner, _Place(place.row, layers, placement))
                 return
         if self.chosen is not None and not any(name.casefold() in self.chosen for name in layers):
             self.skipped["on another layer"] += 1
             return
-        figure = self._figure_of(record, layer)
+        figure = self._figure_of(record, layer, place.symbol)
         if figure is None:
             return
         if place.placement is not None:
-            figure = figure._replace(vertices=place.placement.of(figure.vertices))
+            figure = figure._replace(
+                vertices=figure.vertices @ place.placement[:3, :3] + place.placement[3, :3]
+            )
         if self.chosen is None and any(name.casefold() in self._hidden for name in layers):
             self.skipped[HIDDEN] += 1
             if figure.vertices[:, 2].any():
@@ -181,16 +192,16 @@ class Drawing:
             return
         yield Entity(place.row, layer, record, figure)
 
-    def _figure_of(self, record: Record, layer: str) -> Figure | None:
+    def _figure_of(self, record: Record, layer: str, symbol: Record | None) -> Figure | None:
         """None if it has none that could be ground. It is then counted."""
         if self.wants_text and record.kind in _TEXTS:
-            return Figure(POINTS, position_of(record))
+            return Figure(POINTS, position_of(symbol or record))  # an attribute is written beside its point
         if record.kind in _NOT_GROUND or layer.casefold() == _LAYER_OF_DIMENSIONS:
             self.skipped[_NOT_GROUND.get(record.kind, _ANNOTATION)] += 1
         elif record.kind == "INSERT":
-            block = self._blocks.get(record.text(_NAME).upper())
-            if block is None or not block.head.integer(_FLAGS) & _EXTERNAL:
-                self._check_vertices(math.prod(copies_in(record)))
+            block = self._blocks.get(_block_name(record))
+            if block is None or not block.head.entity.is_xref:
+                self._check_vertices(record.entity.mcount)
                 return Figure(POINTS, insertion_points(record))
             self.skip_with_warning("reference to another drawing, which is not read")
         elif record.kind not in FIGURES:
@@ -208,11 +219,11 @@ class Drawing:
 
     def _part_of_the_drawing(self, insert: Record) -> _Block | None:
         """Its block, unless that is a symbol: one that is inserted more than once, or is flat."""
-        name = insert.text(_NAME).upper()
+        name = _block_name(insert)
         block = self._blocks.get(name)
         if block is None or self._insertions[name] > 1:
             return None
-        level = block.head.point(10)[2]
+        level = block.head.entity.dxf.base_point.z
         for record in block.records:
             if record.kind == "INSERT":
                 if position_of(record)[0, 2] != level or self._part_of_the_drawing(record):
@@ -222,10 +233,15 @@ class Drawing:
         return None
 
     def _layer_of(self, record: Record) -> str:
-        name = record.text(_LAYER, _DEFAULT_LAYER)
+        name = record.layer
         if name not in self._names:
             self._names[name] = self._decoded(name)
         return self._names[name]
 
     def _decoded(self, text: str) -> str:
         return decoded(text, self.header.get("$DWGCODEPAGE", "ANSI_1252"))
+
+
+def _block_name(record: Record) -> str:
+    """Give the name of a BLOCK, or of the one that an INSERT refers to."""
+    return str(record.entity.dxf.name or "").strip().upper()

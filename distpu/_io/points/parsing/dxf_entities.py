@@ -1,12 +1,16 @@
-"""The geometry of each kind of DXF entity, in the coordinates of the drawing or block that holds it."""
+"""The geometry of each kind of DXF entity, in the coordinates of the drawing or block that holds it.
+
+ezdxf knows where an entity lies. This module turns that into points, lines and triangles.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from ezdxf.lldxf import const
 
 from distpu._errors import require
 from distpu._io.points.parsing.arcs import angles_along, arc_between
@@ -14,17 +18,8 @@ from distpu._io.points.parsing.dxf_records import Record
 from distpu._io.points.parsing.faces import split_quadrilateral, triangles_of
 
 POINTS, LINES, FACES = "points", "lines", "faces"
-
-# Group codes.
-_POINT, _SECOND_POINT, _NORMAL = 10, 11, 210
-_ELEVATION, _RADIUS, _BULGE, _FLAGS = 38, 40, 42, 70
-# The flags of a POLYLINE, and of its vertices.
-_CLOSED, _IN_3D, _POLYGON_MESH, _CLOSED_ACROSS, _POLYFACE_MESH = 1, 8, 16, 32, 64
-_SPLINE_FRAME, _MESH_VERTEX, _POLYFACE_PART = 16, 64, 128
-
-_UP = (0.0, 0.0, 1.0)
-_NEAR_THE_Z_AXIS = 1 / 64  # the bound in AutoCAD's "arbitrary axis algorithm"
 _STEPS_PER_KNOT_SPAN = 16
+_ROUNDING = 1e-12  # of a coordinate, as a share of the largest
 
 
 class Figure(NamedTuple):
@@ -32,205 +27,154 @@ class Figure(NamedTuple):
     vertices: np.ndarray  # rows of x, y and z: of the points, of one line, or of each triangle in turn
 
 
-def plane_axes(record: Record) -> np.ndarray:
-    """As rows, the axes of the plane that a flat entity is drawn in. A mirrored entity's z points down."""
-    normal = _normal(record)
-    if normal == _UP or not any(normal):
-        return np.eye(3)
-    z = np.array(normal) / np.linalg.norm(normal)
-    x = np.cross((0, 1, 0) if np.abs(z[:2]).max() < _NEAR_THE_Z_AXIS else _UP, z)
-    x /= np.linalg.norm(x)
-    return np.array([x, np.cross(z, x), z])
+def _rows(vectors: Iterable[Any]) -> np.ndarray:
+    return np.array([tuple(vector) for vector in vectors], float).reshape(-1, 3)
 
 
-def _normal(record: Record) -> tuple[float, float, float]:
-    return record.number(_NORMAL), record.number(_NORMAL + 10), record.number(_NORMAL + 20, 1.0)
+def _from_plane(entity: Any, vertices: np.ndarray) -> np.ndarray:
+    """Move vertices out of the plane that a flat entity is drawn in. A mirrored entity's z points down."""
+    plane = entity.ocs()
+    return vertices @ _rows([plane.ux, plane.uy, plane.uz]) if plane.transform else vertices
 
 
-def _from_plane(record: Record, vertices: np.ndarray) -> np.ndarray:
-    if _normal(record) == _UP:
-        return vertices
-    placed = vertices @ plane_axes(record)
-    # Rounding in the normal must not tilt a contour.
-    if len(placed) and np.abs(_normal(record)[:2]).max() < 1e-12 and np.ptp(vertices[:, 2]) == 0:
-        placed[:, 2] = placed[0, 2]
-    return placed
-
-
-def _point_of(record: Record, code: int = _POINT) -> tuple[float, float, float]:
-    """Before release 11, an entity's height had a code of its own."""
-    x, y, z = record.point(code)
-    return x, y, z or record.number(_ELEVATION)
+def _curve(vertices: np.ndarray) -> Figure:
+    """Give a line of computed vertices. If it is a contour, rounding must not tilt it."""
+    if len(vertices) and np.ptp(vertices[:, 2]) <= _ROUNDING * np.abs(vertices).max():
+        vertices[:, 2] = vertices[0, 2]
+    return Figure(LINES, vertices)
 
 
 def position_of(record: Record) -> np.ndarray:
-    """As one row, where a point or a text is."""
-    position = np.array([_point_of(record)])
-    return position if record.kind in ("POINT", "MTEXT") else _from_plane(record, position)
+    """Give, as one row, where a text or an inserted block is. A text may be anchored by its middle or end."""
+    entity = record.entity
+    if record.kind == "MTEXT":
+        return _rows([entity.dxf.insert])
+    is_aligned = record.kind != "INSERT" and entity.dxf.hasattr("align_point")
+    return _from_plane(entity, _rows([entity.get_placement()[1] if is_aligned else entity.dxf.insert]))
+
+
+def insertion_points(insert: Record) -> np.ndarray:
+    """Give the places of an inserted block, which may be repeated in rows and columns."""
+    if insert.entity.mcount == 1:
+        return position_of(insert)
+    return _from_plane(insert.entity, _rows(copy.dxf.insert for copy in insert.entity.multi_insert()))
+
+
+def placement_of(insert: Record, block: Record) -> np.ndarray:
+    """Give the matrix that takes rows of x, y, z and 1 from a block to where it is inserted."""
+    from_base = np.eye(4)
+    from_base[3, :3] = (-block.entity.dxf.base_point).xyz
+    return np.asarray(from_base @ np.array(list(insert.entity.matrix44().rows())))
 
 
 def _point(record: Record) -> Figure:
-    return Figure(POINTS, position_of(record))
+    return Figure(POINTS, _rows([record.entity.dxf.location]))
 
 
 def _line(record: Record) -> Figure:
-    return Figure(LINES, np.array([_point_of(record), _point_of(record, _SECOND_POINT)]))
+    return Figure(LINES, _rows([record.entity.dxf.start, record.entity.dxf.end]))
 
 
 def _light_polyline(record: Record) -> Figure:
-    vertices = record.points(_POINT)
-    if elevation := record.number(_ELEVATION):
-        vertices[:, 2] = elevation
-    bulges = np.zeros(len(vertices))
-    if _BULGE in record.first:
-        number = -1
-        for code, value in record.tags:
-            if code == _POINT:
-                number += 1
-            elif code == _BULGE and number >= 0:
-                bulges[number] = float(value)
-    return _flat_line(record, vertices, bulges)
+    entity = record.entity
+    x, y, bulges = np.reshape(entity.get_points("xyb"), (-1, 3)).T
+    vertices = np.column_stack([x, y, np.full(len(x), entity.dxf.elevation, float)])
+    if not entity.dxf.elevation and len(record.heights) == len(vertices):
+        vertices[:, 2] = record.heights
+    return _flat_line(entity, vertices, bulges)
 
 
 def _polyline(record: Record) -> Figure:
-    flags = record.integer(_FLAGS)
-    if flags & _POLYFACE_MESH:
-        return _polyface_mesh(record)
+    entity = record.entity
+    parts = [part.entity for part in record.parts]
+    if entity.is_poly_face_mesh:
+        entity.vertices[:] = parts
+        return _faces([[corner.dxf.location.xyz for corner in face[:-1]] for face in entity.faces()])
     # The frame that steers a smoothed line or mesh does not lie on it.
-    parts = [part for part in record.parts if not part.integer(_FLAGS) & _SPLINE_FRAME] or record.parts
-    vertices = np.array([part.point(_POINT) for part in parts]).reshape(-1, 3)
-    if flags & _POLYGON_MESH:
-        return _polygon_mesh(record, vertices)
-    if flags & _IN_3D:
-        return Figure(LINES, _closed(record, vertices))
-    # A flat polyline has one elevation. Some programs give it to the vertices instead.
-    if elevation := _point_of(record)[2]:
-        vertices[:, 2] = elevation
-    return _flat_line(record, vertices, np.array([part.number(_BULGE) for part in parts]))
+    parts = [part for part in parts if not part.dxf.flags & const.VTX_SPLINE_FRAME_CONTROL_POINT] or parts
+    vertices = _rows(part.dxf.location for part in parts)
+    if entity.is_polygon_mesh:
+        return _polygon_mesh(entity, vertices, is_smoothed=len(parts) != len(record.parts))
+    if entity.is_3d_polyline:
+        return Figure(LINES, _closed(vertices) if entity.is_closed else vertices)
+    if entity.dxf.elevation.z:  # some programs give the elevation to the vertices instead
+        vertices[:, 2] = entity.dxf.elevation.z
+    return _flat_line(entity, vertices, np.array([part.dxf.bulge for part in parts]))
 
 
-def _closed(record: Record, vertices: np.ndarray) -> np.ndarray:
-    if record.integer(_FLAGS) & _CLOSED and len(vertices) > 1 and (vertices[0] != vertices[-1]).any():
-        return np.vstack([vertices, vertices[:1]])
-    return vertices
+def _closed(vertices: np.ndarray) -> np.ndarray:
+    is_open = len(vertices) > 1 and (vertices[0] != vertices[-1]).any()
+    return np.vstack([vertices, vertices[:1]]) if is_open else vertices
 
 
-def _flat_line(record: Record, vertices: np.ndarray, bulges: np.ndarray) -> Figure:
+def _flat_line(entity: Any, vertices: np.ndarray, bulges: np.ndarray) -> Figure:
     """A vertex's bulge is the tangent of a quarter of the angle of the arc that starts there."""
-    vertices = _closed(record, vertices)
+    vertices = _closed(vertices) if entity.is_closed else vertices
     if bulges.any():
         segments = zip(vertices[:-1], vertices[1:], bulges, strict=False)
         arcs = [arc_between(start, end, 4 * math.atan(bulge))[1:] for start, end, bulge in segments]
         vertices = np.vstack([vertices[:1], *arcs])
-    return Figure(LINES, _from_plane(record, vertices))
+    return _curve(_from_plane(entity, vertices))
 
 
-def _sweep(start: float, end: float) -> float:
-    """Anticlockwise, in radians. Equal ends make a whole turn."""
+def _angles(start: float, end: float) -> np.ndarray:
+    """Give angles in radians that run anticlockwise from one to another. Equal ends make a whole turn."""
     sweep = (end - start) % math.tau
-    return sweep if sweep > 1e-6 else math.tau
+    return angles_along(start, sweep if sweep > 1e-6 else math.tau)
 
 
 def _arc(record: Record) -> Figure:
-    """A circle has no angles."""
-    start, end = math.radians(record.number(50)), math.radians(record.number(51))
-    angles = angles_along(start, _sweep(start, end))
-    offsets = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(len(angles))])
-    return Figure(LINES, _from_plane(record, _point_of(record) + record.number(_RADIUS) * offsets))
+    arc = record.entity
+    ends = (arc.dxf.start_angle, arc.dxf.end_angle) if record.kind == "ARC" else (0, 0)
+    return _curve(_rows(arc.vertices(np.degrees(_angles(*np.radians(ends))))))
 
 
 def _ellipse(record: Record) -> Figure:
-    major = np.array(record.point(_SECOND_POINT))
-    minor = record.number(40, 1.0) * np.cross(plane_axes(record)[2], major)
-    start, end = record.number(41), record.number(42)
-    angles = angles_along(start, _sweep(start, end))[:, None]
-    return Figure(LINES, record.point(_POINT) + np.cos(angles) * major + np.sin(angles) * minor)
+    ellipse = record.entity
+    return _curve(_rows(ellipse.vertices(_angles(ellipse.dxf.start_param, ellipse.dxf.end_param))))
 
 
 def _spline(record: Record) -> Figure:
-    controls, knots, degree = record.points(_POINT), record.numbers(40), record.integer(71, 3)
-    if len(controls) > degree and len(knots) == len(controls) + degree + 1:
-        vertices = _along_nurbs(controls, record.numbers(41), knots, degree)
-    else:
-        controls = record.points(_SECOND_POINT)
-        vertices = _through_fit_points(_closed(record, controls))
-    if len(vertices) and np.ptp(controls[:, 2]) == 0:
-        vertices[:, 2] = controls[0, 2]  # a contour has one height, without rounding
+    entity = record.entity
+    given = _rows(entity.control_points)
+    if len(given) <= entity.dxf.degree:
+        given = _rows(entity.fit_points)
+        given = _closed(given) if entity.closed else given
+        given = given[np.diff(given, axis=0, prepend=np.nan).any(axis=1)]  # without repeats
+        if len(given) < 2:
+            return Figure(LINES, given)
+        entity.control_points = []
+        entity.fit_points = given.tolist()
+    spline = entity.construction_tool()
+    knots = np.unique(spline.knots()[spline.degree : spline.count + 1])
+    steps = _STEPS_PER_KNOT_SPAN if spline.degree > 1 else 1
+    places = np.interp(np.arange((len(knots) - 1) * steps + 1) / steps, np.arange(len(knots)), knots)
+    vertices = _rows(spline.points(places))
+    if np.ptp(given[:, 2]) == 0:
+        vertices[:, 2] = given[0, 2]  # a contour has one height, without rounding
     return Figure(LINES, vertices)
-
-
-def _steps_between(knots: np.ndarray, steps: int) -> np.ndarray:
-    return np.interp(np.arange((len(knots) - 1) * steps + 1) / steps, np.arange(len(knots)), knots)
-
-
-def _along_nurbs(controls: np.ndarray, weights: np.ndarray, knots: np.ndarray, degree: int) -> np.ndarray:
-    from scipy.interpolate import BSpline
-
-    if len(weights) != len(controls):
-        weights = np.ones(len(controls))
-    spans = np.unique(knots[degree : len(controls) + 1])
-    if len(spans) < 2:
-        return np.empty((0, 3))
-    spline = BSpline(knots, np.column_stack([controls * weights[:, None], weights]), degree)
-    places = _steps_between(spans, _STEPS_PER_KNOT_SPAN if degree > 1 else 1)
-    places[-1] = np.nextafter(places[-1], places[0])  # within the last span, however often its knot repeats
-    weighted = spline(places)
-    return np.asarray(weighted[:, :3] / weighted[:, 3:])
-
-
-def _through_fit_points(points: np.ndarray) -> np.ndarray:
-    """The natural cubic spline, with the length of its chords as the parameter."""
-    from scipy.interpolate import CubicSpline
-
-    if len(points) < 3:
-        return points
-    chords = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1)
-    lengths, distinct = np.unique(np.cumsum(chords), return_index=True)
-    if len(lengths) < 3:
-        return points[distinct]
-    spline = CubicSpline(lengths, points[distinct], bc_type="natural")
-    return np.asarray(spline(_steps_between(lengths, _STEPS_PER_KNOT_SPAN)))
 
 
 def _face(record: Record) -> Figure:
     """A triangle repeats its third corner, or has no fourth."""
-    corners = [record.point(code) for code in range(_POINT, _POINT + 4) if code in record.first]
-    return _faces([corners])
+    corners = (record.entity.dxf.get(f"vtx{number}") for number in range(4))
+    return _faces([[corner.xyz for corner in corners if corner is not None]])
 
 
-def _polyface_mesh(record: Record) -> Figure:
-    """Its parts are first vertices, and then faces that name them from 1. A minus hides only an edge."""
-    vertices, polygons = [], []
-    for part in record.parts:
-        if part.integer(_FLAGS) & (_MESH_VERTEX | _POLYFACE_PART) == _POLYFACE_PART:
-            polygons.append([abs(number) - 1 for code in range(71, 75) if (number := part.integer(code))])
-        else:
-            vertices.append(part.point(_POINT))
-    return _faces([[vertices[number] for number in polygon] for polygon in polygons])
-
-
-def _polygon_mesh(record: Record, vertices: np.ndarray) -> Figure:
-    shape = record.integer(71), record.integer(72)
-    if len(vertices) != len(record.parts):  # it is smoothed, and has its own numbers of rows and columns
-        shape = record.integer(73), record.integer(74)
-    flags = record.integer(_FLAGS)
-    wraps = [(0, int(bool(flags & flag))) for flag in (_CLOSED, _CLOSED_ACROSS)]
+def _polygon_mesh(entity: Any, vertices: np.ndarray, is_smoothed: bool) -> Figure:
+    sizes = entity.dxf
+    shape = (
+        (sizes.m_smooth_density, sizes.n_smooth_density) if is_smoothed else (sizes.m_count, sizes.n_count)
+    )
+    wraps = [(0, int(entity.is_m_closed)), (0, int(entity.is_n_closed))]
     mesh = np.pad(vertices.reshape(*shape, 3), [*wraps, (0, 0)], mode="wrap")
     corners = np.stack([mesh[:-1, :-1], mesh[:-1, 1:], mesh[1:, 1:], mesh[1:, :-1]], axis=2)
     return _faces(corners.reshape(-1, 4, 3).tolist())
 
 
 def _mesh(record: Record) -> Figure:
-    """After the code 93 come, for each face, its number of corners and then each corner, counted from 0."""
-    vertices = record.points(_POINT).tolist()
-    start = next((number for number, (code, _) in enumerate(record.tags) if code == 93), len(record.tags))
-    numbers = [int(value) for _, value in record.tags[start + 1 : start + 1 + record.integer(93)]]
-    polygons, offset = [], 0
-    while offset < len(numbers):
-        end = offset + 1 + abs(numbers[offset])
-        polygons.append([vertices[number] for number in numbers[offset + 1 : end]])
-        offset = end
-    return _faces(polygons)
+    vertices = _rows(record.entity.vertices).tolist()
+    return _faces([[vertices[number] for number in face] for face in record.entity.faces])
 
 
 def _faces(polygons: Sequence[Sequence[Sequence[float]]]) -> Figure:
@@ -251,7 +195,6 @@ def _faces(polygons: Sequence[Sequence[Sequence[float]]]) -> Figure:
 FIGURES: dict[str, Callable[[Record], Figure]] = {
     "POINT": _point,
     "LINE": _line,
-    "3DLINE": _line,
     "LWPOLYLINE": _light_polyline,
     "POLYLINE": _polyline,
     "ARC": _arc,
@@ -261,41 +204,3 @@ FIGURES: dict[str, Callable[[Record], Figure]] = {
     "3DFACE": _face,
     "MESH": _mesh,
 }
-
-
-class Placement(NamedTuple):
-    """Where a block's coordinates lie in those of the drawing."""
-
-    axes: np.ndarray  # as rows
-    origin: np.ndarray
-
-    def of(self, vertices: np.ndarray) -> np.ndarray:
-        return np.asarray(vertices @ self.axes + self.origin)
-
-    def within(self, outer: Placement | None) -> Placement:
-        return self if outer is None else Placement(self.axes @ outer.axes, outer.of(self.origin))
-
-
-def _turned_axes(insert: Record) -> np.ndarray:
-    angle = math.radians(insert.number(50))
-    cosine, sine = math.cos(angle), math.sin(angle)
-    return np.array([[cosine, sine, 0], [-sine, cosine, 0], [0, 0, 1]]) @ plane_axes(insert)
-
-
-def placement_of(insert: Record, base: Sequence[float]) -> Placement:
-    """`base` is the point of the block that comes to lie at the insertion point."""
-    scales = np.array([[insert.number(code, 1.0)] for code in (41, 42, 43)])
-    axes = scales * _turned_axes(insert)
-    return Placement(axes, position_of(insert)[0] - np.array(base) @ axes)
-
-
-def copies_in(insert: Record) -> tuple[int, int]:
-    """The numbers of columns and rows in which it repeats its block."""
-    return max(insert.integer(70), 1), max(insert.integer(71), 1)
-
-
-def insertion_points(insert: Record) -> np.ndarray:
-    if copies_in(insert) == (1, 1):
-        return position_of(insert)
-    steps = np.indices(copies_in(insert)).reshape(2, -1).T * (insert.number(44), insert.number(45))
-    return np.asarray(position_of(insert) + steps @ _turned_axes(insert)[:2])

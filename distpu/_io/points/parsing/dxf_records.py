@@ -1,181 +1,185 @@
-"""The records of a DXF file, as text or binary.
+"""Stream the records of a DXF file through ezdxf.
 
-A DXF file is a run of tags. Each has a group code, which says what it means, and a value. The code 0 starts
-a record, such as an entity or a layer.
+A DXF file is a run of *tags*. Each has a group code, which says what it means, and a value. The code 0 starts
+a *record*, such as an entity or a layer. ezdxf can load a whole drawing, but then needs many times the
+file's size in memory. So here it loads one record at a time, as its own add-on `iterdxf` does. That add-on
+leaves out the blocks, the layers, and the entities that must be counted.
 """
 
 from __future__ import annotations
 
 import codecs
+import contextlib
 import io
+import itertools
 import re
-import struct
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
+from ezdxf import decode_dxf_unicode
+from ezdxf.entities import factory
+from ezdxf.lldxf.extendedtags import ExtendedTags
+from ezdxf.lldxf.repair import filter_invalid_point_codes, tag_reorder_layer
+from ezdxf.lldxf.tagger import ascii_tags_loader, binary_tags_loader, tag_compiler
+from ezdxf.lldxf.types import DXFTag, DXFVertex
 
 from distpu._io.points.files import File, read_fully
 from distpu._io.points.source import check_limit
 
 MAX_BYTES = 10**9
 TOO_LARGE = "Save the layers that hold heights as a drawing of their own, or as a GeoPackage."
+DEFAULT_LAYER = "0"
 _BINARY_START = b"AutoCAD Binary DXF\r\n\x1a\0"
-_BUFFER_BYTES = 1 << 20
-_COMMENT = 999
-# In a binary file: the first and last group code of each range that holds numbers, and how they are packed.
-_NUMBER_RANGES = {
-    "<d": ((10, 59), (110, 149), (210, 239), (460, 469), (1010, 1059)),
-    "<h": ((60, 79), (170, 179), (270, 289), (370, 389), (400, 409), (1060, 1070)),
-    "<i": ((90, 99), (420, 429), (440, 459), (1071, 1071)),
-    "<q": ((160, 169),),
-    "<B": ((290, 299),),
+_BINARY_HEADER = b"\0\0SECTION\0\2\0HEADER\0\t\0$ACADVER\0\1\0AC1015\0\0\0ENDSEC\0"
+# Group codes.
+_NAME, _HANDLE, _LINETYPE, _LAYER, _VARIABLE, _ELEVATION, _INVISIBLE, _PAPER_SPACE = 2, 5, 6, 8, 9, 38, 60, 67
+_POINT, _SUBCLASS = 10, 100
+# The kinds that ezdxf loads. Of any other, only the layer and the like are needed.
+_LOADED = {"POINT", "LINE", "POLYLINE", "VERTEX", "ARC", "CIRCLE", "3DFACE", "TEXT", "ATTRIB", "INSERT"}
+_LOADED |= {"BLOCK", "LAYER"}
+# ezdxf loads these only if their tags follow this marker, which small export programs leave out.
+_MARKERS = {
+    "LWPOLYLINE": "AcDbPolyline",
+    "ELLIPSE": "AcDbEllipse",
+    "SPLINE": "AcDbSpline",
+    "MESH": "AcDbSubDMesh",
+    "MTEXT": "AcDbMText",
 }
-_NUMBERS = {
-    code: struct.Struct(packing)
-    for packing, ranges in _NUMBER_RANGES.items()
-    for first, last in ranges
-    for code in range(first, last + 1)
-}
-_CHUNK_CODES = frozenset((*range(310, 320), 1004))  # binary data, after a byte that gives its length
-_LONG_CODE = 255  # in the oldest binary files, this byte precedes a code that needs two
-
-Tag = tuple[int, Any]
 
 
-class Record:
-    """An entity, a layer or the like. Its text holds the file's own bytes, one to a character."""
+class Record(NamedTuple):
+    """An entity, a layer or the start of a block. Its texts are still to be `decoded`."""
 
-    __slots__ = ("first", "kind", "parts", "tags")
-
-    def __init__(self, kind: str, tags: list[Tag]) -> None:
-        self.kind = kind
-        self.tags = tags
-        self.first = dict(reversed(tags))  # the first value of each code
-        self.parts: list[Record] = []  # a polyline's vertices, or the attributes of an inserted block
-
-    def number(self, code: int, default: float = 0.0) -> float:
-        return float(self.first.get(code, default))
-
-    def integer(self, code: int, default: int = 0) -> int:
-        return int(self.number(code, default))
-
-    def text(self, code: int, default: str = "") -> str:
-        return str(self.first.get(code, default)).strip(" \t\n")
-
-    def point(self, code: int) -> tuple[float, float, float]:
-        """The one whose x has this code. Those of y and z are 10 and 20 more."""
-        return self.number(code), self.number(code + 10), self.number(code + 20)
-
-    def numbers(self, code: int) -> np.ndarray:
-        return np.array([float(value) for own, value in self.tags if own == code])
-
-    def points(self, code: int) -> np.ndarray:
-        """All whose x has this code."""
-        points: list[list[float]] = []
-        for own, value in self.tags:
-            if own == code:
-                points.append([float(value), 0.0, 0.0])
-            elif points and own in (code + 10, code + 20):
-                points[-1][(own - code) // 10] = float(value)
-        return np.array(points).reshape(-1, 3)
+    kind: str
+    layer: str
+    handle: str | None
+    linetype: str | None
+    is_in_paper_space: bool
+    is_invisible: bool
+    entity: Any  # ezdxf's, or None if its kind is not loaded
+    heights: list[float]  # of a LWPOLYLINE's vertices, which the format lacks but some programs write
+    parts: list[Record]  # a polyline's vertices, or the attributes of an inserted block
 
 
-def records_of(file: File) -> Iterator[tuple[str, Record]]:
-    """Each record, after the name of its section. The header's variables are the tags of its SECTION."""
-    section, held, has_entities = "", None, False
+def records_of(file: File, header: dict[str, str]) -> Iterator[tuple[str, Record]]:
+    """Yield each record after the name of its section. The header's variables are put in `header`."""
+    section = ""
+    has_entities = False
+    held = None  # the last record, which may still get parts
+    for tags in _tags_by_record(file):
+        kind = tags[0].value.upper()
+        if held is not None and kind in ("VERTEX", "ATTRIB"):
+            held.parts.append(_record(kind, tags))
+            continue
+        if held is not None:
+            yield section, held
+        held = None
+        if kind == "SECTION":
+            section = next((tag.value for tag in tags if tag.code == _NAME), "").strip().upper()
+            for name, value in itertools.pairwise(tags):
+                if name.code == _VARIABLE:
+                    header[name.value.strip()] = str(value.value).strip()
+        elif kind == "ENDSEC":
+            has_entities = has_entities or section == "ENTITIES"
+        elif kind == "EOF":
+            return
+        elif kind != "SEQEND" and section in ("TABLES", "BLOCKS", "ENTITIES"):
+            held = _record(kind, tags)
+    if not has_entities:
+        raise EOFError("it ends before its entities do")
+
+
+def _tags_by_record(file: File) -> Iterator[list[DXFTag]]:
+    record: list[DXFTag] = []
     with file.open() as stream:
-        is_binary = file.head(len(_BINARY_START)) == _BINARY_START
-        for record in _grouped(
-            _binary_tags(stream, file.label) if is_binary else _text_tags(stream, file.label)
-        ):
-            if held is not None and record.kind in ("VERTEX", "ATTRIB"):
-                held.parts.append(record)
-                continue
-            if held is not None:
-                yield section, held
-            held = None
-            if record.kind == "EOF":
-                return
-            if record.kind == "SECTION":
-                section = record.text(2).upper()
-            if record.kind == "ENDSEC":
-                has_entities = has_entities or section == "ENTITIES"
-            elif record.kind != "SEQEND":
-                held = record
-        if not has_entities:
-            raise EOFError("it ends before its entities do")
+        for tag in tag_compiler(_tags(file, stream)):
+            if tag.code == 0:
+                if record:
+                    yield record
+                record = [tag]
+            elif record:
+                record.append(tag)
+    if record:
+        yield record
 
 
-def _grouped(tags: Iterator[Tag]) -> Iterator[Record]:
-    kind = None
-    own: list[Tag] = []
-    for tag in tags:
-        if tag[0] == 0:
-            if kind is not None:
-                yield Record(kind, own)
-            kind, own = tag[1].strip().upper(), []
-            if kind == "EOF":  # after which some programs leave other bytes
-                break
-        elif tag[0] != _COMMENT:
-            own.append(tag)
-    if kind is not None:
-        yield Record(kind, own)
+def _tags(file: File, stream: Any) -> Iterator[DXFTag]:
+    """Give the file's tags. In a text file, each character of a value stands for one of the file's bytes."""
+    head = file.head(len(_BINARY_START))
+    if head == _BINARY_START:
+        data = read_fully(stream, MAX_BYTES + 1)
+        check_limit(len(data), MAX_BYTES, "bytes or more", file.label, TOO_LARGE)
+        # Since release 13 a group code has two bytes. ezdxf expects that only if a header says so.
+        body = data[len(_BINARY_START) :]
+        if body.startswith(b"\0\0") and b"$ACADVER" not in body[:1000]:
+            data = _BINARY_START + _BINARY_HEADER + body
+        yield from binary_tags_loader(data)
+        return
+    if head.startswith(codecs.BOM_UTF8):
+        read_fully(stream, len(codecs.BOM_UTF8))
+    with _LimitedText(stream, file.label) as text:
+        # Some programs write both x before both y.
+        yield from filter_invalid_point_codes(tag_reorder_layer(ascii_tags_loader(text)))
 
 
-def _text_tags(stream: Any, label: str) -> Iterator[Tag]:
-    size = 0
-    with io.TextIOWrapper(stream, "latin-1") as text:
-        while lines := text.readlines(_BUFFER_BYTES):
-            if not size:
-                lines[0] = lines[0].removeprefix(codecs.BOM_UTF8.decode("latin-1"))
-            if len(lines) % 2:
-                lines.append(text.readline())
-            size += sum(map(len, lines))
-            check_limit(size, MAX_BYTES, "bytes or more", label, TOO_LARGE)
-            for code, value in zip(lines[::2], lines[1::2], strict=True):
-                try:
-                    number = int(code)
-                except ValueError:
-                    raise ValueError(f"{code.strip()[:40]!r} stands where a DXF group code should") from None
-                yield number, value
+class _LimitedText(io.TextIOWrapper):
+    """Text that is refused once it passes the limit. A packed file does not tell its size beforehand."""
+
+    def __init__(self, stream: Any, label: str) -> None:
+        super().__init__(stream, "latin-1")
+        self.label = label
+        self.size = 0
+
+    def readline(self, size: int = MAX_BYTES, /) -> str:  # type: ignore[override]
+        line = io.TextIOWrapper.readline(self, size)
+        self.size += len(line)
+        if self.size > MAX_BYTES:
+            check_limit(self.size, MAX_BYTES, "bytes or more", self.label, TOO_LARGE)
+        return line
 
 
-def _binary_tags(stream: Any, label: str) -> Iterator[Tag]:
-    data = read_fully(stream, 2 * _BUFFER_BYTES)
-    size, offset = len(data), len(_BINARY_START)
-    # The first tag is 0, "SECTION". Its code takes one byte before release 13, and two since.
-    has_short_codes = data[offset + 1] != 0
-    while offset < len(data):
-        if len(data) - offset < _BUFFER_BYTES and (more := read_fully(stream, _BUFFER_BYTES)):
-            data, offset = data[offset:] + more, 0
-            size += len(more)
-            check_limit(size, MAX_BYTES, "bytes or more", label, TOO_LARGE)
-        code = data[offset]
-        if has_short_codes:
-            offset += 1
-        if not has_short_codes or code == _LONG_CODE:
-            code = int.from_bytes(data[offset : offset + 2], "little")
-            offset += 2
-        if code in _NUMBERS:
-            yield code, _NUMBERS[code].unpack_from(data, offset)[0]
-            offset += _NUMBERS[code].size
-        elif code in _CHUNK_CODES:
-            offset += 1 + data[offset]
-        else:
-            end = data.index(0, offset)
-            yield code, data[offset:end].decode("latin-1")
-            offset = end + 1
+def _record(kind: str, tags: list[DXFTag]) -> Record:
+    kind = "LINE" if kind == "3DLINE" else kind
+    first = {tag.code: tag.value for tag in reversed(tags)}
+    entity = None
+    if kind in _LOADED or kind in _MARKERS:
+        entity = factory.load(ExtendedTags(_as_ezdxf_expects(kind, tags[1:], first)))
+    vertices = [tag.value for tag in tags if tag.code == _POINT] if kind == "LWPOLYLINE" else []
+    heights = [vertex[2] for vertex in vertices if len(vertex) == 3]
+    return Record(
+        kind,
+        first.get(_LAYER, DEFAULT_LAYER).strip(),
+        first.get(_HANDLE),
+        first.get(_LINETYPE),
+        bool(first.get(_PAPER_SPACE)),
+        bool(first.get(_INVISIBLE)),
+        entity,
+        heights,
+        [],
+    )
+
+
+def _as_ezdxf_expects(kind: str, tags: list[DXFTag], first: dict[int, Any]) -> list[DXFTag]:
+    """Give a record's tags with their first one, and as a program of today would write them."""
+    elevation = first.get(_ELEVATION)
+    if elevation and kind != "LWPOLYLINE":  # before release 11, an entity's height had a code of its own
+        tags = [_at_height(tag, elevation) if _POINT <= tag.code < _POINT + 4 else tag for tag in tags]
+    if kind in _MARKERS and not any(tag.code == _SUBCLASS and tag.value == "AcDbEntity" for tag in tags):
+        markers = [DXFTag(_SUBCLASS, "AcDbEntity"), DXFTag(_SUBCLASS, _MARKERS[kind])]
+        tags = [*markers, *(tag for tag in tags if tag.code != _SUBCLASS)]
+    return [DXFTag(0, kind), *tags]
+
+
+def _at_height(point: DXFTag, elevation: float) -> DXFTag:
+    x, y, *z = point.value
+    return point if any(z) else DXFVertex(point.code, (x, y, elevation))
 
 
 def decoded(text: str, code_page: str) -> str:
-    """A record's text, which is in UTF-8 since AutoCAD 2007, and before that in a page such as ANSI_1252."""
+    """Decode a record's text: UTF-8 since AutoCAD 2007, and before that a page such as ANSI_1252."""
     if not text.isascii():
-        data = text.encode("latin-1")
         for encoding in ("utf-8", "cp" + re.sub(r"\D", "", code_page)):
-            try:
-                text = data.decode(encoding)
+            with contextlib.suppress(UnicodeError, LookupError):
+                text = text.encode("latin-1").decode(encoding)
                 break
-            except (UnicodeDecodeError, LookupError):
-                continue
-    return re.sub(r"\\U\+([0-9A-Fa-f]{4})", lambda escape: chr(int(escape[1], 16)), text)
+    return str(decode_dxf_unicode(text))

@@ -32,6 +32,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SAMPLE_CHARACTERS = 100_000
+_DELIMITERS = (";", "\t", "|", ",", WHITESPACE)  # of those that suit a file equally, the first is taken
+_VOTING_LINES = 40  # so many lines at the end of the sample choose the delimiter
 
 
 @dataclass(frozen=True)
@@ -103,22 +105,30 @@ def too_long(label: str, line: int) -> InputError:
     )
 
 
-def sniff(text: str, is_whole: bool, label: str) -> Sample:
-    """Find the delimiter, the header and the first rows in the start of a file."""
+def sniff(text: str, is_whole: bool, label: str, has_cells: bool = False) -> Sample:
+    """Find the delimiter, the header and the first rows in the start of a file.
+
+    If it `has_cells`, as a workbook does, tabs stand between those, and nothing else divides a line.
+    """
     lines = _first_lines(text, is_whole, label)
     content = {at: line for at, line in enumerate(lines) if not _is_blank(line) and not _is_comment(line)}
     if not content:
         raise InputError(f"{label} holds no points: it is empty or all comments. Check the file.")
-    delimiter = _detect_delimiter(list(content.values())[-40:])
+    delimiter = "\t" if has_cells else _detect_delimiter(list(content.values()))
     rows = {at: split_fields(line, delimiter) for at, line in content.items()}
     if (widest := max(map(len, rows.values()))) > MAX_COLUMNS:
         raise InputError(
             f"{label} has {widest:,} columns, above the limit of {MAX_COLUMNS:,}. "
             "Write one point on each line."
         )
+    if has_cells and not any(_count_numbers(row) >= 2 for row in rows.values()):
+        raise InputError(
+            f"{label} has no row with numbers in several cells. Give x, y and z a column each, as Excel's "
+            "Text to Columns does, or save the sheet as text."
+        )
     start = _first_data_line(rows, label)
     width = Counter(len(row) for at, row in rows.items() if at >= start).most_common(1)[0][0]
-    header_at, names = _find_header(lines, start, delimiter, rows[start], width)
+    header_at, names = _find_header(lines, start, delimiter, rows[start], width, has_cells)
     if header_at is not None:
         # Under a header, a row with a number in it is data, however faulty. One without gives units.
         below = [at for at in rows if header_at < at < start]
@@ -186,19 +196,46 @@ def _is_faulty(row: list[str]) -> bool:
 
 
 def _detect_delimiter(lines: list[str]) -> str:
-    def score(delimiter: str) -> int:
-        rows = [split_fields(line, delimiter) for line in lines]
-        if delimiter == ",":
-            # "1,5 200,5" is two numbers with decimal commas, not three with a spaced thousand.
-            rows = [[field for field in row if not re.fullmatch(r"[-\d]+ \d+", field)] for row in rows]
-        return sum(min(_count_numbers(row), 3) for row in rows if len(row) > 1)
+    """Choose the delimiter under which a header and the rows agree, or else that which gives most numbers."""
+    last_lines = lines[-_VOTING_LINES:]
+    numbers = {each: [_numbers_under(each, line) for line in last_lines] for each in _DELIMITERS}
+    # A title has no vote. It is known by having fewer numbers than the rows, however it is split.
+    most = [max(counts) for counts in zip(*numbers.values(), strict=True)]
+    first_row = most.index(max(most))
+    scores = {delimiter: sum(counts[first_row:]) for delimiter, counts in numbers.items()}
 
-    scores = {delimiter: score(delimiter) for delimiter in (";", "\t", "|", ",", WHITESPACE)}
-    for delimiter in ";\t|,":
+    plausible = [delimiter for delimiter in _DELIMITERS if scores[delimiter]]
+    headers = {delimiter: _agreeing_header(lines, delimiter) for delimiter in plausible}
+    for delimiter in plausible:
         # A header that this splits into x and y outweighs numbers that spaces happen to set apart.
-        if scores[delimiter] and names_coordinates(split_fields(lines[0], delimiter)):
+        names = headers[delimiter] or split_fields(last_lines[0], delimiter)
+        if delimiter != WHITESPACE and names_coordinates(names):
             return delimiter
-    return max(scores, key=scores.__getitem__)
+    best = [delimiter for delimiter in _DELIMITERS if scores[delimiter] == max(scores.values())]
+    return next((delimiter for delimiter in best if headers.get(delimiter)), best[0])
+
+
+def _numbers_under(delimiter: str, line: str) -> int:
+    """Count the numbers that a delimiter finds in a line, up to the three that a point needs."""
+    fields = split_fields(line, delimiter)
+    if delimiter == ",":
+        # "1,5 200,5" is two numbers with decimal commas, not three with a spaced thousand.
+        fields = [field for field in fields if not re.fullmatch(r"[-\d]+ \d+", field)]
+    return min(_count_numbers(fields), 3) if len(fields) > 1 else 0
+
+
+def _agreeing_header(lines: list[str], delimiter: str) -> list[str] | None:
+    """Give the fields of a line above the rows that has no number, and as many fields as they mostly have.
+
+    If there are several such lines, one that names the coordinates is preferred.
+    """
+    rows = [split_fields(line, delimiter) for line in lines]
+    start = next((at for at, row in enumerate(rows) if _count_numbers(row) >= 2), len(rows))
+    widths = Counter(map(len, rows[start:])).most_common(1)
+    agreeing = [
+        row for row in rows[:start] if widths and len(row) == widths[0][0] and not _count_numbers(row)
+    ]
+    return max(agreeing, key=names_coordinates, default=None)
 
 
 def _first_data_line(rows: dict[int, list[str]], label: str) -> int:
@@ -236,7 +273,7 @@ def _is_default_header(row: list[str], later: list[list[str]]) -> bool:
 
 
 def _find_header(
-    lines: list[str], start: int, delimiter: str, first_row: list[str], width: int
+    lines: list[str], start: int, delimiter: str, first_row: list[str], width: int, has_cells: bool
 ) -> tuple[int | None, list[str] | None]:
     filled = max(at + 1 for at, field in enumerate(first_row) if field)
     unknown: tuple[int | None, list[str] | None] = None, None
@@ -247,8 +284,9 @@ def _find_header(
         if delimiter == WHITESPACE:
             readings += [split_fields(re.sub(r"\s+(?=[(\[])", "", line), delimiter)]
             readings += [re.split(r"\s{2,}|\t", line.strip())]
-        readings += [split_fields(line, other) for other in (",", ";", WHITESPACE) if other != delimiter]
-        readings += [split_fields(line.partition(":")[2], other) for other in (",", WHITESPACE)]
+        if not has_cells:
+            readings += [split_fields(line, other) for other in (",", ";", WHITESPACE) if other != delimiter]
+            readings += [split_fields(line.partition(":")[2], other) for other in (",", WHITESPACE)]
         for names in readings:
             if names_coordinates(names) and len(names) in (width, filled) and not _count_numbers(names[:2]):
                 return at, names
