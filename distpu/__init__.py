@@ -20,10 +20,10 @@ if TYPE_CHECKING:
     from distpu._api.job import Job
     from distpu._api.load import load
     from distpu._api.sample_data import sample_data
-    from distpu._api.source import Source
     from distpu._api.surface import Surface
     from distpu._api.validate import validate
     from distpu._api.volume import volume
+    from distpu._io.sources.source import Source
     from distpu._viz.plots import plot
 
 __all__ = [

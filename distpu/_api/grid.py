@@ -16,7 +16,6 @@ from distpu._api.job import Job, wait_for
 from distpu._api.lengths import with_plain_lengths
 from distpu._api.load import as_surface
 from distpu._api.public import public
-from distpu._api.source import as_sources
 from distpu._api.sources import open_like, open_survey, units_for, wanted_frame
 from distpu._api.starting import OpenedJob, start
 from distpu._api.surface import Surface
@@ -30,6 +29,7 @@ from distpu._io.outputs.variables import chosen_variables
 from distpu._io.points.declared import Declared, result_axis, result_frame
 from distpu._io.rasters.base import Raster
 from distpu._io.shapes import open_clip
+from distpu._io.sources.source import as_sources
 from distpu._io.store.surface_file import surface_fingerprint
 from distpu._options import Column, Options
 from distpu._wording import spell

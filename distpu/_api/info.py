@@ -15,7 +15,6 @@ from typing import Any
 from distpu._api.load import as_surface
 from distpu._api.project import is_project, read_project
 from distpu._api.public import public
-from distpu._api.source import as_sources
 from distpu._api.sources import open_like, open_survey
 from distpu._api.surface import Surface
 from distpu._errors import InputError, NewerFormatError
@@ -25,6 +24,7 @@ from distpu._geo.units import ZAxis
 from distpu._io.locations import exists, read_bytes
 from distpu._io.outputs.export import open_output, output_format
 from distpu._io.rasters.opening import open_raster
+from distpu._io.sources.source import as_sources
 from distpu._io.store.destination import read_manifest, work_folder
 from distpu._io.store.identity import settings_in
 from distpu._options import Options
@@ -33,9 +33,9 @@ from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import runner_for
 from distpu._runtime.watch import Watch
 from distpu._stages import notes
-from distpu._stages.map_sources import MAP_SOURCES
-from distpu._stages.read import read
-from distpu._stages.strays import find_strays
+from distpu._stages.blending.map_sources import MAP_SOURCES
+from distpu._stages.reading.read import read
+from distpu._stages.reading.strays import find_strays
 from distpu._wording import without_secrets
 from distpu._workflows.prepare import prepare, scratch_runner
 

@@ -16,10 +16,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from distpu._api.source import AUTO, Source
 from distpu._errors import InputError
 from distpu._geo.lengths import length_with_unit
 from distpu._io.locations import absolute, exists, file_name, is_remote, read_bytes
+from distpu._io.sources.source import AUTO, Source
 from distpu._options import options_of
 
 # The keywords whose values are paths.

@@ -7,9 +7,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from distpu._api.docstrings import document_options
 from distpu._api.project import is_project, read_project
 from distpu._call import as_call
+from distpu._docstrings import document_options
 from distpu._errors import keeping_secrets
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -11,9 +11,7 @@ import os
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from distpu._api.joining import open_background, open_sources
 from distpu._api.lengths import with_plain_lengths
-from distpu._api.source import as_sources
 from distpu._errors import InputError, require
 from distpu._geo.conversion import Conversion, Frame, Remarks
 from distpu._geo.crs import CrsPair, crs_label
@@ -23,8 +21,10 @@ from distpu._io.points.opening import open_points
 from distpu._io.rasters.base import Raster
 from distpu._io.rasters.opening import open_raster
 from distpu._io.shapes import open_shape
+from distpu._io.sources.opening import open_background, open_sources
+from distpu._io.sources.source import as_sources
 from distpu._options import GridOptions, ModelOptions, Options, ReadOptions
-from distpu._stages.settings import method_for
+from distpu._stages.planning.settings import method_for
 from distpu._wording import spell
 
 

@@ -26,7 +26,7 @@ from distpu._io.store.destination import Destination
 from distpu._options import Options, RunOptions
 from distpu._runtime.preflight import version_of
 from distpu._runtime.watch import Watch
-from distpu._stages.write import Output
+from distpu._stages.writing.write import Output
 from distpu._wording import spell
 from distpu._workflows.request import Request
 from distpu._workflows.session import ResumableSession, Session, Workflow

@@ -30,8 +30,8 @@ from distpu._options import Options
 from distpu._runtime.cluster import Compute
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import runner_for
-from distpu._stages.shapes import extend_to_shapes, store_shore
-from distpu._stages.survey import keep_block, summarise, survey_of
+from distpu._stages.constraints.shapes import extend_to_shapes, store_shore
+from distpu._stages.reading.survey import keep_block, summarise, survey_of
 from distpu._wording import counted, figure, spell
 from distpu._workflows.prepare import Prepared, prepare, scratch_runner
 from distpu._workflows.surface import fit_surface

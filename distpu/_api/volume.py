@@ -2,7 +2,7 @@
 
 This module opens both sides as layers, brings the base into the raster's frame, and makes the table. A layer
 is a raster's heights, with what it says of their errors. A fitted surface is gridded first, into a temporary
-folder. `_workflows/volume.py` does the sums.
+folder. `_stages/measuring/volume.py` does the sums.
 """
 
 from __future__ import annotations
@@ -32,9 +32,8 @@ from distpu._io.points.declared import with_given_axis
 from distpu._io.rasters.layer import Layer, open_layer
 from distpu._io.shapes import open_polygons
 from distpu._options import Options
-from distpu._stages.target import ground_size
-from distpu._wording import counted, figure, spell
-from distpu._workflows.volume import (
+from distpu._stages.measuring.preview import Preview
+from distpu._stages.measuring.volume import (
     COLUMNS,
     Comparison,
     Tally,
@@ -45,7 +44,8 @@ from distpu._workflows.volume import (
     span_of,
     tally_polygon,
 )
-from distpu._workflows.volume_preview import Preview
+from distpu._stages.planning.target import ground_size
+from distpu._wording import counted, figure, spell
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -192,7 +192,7 @@ def _print_summary(out: str | None, job: distpu.Job) -> None:
 
 
 def _print_estimate(estimate: dict[str, Any]) -> None:
-    from distpu._stages.budget import format_bytes
+    from distpu._stages.planning.budget import format_bytes
 
     (rows, columns), (dx, dy) = estimate["shape"], estimate["spacing"]
     table = _as_table(

@@ -19,10 +19,10 @@ from distpu._geo.spacing import unit_name
 from distpu._io.points.inputs import Input
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.progress import Reporter
-from distpu._stages.blend_context import Constraints
-from distpu._stages.plan import Plan
-from distpu._stages.survey import Survey
-from distpu._stages.target import Target
+from distpu._stages.blending.context import Constraints
+from distpu._stages.planning.plan import Plan
+from distpu._stages.planning.target import Target
+from distpu._stages.reading.survey import Survey
 from distpu._wording import counted, figure, spell
 
 # Points may lie this many degrees outside the area that their CRS is made for, without a warning. A zone is

@@ -14,15 +14,15 @@ from distpu._geo.crs import same_crs
 from distpu._geo.grid import Grid
 from distpu._io.points.inputs import Input
 from distpu._runtime.runner import Runner
-from distpu._stages import budget
-from distpu._stages.bins import DENSE_FROM
-from distpu._stages.cover import cover
-from distpu._stages.fit import batch_size
-from distpu._stages.index import index
-from distpu._stages.reduce import mode_of, track_cell_size
-from distpu._stages.settings import method_for
-from distpu._stages.shapes import add_shapes
-from distpu._stages.target import GridRequest, chunk_size
+from distpu._stages.constraints.shapes import add_shapes
+from distpu._stages.fitting.fit import batch_size
+from distpu._stages.indexing.index import index
+from distpu._stages.planning import budget
+from distpu._stages.planning.cover import cover
+from distpu._stages.planning.settings import method_for
+from distpu._stages.planning.target import GridRequest, chunk_size
+from distpu._stages.reducing.bins import DENSE_FROM
+from distpu._stages.reducing.reduce import mode_of, track_cell_size
 from distpu._workflows.prepare import Prepared, prepare, scratch_runner
 from distpu._workflows.request import Request
 from distpu._workflows.surface import FittedSurface

@@ -22,16 +22,16 @@ from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import ReadOptions
 from distpu._runtime.runner import Runner
 from distpu._stages import notes
-from distpu._stages.blend import Blend, blend
-from distpu._stages.blend_context import BlendContext
-from distpu._stages.fit import FittedPatches, fit, select
-from distpu._stages.map_sources import announce, map_sources
-from distpu._stages.read import read
-from distpu._stages.report import Findings, Report, findings
-from distpu._stages.target import Target
-from distpu._stages.trace import trace_suspects
-from distpu._stages.voids import WINDOW, find_voids
-from distpu._stages.write import write
+from distpu._stages.blending.blend import Blend, blend
+from distpu._stages.blending.context import BlendContext
+from distpu._stages.blending.map_sources import announce, map_sources
+from distpu._stages.filling.voids import WINDOW, find_voids
+from distpu._stages.fitting.fit import FittedPatches, fit, select
+from distpu._stages.planning.target import Target
+from distpu._stages.reading.read import read
+from distpu._stages.screening.trace import trace_suspects
+from distpu._stages.writing.report import Findings, Report, findings
+from distpu._stages.writing.write import write
 from distpu._wording import without_secrets
 from distpu._workflows.planning import plan_patches
 from distpu._workflows.request import Request

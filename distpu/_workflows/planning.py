@@ -12,17 +12,17 @@ from distpu._geo.conversion import Frame
 from distpu._io.store.workspace import InMemory, unwrap
 from distpu._options import Options
 from distpu._runtime.runner import Runner
-from distpu._stages.background import subtract_background, with_fade
-from distpu._stages.blend_context import Constraints
-from distpu._stages.cover import Focus, cover
-from distpu._stages.index import index
+from distpu._stages.blending.context import Constraints
+from distpu._stages.constraints.background import subtract_background, with_fade
+from distpu._stages.constraints.shapes import add_shapes, with_walls
+from distpu._stages.indexing.index import index
 from distpu._stages.notes import note_plan
-from distpu._stages.plan import Plan, plan
+from distpu._stages.planning.cover import Focus, cover
+from distpu._stages.planning.plan import Plan, plan
+from distpu._stages.planning.target import Target
+from distpu._stages.reading.survey import Survey
 from distpu._stages.refining.refine import refine
-from distpu._stages.screen import screen
-from distpu._stages.shapes import add_shapes, with_walls
-from distpu._stages.survey import Survey
-from distpu._stages.target import Target
+from distpu._stages.screening.screen import screen
 from distpu._workflows.prepare import Prepared
 
 

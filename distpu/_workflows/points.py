@@ -12,20 +12,20 @@ from typing import TYPE_CHECKING
 from distpu._geo.grid import Grid
 from distpu._io.points.inputs import Input
 from distpu._runtime.runner import Runner
-from distpu._stages.blend import PointTiles, blend
-from distpu._stages.blend_context import Constraints
-from distpu._stages.fit import fit, select
+from distpu._stages.blending.blend import PointTiles, blend
+from distpu._stages.blending.context import Constraints
+from distpu._stages.blending.map_sources import announce, map_sources
+from distpu._stages.fitting.fit import fit, select
 from distpu._stages.joining.rasters import with_raster_cells
-from distpu._stages.level_hint import suggest_levelling
-from distpu._stages.map_sources import announce, map_sources
+from distpu._stages.levelling.hint import suggest_levelling
 from distpu._stages.notes import note_grid
-from distpu._stages.plan import Plan
-from distpu._stages.reduce import list_cells, reduce, track_cell_size
-from distpu._stages.report import findings
-from distpu._stages.survey import Survey
-from distpu._stages.target import GridRequest, Target
-from distpu._stages.trace import trace_suspects
-from distpu._stages.write import write
+from distpu._stages.planning.plan import Plan
+from distpu._stages.planning.target import GridRequest, Target
+from distpu._stages.reading.survey import Survey
+from distpu._stages.reducing.reduce import list_cells, reduce, track_cell_size
+from distpu._stages.screening.trace import trace_suspects
+from distpu._stages.writing.report import findings
+from distpu._stages.writing.write import write
 from distpu._workflows.planning import plan_prepared, with_max_distance
 from distpu._workflows.prepare import prepare
 from distpu._workflows.request import Request

@@ -20,21 +20,21 @@ from distpu._options import ModelOptions, Options
 from distpu._runtime.cluster import Compute
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner, runner_for
-from distpu._stages.bins import Bins
-from distpu._stages.faces import exact_for_a_tin, settle_faces
+from distpu._stages.constraints.shapes import extend_to_shapes, limit_to_shore_level, store_shore
 from distpu._stages.joining.join import Joined, join_sources
 from distpu._stages.joining.levelling import level_each_source
 from distpu._stages.joining.rasters import sources_on_the_grid, with_grid_of_a_source
-from distpu._stages.level import Levelling, level
+from distpu._stages.levelling.level import Levelling, level
 from distpu._stages.notes import note_survey
-from distpu._stages.polylines import sample_lines
-from distpu._stages.read import read
-from distpu._stages.reduce import bins_beforehand
-from distpu._stages.shapes import extend_to_shapes, limit_to_shore_level, store_shore
-from distpu._stages.strays import drop_strays
-from distpu._stages.survey import Survey
-from distpu._stages.target import GridRequest
-from distpu._stages.uncertainty import complete_uncertainty
+from distpu._stages.planning.target import GridRequest
+from distpu._stages.reading.drawn_lines import sample_lines
+from distpu._stages.reading.faces import exact_for_a_tin, settle_faces
+from distpu._stages.reading.read import read
+from distpu._stages.reading.strays import drop_strays
+from distpu._stages.reading.survey import Survey
+from distpu._stages.reading.uncertainty import complete_uncertainty
+from distpu._stages.reducing.bins import Bins
+from distpu._stages.reducing.reduce import bins_beforehand
 
 
 @dataclass(frozen=True)

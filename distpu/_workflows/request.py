@@ -12,10 +12,10 @@ from distpu._numerics.method import Method
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import Options
 from distpu._runtime.preflight import version_of
-from distpu._stages.blend_context import BlendContext, Constraints, Storage, with_store
-from distpu._stages.budget import check_room
-from distpu._stages.target import Target
-from distpu._stages.write import Output
+from distpu._stages.blending.context import BlendContext, Constraints, Storage, with_store
+from distpu._stages.planning.budget import check_room
+from distpu._stages.planning.target import Target
+from distpu._stages.writing.write import Output
 
 
 class InputChangedError(InputError):

@@ -25,9 +25,9 @@ from distpu._io.store.records import Arrays
 from distpu._io.store.shapes import StoredWalls, Water
 from distpu._io.store.workspace import InMemory, Workspace, unwrap
 from distpu._numerics.rbf.surface import Evaluated, Fitted, evaluate
-from distpu._stages.background import Background, limits_of
-from distpu._stages.blend_context import Constraints
-from distpu._stages.trends import Places, add_back, add_correction
+from distpu._stages.blending.context import Constraints
+from distpu._stages.constraints.background import Background, limits_of
+from distpu._stages.constraints.trends import Places, add_back, add_correction
 
 _MEMORY = Workspace(None)
 

@@ -23,9 +23,9 @@ from distpu._runtime.preflight import Needs, size_of
 from distpu._runtime.progress import JobCancelledError, Reporter
 from distpu._runtime.runner import Runner, runner_for
 from distpu._runtime.tasks import ClusterError
-from distpu._stages.blend_context import CHUNK_RECORDS
-from distpu._stages.clear import delete_records
-from distpu._stages.fit import BATCH_RECORDS
+from distpu._stages.blending.context import CHUNK_RECORDS
+from distpu._stages.fitting.fit import BATCH_RECORDS
+from distpu._stages.writing.clear import delete_records
 from distpu._wording import without_secrets
 from distpu._workflows.request import InputChangedError, Request
 

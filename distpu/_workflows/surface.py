@@ -21,15 +21,15 @@ from distpu._numerics.rbf.surface import Fitted
 from distpu._numerics.volume_error import ErrorModel
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
-from distpu._stages.blend import PointTiles, blend
-from distpu._stages.fit import FittedPatches, chunks_reached, fit, load_batch, load_marks, select
-from distpu._stages.level_hint import suggest_levelling
+from distpu._stages.blending.blend import PointTiles, blend
+from distpu._stages.fitting.fit import FittedPatches, chunks_reached, fit, load_batch, load_marks, select
+from distpu._stages.levelling.hint import suggest_levelling
 from distpu._stages.notes import note_grid
-from distpu._stages.plan import Reach
-from distpu._stages.report import Findings, Report, findings
-from distpu._stages.target import GridRequest, Target
-from distpu._stages.trace import trace_suspects
-from distpu._stages.write import note_suspects, write, write_listings
+from distpu._stages.planning.plan import Reach
+from distpu._stages.planning.target import GridRequest, Target
+from distpu._stages.screening.trace import trace_suspects
+from distpu._stages.writing.report import Findings, Report, findings
+from distpu._stages.writing.write import note_suspects, write, write_listings
 from distpu._wording import figure, spell
 from distpu._workflows.planning import plan_prepared, with_max_distance
 from distpu._workflows.prepare import Prepared

@@ -6,7 +6,7 @@ from fields import cell_centres, hills, lattice, rmse, rugged, scatter, straight
 from scipy.interpolate import RBFInterpolator
 
 import distpu
-from distpu._stages import index as indexing
+from distpu._stages.indexing import index as indexing
 
 METHODS = ["auto", "pu-loocv", "pu"]
 QUERY = lattice(50, 0.02, 0.98)

@@ -9,7 +9,7 @@ from distpu._numerics.spatial import cloud as clouds
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Neighbourhood
 from distpu._options import ModelOptions
-from distpu._stages.settings import method_for
+from distpu._stages.planning.settings import method_for
 
 
 def lattice(side, seed=0):

@@ -40,7 +40,7 @@ from distpu._runtime.preflight import Needs, check_scheduler, check_worker
 from distpu._runtime.progress import Reporter, Stage
 from distpu._runtime.runner import runner_for
 from distpu._runtime.tasks import Task, pack, unpack_and_perform
-from distpu._stages.index import Tile
+from distpu._stages.indexing.index import Tile
 
 pytestmark = pytest.mark.slow
 

@@ -16,7 +16,7 @@ import distpu
 from distpu._api.fill import submit_fill
 from distpu._io.outputs.patch_table import read_patch_table
 from distpu._runtime.progress import Status
-from distpu._stages.read import TABLES_IN_MEMORY
+from distpu._stages.reading.read import TABLES_IN_MEMORY
 from distpu._viz import dashboard
 from distpu._viz.dashboard import map_state as map_state
 from distpu._viz.dashboard import points_read

@@ -25,7 +25,7 @@ from distpu._io.outputs.export import open_output
 from distpu._io.store.destination import Destination
 from distpu._io.store.lock import Lock
 from distpu._io.store.workspace import Workspace
-from distpu._stages import clear
+from distpu._stages.writing import clear
 
 pytestmark = pytest.mark.slow
 

@@ -25,7 +25,7 @@ from distpu._numerics.cleaning.overlaps import SurveyCharacter, characterise
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.survey import Survey, cartesian
+from distpu._stages.reading.survey import Survey, cartesian
 
 JOIN = Stage("join")
 

@@ -32,7 +32,7 @@ from distpu._numerics.spatial.binning import number as distinct_keys
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.joining.blocks import JOIN, Blocks, coordinate_steps
-from distpu._stages.survey import Survey
+from distpu._stages.reading.survey import Survey
 
 # All these are numbers of cells.
 _WIDEST_CLOSED_GAP = 4

@@ -26,7 +26,6 @@ from distpu._numerics.cleaning.overlaps import SurveyCharacter
 from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.bins import Bins
 from distpu._stages.joining.blocks import JOIN, Block, Blocks, measure_blocks
 from distpu._stages.joining.comparing import find_overlaps
 from distpu._stages.joining.estimates import Offsets, estimate_noise, estimate_offsets
@@ -34,7 +33,8 @@ from distpu._stages.joining.footprints import find_footprints
 from distpu._stages.joining.merging import Merged, Treatment, merge_block
 from distpu._stages.joining.reporting import SourceReport, note_sources, warn_of_overlaps
 from distpu._stages.joining.seams import Seam, find_seams
-from distpu._stages.survey import BlockSummary, Survey, check_extent
+from distpu._stages.reading.survey import BlockSummary, Survey, check_extent
+from distpu._stages.reducing.bins import Bins
 
 # The ground at the centre of a coarse raster's cell is uncertain by this many times the cell's size and the
 # root of the raster's roughness. It is the median on seven DEMs that were averaged over 5 x 5 cells.

@@ -16,9 +16,9 @@ from distpu._errors import InputError
 from distpu._io.points.inputs import Input
 from distpu._io.points.source import PointSource
 from distpu._runtime.runner import Runner
-from distpu._stages.level import Levelling, LevelReport, level
-from distpu._stages.lines import NoLinesError
-from distpu._stages.survey import BlockSummary, Survey, is_drawn, survey_of
+from distpu._stages.levelling.level import Levelling, LevelReport, level
+from distpu._stages.levelling.survey_lines import NoLinesError
+from distpu._stages.reading.survey import BlockSummary, Survey, is_drawn, survey_of
 
 _TINY_WEIGHT = 1e-9  # is added to each source's weight, so that a mean exists even without any crossover
 

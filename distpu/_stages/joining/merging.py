@@ -19,10 +19,10 @@ from distpu._io.store.footprints import Footprint, sources_at
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.cleaning.overlaps import SurveyCharacter
-from distpu._stages.bins import DENSE_FROM, Bins, keep_binned
 from distpu._stages.joining.blocks import coordinate_steps, on_the_ground
 from distpu._stages.joining.seams import Seam, shifts_at_seams
-from distpu._stages.survey import BlockSummary, holds_contours, keep_block
+from distpu._stages.reading.survey import BlockSummary, holds_contours, keep_block
+from distpu._stages.reducing.bins import DENSE_FROM, Bins, keep_binned
 
 REPLACED = "replaced by a source of higher priority"  # the reason under which the report counts those points
 # A coarse raster's cell is tested for other sources at 3 x 3 places. So they are this many to a spacing.

@@ -25,11 +25,11 @@ from distpu._numerics.spatial.binning import Binning
 from distpu._options import Options
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.indexing.shuffle import Part
 from distpu._stages.joining.blocks import JOIN
-from distpu._stages.listed_cells import cells_by_chunk, sort_by_chunk
-from distpu._stages.shuffle import Part
-from distpu._stages.survey import Survey
-from distpu._stages.target import GridRequest, is_plausible
+from distpu._stages.planning.target import GridRequest, is_plausible
+from distpu._stages.reading.survey import Survey
+from distpu._stages.reducing.listed_cells import cells_by_chunk, sort_by_chunk
 
 _EDGE_TOLERANCE = 1e-3  # as a share of a cell: two edges that differ by less are the same edge
 _SPACING_TOLERANCE = 1e-9  # the relative difference within which a raster has the spacing that was asked for

@@ -24,7 +24,7 @@ from distpu._numerics.refining.lattice import correct, padded_shape
 from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.index import Index
+from distpu._stages.indexing.index import Index
 from distpu._stages.refining.contour_map import (
     REFINE,
     ContourMap,

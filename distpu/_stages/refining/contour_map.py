@@ -29,9 +29,9 @@ from distpu._numerics.tuning import contours
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.index import Index
-from distpu._stages.plan import Plan
-from distpu._stages.survey import Survey
+from distpu._stages.indexing.index import Index
+from distpu._stages.planning.plan import Plan
+from distpu._stages.reading.survey import Survey
 
 REFINE = Stage("refine")
 MARGIN = 16  # cells around the survey's box, within which the correction fades out

@@ -33,13 +33,15 @@ from distpu._options import ModelOptions
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.background import Background
-from distpu._stages.blend import batches_by_chunk
-from distpu._stages.blend_context import BlendContext, Constraints
-from distpu._stages.chunk_surface import Chunk, blend_patches
-from distpu._stages.cover import Covering
-from distpu._stages.fit import fit, select
-from distpu._stages.plan import Plan
+from distpu._stages.blending.blend import batches_by_chunk
+from distpu._stages.blending.chunk_surface import Chunk, blend_patches
+from distpu._stages.blending.context import BlendContext, Constraints
+from distpu._stages.constraints.background import Background
+from distpu._stages.fitting.fit import fit, select
+from distpu._stages.planning.cover import Covering
+from distpu._stages.planning.plan import Plan
+from distpu._stages.planning.target import Target
+from distpu._stages.reading.survey import Survey
 from distpu._stages.refining.checking import weigh_correction
 from distpu._stages.refining.contour_map import (
     MARGIN,
@@ -54,9 +56,7 @@ from distpu._stages.refining.contour_map import (
     records_near,
     shape_of,
 )
-from distpu._stages.screen import without_outliers
-from distpu._stages.survey import Survey
-from distpu._stages.target import Target
+from distpu._stages.screening.screen import without_outliers
 from distpu._wording import spell
 
 _TILE = 768  # nodes along the side of the square that one task corrects

@@ -18,13 +18,13 @@ from distpu._io.locations import is_remote
 from distpu._io.outputs.cf import length_unit
 from distpu._numerics.rbf.patches import STATUSES
 from distpu._runtime.progress import Status
-from distpu._stages.blend import BLEND
-from distpu._stages.cover import PLAN
-from distpu._stages.fit import FIT
-from distpu._stages.index import INDEX
+from distpu._stages.blending.blend import BLEND
+from distpu._stages.fitting.fit import FIT
+from distpu._stages.indexing.index import INDEX
 from distpu._stages.joining.blocks import JOIN
-from distpu._stages.read import READ
-from distpu._stages.report import WRITE
+from distpu._stages.planning.cover import PLAN
+from distpu._stages.reading.read import READ
+from distpu._stages.writing.report import WRITE
 from distpu._viz.dashboard.map_state import NUMBERS, MapState
 from distpu._viz.dashboard.widget import PAGES, STRIPS, Dashboard
 from distpu._viz.figures import draw_preview

@@ -24,9 +24,9 @@ from distpu._numerics.rbf.patches import Patches, describe
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.progress import DONE, Status
 from distpu._runtime.watch import Watch
-from distpu._stages.blend_context import chunk_record
-from distpu._stages.fit import Batch
-from distpu._stages.map_sources import MAP_SOURCES, MapSources
+from distpu._stages.blending.context import chunk_record
+from distpu._stages.blending.map_sources import MAP_SOURCES, MapSources
+from distpu._stages.fitting.fit import Batch
 from distpu._viz.dashboard.points_read import PointsRead
 from distpu._viz.previews import Extremes, thinned, thinned_window, thinning
 from distpu._viz.sources import SourcePreview, names_in

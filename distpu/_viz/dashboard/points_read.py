@@ -16,7 +16,7 @@ from distpu._geo.grid import Grid
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._runtime.progress import Status
 from distpu._runtime.watch import Watch
-from distpu._stages.read import FRAME_OF_POINTS, READ, TABLES_IN_MEMORY, piece_record, point_record
+from distpu._stages.reading.read import FRAME_OF_POINTS, READ, TABLES_IN_MEMORY, piece_record, point_record
 
 MOST_SAMPLED = 60_000
 _SECONDS_A_LOOK = 0.25  # the job shares this process, so the other pieces wait for the next look

@@ -1,0 +1,1 @@
+"""Blending the fitted patches into the chunks of a raster."""

@@ -1,0 +1,274 @@
+"""The task of the blend stage, which makes every variable of one chunk of the raster.
+
+Its steps are:
+
+1. Choose the cells that get a value (`chunk_mask.py`).
+2. Blend the patches there (`chunk_surface.py`).
+3. Bring in what else is known: a background, a TIN's faces, and the cells whose values are given.
+4. Compute the variables, round them, and summarise the chunk for the report.
+
+Two masks are used throughout. The *wanted* cells are those at which the patches are blended. The *allowed*
+cells are those that may have a value at all. They are more than the wanted ones if a background or a TIN
+gives values far from the points.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NotRequired, TypedDict
+
+import numpy as np
+
+from distpu._geo.ground_area import cell_areas
+from distpu._io.outputs.checks import void_blocks
+from distpu._io.outputs.rounding import round_heights, round_significant
+from distpu._io.outputs.variables import VARIABLES, Cells
+from distpu._io.outputs.zarr_store import write_chunk
+from distpu._io.store.faces import Tin
+from distpu._io.store.footprints import Footprint, sources_at
+from distpu._io.store.records import Arrays
+from distpu._io.store.workspace import InMemory, Ref, Workspace, unwrap
+from distpu._numerics.volume_error import ErrorModel, sum_cells
+from distpu._stages.blending.chunk_mask import cells_near_points, within_clip_and_shore
+from distpu._stages.blending.chunk_surface import Chunk, ChunkSurface, blend_patches
+from distpu._stages.blending.context import BlendContext
+from distpu._stages.constraints.background import limits_of
+from distpu._stages.constraints.trends import Places, add_back
+from distpu._stages.filling.voids import VoidMap
+from distpu._stages.indexing.shuffle import Part
+from distpu._stages.reading.faces import near_points_beyond
+
+
+class ChunkSummary(TypedDict):
+    """What the report needs to know of one chunk."""
+
+    cells: int  # that have a value
+    z_range: NotRequired[list[float]]
+    far: NotRequired[int]  # cells that lie in a wide gap
+    rounding: NotRequired[float]  # the most by which rounding has moved z
+    closed: NotRequired[int]  # cells that walls part from every point
+    water: NotRequired[list[float]]  # its area, and its signed volume from the shore's level
+    water_error: NotRequired[list[list[float]]]  # the sums of `volume_error`, for each source
+    voids: NotRequired[list[int]]  # see `void_blocks`
+
+
+def blend_chunk(
+    workspace: Workspace,
+    context: BlendContext,
+    row: int,
+    column: int,
+    batches: list[Ref],
+    marked_batches: list[Ref],
+    tiles: list[tuple[Ref, float]],
+    holes: Ref | None,
+    voids: VoidMap | InMemory | None,
+    occupied: list[Part],
+    footprints: list[Footprint],
+) -> tuple[ChunkSummary, Arrays]:
+    """Make the chunk at this row and column. Its arrays go to the context's store, or else to the record.
+
+    `batches` are the records of the patches that reach the chunk, and `marked_batches` those of them that
+    have marks. The cells to fill are those of `voids`, if given; otherwise `tiles` and `holes` decide.
+    `occupied` lists the cells that hold points, and `footprints` are those of the sources nearby.
+    """
+    chunk = Chunk(context, row, column)
+    background = context.constraints.background
+    tin = context.constraints.tin
+    has_sources = "source" in context.variables
+
+    if voids is None:
+        wanted, distance = cells_near_points(workspace, context, chunk, tiles, holes)
+    else:
+        wanted = unwrap(voids).mask(row, column)
+        distance = np.zeros(chunk.shape)
+    has_values_far_out = voids is None and bool(background or tin)
+    candidates = np.ones_like(wanted) if has_values_far_out else wanted
+    allowed = within_clip_and_shore(workspace, context, chunk, candidates)
+    wanted = wanted & allowed
+    if not (allowed.any() or has_sources):  # the variable `source` has a value even in an empty cell
+        return {"cells": 0}, {name: np.empty((0, 0)) for name in context.variables}
+    if tin and not background and math.isfinite(context.target.near):
+        # The TIN's own vertices are no reason to fill a cell beyond its faces.
+        rows = np.flatnonzero(wanted)
+        reach = context.target.max_distance
+        wanted.ravel()[rows] = near_points_beyond(workspace, tin, context.coords, chunk.places[rows], reach)
+
+    surface, closed_cells = blend_patches(workspace, context, chunk, wanted, batches, marked_batches)
+
+    if background:
+        places = _places_of(chunk, distance, has_gradient=len(surface.gradient) > 0)
+        add_back(
+            background, workspace, context.coords, background.limits, places, surface, np.flatnonzero(allowed)
+        )
+        distance = np.where(distance > context.target.max_distance, np.nan, distance)
+        closed_cells = 0  # the background has filled them
+    if len(surface.gradient):
+        surface = surface._replace(gradient=context.coords.restore_gradient(chunk.centres, surface.gradient))
+    is_exact = np.zeros(len(surface.z), bool)  # the cells whose value is given, and not estimated
+    if tin:
+        on_faces = _lay_tin(workspace, tin, context, chunk, allowed, surface)
+        is_exact[on_faces] = True
+        distance.ravel()[on_faces] = 0
+    surface = _in_the_rasters_units(context, chunk, surface)
+    counts = _apply_listed_cells(workspace, context, chunk, occupied, surface, is_exact)
+    sources = sources_at(workspace, footprints, chunk.centres) if has_sources else np.empty(0, np.float32)
+    _raise_std_in_footprints(footprints, sources, surface)
+
+    ground_distance = distance.ravel() * context.coords.unit
+    cells = Cells(surface.z, surface.std, ground_distance, surface.gradient, counts, sources)
+    arrays = _compute_variables(context, chunk, cells)
+    summary = _summarise(context, chunk, cells, closed_cells)
+    if context.storage.is_rounded and summary["cells"]:
+        if background:  # where the difference has faded out, the background's values are copied as they are
+            is_exact |= ~(background.weight(distance).ravel() > 0)
+        summary["rounding"] = _round(context, arrays, surface, is_exact)
+    if voids is None:
+        is_near = distance.ravel() <= context.method.support.wide_gap  # False for NaN too
+        summary["far"] = int(np.sum(np.isfinite(surface.z) & ~is_near))
+    else:
+        is_filled = np.isfinite(arrays["z"])
+        summary["voids"] = void_blocks(context.target.grid, chunk.rows, chunk.columns, is_filled)
+
+    if context.store is None:
+        return summary, arrays
+    write_chunk(context.store, row, column, arrays)
+    return summary, {}
+
+
+def _places_of(chunk: Chunk, distance: np.ndarray, has_gradient: bool) -> Places:
+    """Give the chunk's cells as `Places`. The gradient of their `distance` comes from differences."""
+    if not has_gradient:
+        return Places(chunk.places, distance.ravel(), np.empty(0))
+    positions = chunk.places.reshape(*chunk.shape, -1)
+    gradient = np.zeros(positions.shape)
+    for axis in (0, 1):
+        if chunk.shape[axis] > 1:
+            steps = np.asarray(np.gradient(positions, axis=axis))
+            squared_lengths = np.sum(steps**2, axis=2) + np.finfo(float).tiny  # a row at a pole has no length
+            gradient += steps * (np.gradient(distance, axis=axis) / squared_lengths)[..., None]
+    return Places(chunk.places, distance.ravel(), gradient.reshape(chunk.places.shape))
+
+
+def _lay_tin(
+    workspace: Workspace,
+    tin: Tin,
+    context: BlendContext,
+    chunk: Chunk,
+    allowed: np.ndarray,
+    surface: ChunkSurface,
+) -> np.ndarray:
+    """Give each allowed cell on a face of the TIN that face's height, with no error. Return those cells."""
+    z, gradient = tin.at(workspace, chunk.centres)
+    cells = np.flatnonzero(np.isfinite(z) & allowed.ravel())
+    surface.z[cells] = np.clip(z[cells], *limits_of(context.method, context.constraints.background))
+    surface.std[cells] = 0
+    if len(surface.gradient):
+        # The surface is level where a limit has cut it off.
+        gradient_factor = np.where(surface.z[cells] == z[cells], 1.0, 0.0)
+        surface.gradient[cells] = gradient[cells] * gradient_factor[:, None]
+    return cells
+
+
+def _in_the_rasters_units(context: BlendContext, chunk: Chunk, surface: ChunkSurface) -> ChunkSurface:
+    """Convert the heights to the raster's unit, sense and datum, and the gradient to rise over run.
+
+    Only a saved surface can have other heights than the raster.
+    """
+    z, std, gradient = surface
+    if not context.conversion.keeps_numbers:
+        z = context.conversion.heights(chunk.centres, z)
+        std *= context.conversion.deviation_factor()
+    gradient *= context.conversion.z_factor * context.units.rise
+    return ChunkSurface(z, std, gradient)
+
+
+def _apply_listed_cells(
+    workspace: Workspace,
+    context: BlendContext,
+    chunk: Chunk,
+    occupied: list[Part],
+    surface: ChunkSurface,
+    is_exact: np.ndarray,
+) -> np.ndarray:
+    """Set the values that are listed for some cells, and give the number of points in each cell.
+
+    Such a value is, for example, the median that `reduce="median"` asks for. An empty cell stays empty.
+    `surface` and `is_exact` are changed in place.
+    """
+    z, std, _ = surface
+    z_min, z_max = limits_of(context.method, context.constraints.background)
+    counts = np.zeros(len(z), np.float32)
+    for ref, start, end in occupied:
+        listed = workspace.load(ref, slice(start, end))
+        cells = listed["row"] * len(chunk.x) + listed["column"]
+        if "count" in listed:
+            counts[cells] += listed["count"]
+        if "z" in listed:
+            is_exact[cells] = True
+            z[cells] = np.where(np.isnan(z[cells]), np.nan, np.clip(listed["z"], z_min, z_max))
+        if "std" in listed:
+            std[cells] = np.where(np.isnan(z[cells]), np.nan, listed["std"])
+    return counts
+
+
+def _raise_std_in_footprints(footprints: list[Footprint], sources: np.ndarray, surface: ChunkSurface) -> None:
+    """Raise the standard deviation, in place, to the least that each cell's source allows."""
+    for footprint in footprints:
+        if footprint.least_std:
+            is_within = sources == footprint.source + 1  # `sources` counts from 1
+            np.maximum(surface.std, footprint.least_std, out=surface.std, where=is_within)
+
+
+def _compute_variables(context: BlendContext, chunk: Chunk, cells: Cells) -> Arrays:
+    """Give each variable of the raster by its name, in its stored type and with the chunk's shape."""
+    arrays = {}
+    for band in context.bands:
+        values = VARIABLES[band.name].compute(cells)
+        arrays[band.name] = values.astype(band.dtype, copy=False).reshape(chunk.shape)
+    return arrays
+
+
+def _round(context: BlendContext, arrays: Arrays, surface: ChunkSurface, is_exact: np.ndarray) -> float:
+    """Drop the digits that are far below the error, in `arrays`. Give the most by which z has moved."""
+    error: np.ndarray | float
+    if "z_std" in arrays:
+        error = surface.std
+    else:
+        error = (context.method.tuning.expected_rmse or 0.0) * context.conversion.deviation_factor()
+    z = surface.z.reshape(arrays["z"].shape)
+    rounded = round_heights(z, np.where(is_exact, 0.0, error).reshape(z.shape))
+    arrays["z"] = rounded.astype(arrays["z"].dtype, copy=False)
+    for name in arrays:
+        if VARIABLES[name].is_rough:
+            arrays[name] = round_significant(arrays[name])
+    return float(np.nanmax(np.abs(rounded - z)))
+
+
+def _summarise(context: BlendContext, chunk: Chunk, cells: Cells, closed_cells: int) -> ChunkSummary:
+    """Count the filled cells, find their range, and measure the water within a shore."""
+    summary: ChunkSummary = {"cells": int(np.isfinite(cells.z).sum())}
+    if context.constraints.walls:
+        summary["closed"] = closed_cells
+    if context.constraints.water:
+        wet = np.flatnonzero(np.isfinite(cells.z))
+        areas = cell_areas(context.target.grid, chunk.rows, chunk.columns).ravel()[wet]
+        volume = np.sum(areas * (cells.z[wet] - context.constraints.shore_z))
+        summary["water"] = [float(areas.sum()), float(volume)]
+        if "z_std" in context.variables and "distance" in context.variables:
+            summary["water_error"] = _sum_water_errors(context, cells, wet, areas).tolist()
+    if summary["cells"]:
+        summary["z_range"] = [float(np.nanmin(cells.z)), float(np.nanmax(cells.z))]
+    return summary
+
+
+def _sum_water_errors(context: BlendContext, cells: Cells, wet: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """Give the sums from which the error of the water's volume follows, with the shape (source, term).
+
+    `wet` are the numbers of the cells that count, and `areas` are their areas.
+    """
+    sources = cells.sources[wet].astype(np.int64) if len(cells.sources) else np.zeros(len(wet), np.int64)
+    max_distance = context.target.max_distance * context.coords.unit
+    distance = np.nan_to_num(cells.distance[wet], nan=max_distance)
+    has_contours = bool(context.method.tuning.levels or context.constraints.correction)
+    model = ErrorModel().for_contours(has_contours)
+    return sum_cells(model, sources, 1, areas, cells.std[wet], distance, areas)

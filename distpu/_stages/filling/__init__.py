@@ -1,0 +1,1 @@
+"""Finding the voids of a raster."""

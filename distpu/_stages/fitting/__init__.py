@@ -1,0 +1,1 @@
+"""Fitting the patches, and what that shows of the points' errors."""

@@ -1,0 +1,70 @@
+"""Collecting what a job has learned of its points' errors, for the error bar of a volume.
+
+The fit stage gives the points' noise and spacing, and levelling gives the errors of whole lines. The result
+goes into the raster's report. `distpu._numerics.volume_error` says how a volume uses it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from distpu._numerics.volume_error import ErrorModel
+from distpu._stages.fitting.fit import NOISE_BINS_PER_OCTAVE, FittedPatches
+from distpu._stages.levelling.level import Levelling
+
+_MEDIAN_ABSOLUTE_ERROR = 0.6745  # of a normal distribution, in standard deviations
+
+
+def _median_noise(histograms: Iterable[list[list[int]]]) -> float:
+    """Give the median of several histograms together, or 0 if they are empty.
+
+    Each histogram has rows of a logarithmic bin and a count, as in `BatchSummary`.
+    """
+    totals: Counter[int] = Counter()
+    for histogram in histograms:
+        for noise_bin, count in histogram:
+            totals[noise_bin] += count
+    if not totals:
+        return 0.0
+    bins, counts = np.array(sorted(totals.items())).T
+    median_bin = int(bins[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+    return 2.0 ** (median_bin / NOISE_BINS_PER_OCTAVE)
+
+
+def error_model_of(fits: FittedPatches, levelling: Levelling | None) -> ErrorModel | None:
+    """Give a job's error model, or None if an earlier release fitted its patches and kept too little."""
+    if fits.spacing is None:
+        return None
+    summaries = [batch.summary for batch in fits.batches]
+    model = ErrorModel(
+        noise=_median_noise(summary.get("noise", []) for summary in summaries),
+        noise_in_std=_median_noise(summary.get("noise_in_std", []) for summary in summaries),
+        gap=fits.spacing.gap,
+        area_per_point=fits.spacing.area / fits.spacing.points,
+    )
+    model = model.for_contours(bool(fits.method.tuning.levels or fits.refined))
+    if levelling is None or not levelling.report["crossings"]:
+        return model
+    return _with_line_errors(model, levelling, fits.spacing.area)
+
+
+def _with_line_errors(model: ErrorModel, levelling: Levelling, area: float) -> ErrorModel:
+    """Add the errors that levelling leaves: each line's own offset, and the mean offset of all lines."""
+    # A row of the corrections begins with the line's name, its points, its crossovers and its offset.
+    crossovers, offsets = np.array([row[2:4] for row in levelling.corrections], float).T
+    is_levelled = crossovers > 0
+    offset_variance = float(np.mean(offsets[is_levelled] ** 2))
+    # A levelled line's offset is as uncertain as the mean of its misfits. A line that meets no other keeps
+    # its whole offset.
+    misfit_variance = (levelling.report["median_after"] / _MEDIAN_ABSOLUTE_ERROR) ** 2
+    variances_left = np.where(is_levelled, misfit_variance / np.maximum(crossovers, 1), offset_variance)
+    line_count = len(offsets)
+    return model._replace(
+        line_offset=math.sqrt(float(np.mean(variances_left))),
+        mean_offset=math.sqrt(offset_variance / line_count),
+        area_per_line=area / line_count,
+    )

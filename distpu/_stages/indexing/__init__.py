@@ -1,0 +1,1 @@
+"""Sorting the points into the tiles of the quadtree."""

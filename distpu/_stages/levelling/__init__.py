@@ -1,0 +1,1 @@
+"""Levelling: making survey lines agree where they cross."""

@@ -1,0 +1,1 @@
+"""Measuring volumes between two surfaces."""

@@ -1,0 +1,1 @@
+"""Deciding where the patches lie, how they are fitted, and which cells are filled."""

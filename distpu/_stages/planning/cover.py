@@ -1,0 +1,202 @@
+"""The first half of the plan stage: decide where the patches go, and measure the gaps between the points.
+
+It follows the index stage. One task for each tile splits the tile into quads and puts a patch on each; all
+those patches are the *cover*. The distances from their centres to the nearest points give the *typical gap*:
+half of the surveyed area lies within that distance of a point. This stage also finds out whether the points
+lie on contours.
+
+The result is a `Covering`. The screen stage adds its outliers to that, and `plan.py` turns it into a `Plan`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol, TypedDict
+
+import numpy as np
+
+from distpu._io.store.records import Arrays
+from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, arrays_of, unwrap
+from distpu._numerics.method import Method
+from distpu._numerics.spatial import gaps
+from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
+from distpu._numerics.spatial.cover import Cover
+from distpu._numerics.spatial.gaps import GapStatistics
+from distpu._numerics.spatial.wall_cover import split_at_walls
+from distpu._numerics.tuning import contours
+from distpu._options import ModelOptions
+from distpu._runtime.progress import Stage
+from distpu._runtime.runner import Runner
+from distpu._runtime.tasks import Task
+from distpu._stages.indexing.index import Index, Tile, even_side, gather
+from distpu._stages.planning.settings import method_for
+from distpu._stages.reading.survey import Survey
+
+PLAN = Stage("plan")
+_FOCUS_REACH = 0.75  # sides of a quad: one whose centre is so near the focus counts as lying in it
+_LEAST_QUADS_ACROSS = 3  # `auto` aims at so many quads along the survey's longest side, or more
+
+
+class Found(NamedTuple):
+    """A tile's outliers, in Morton order."""
+
+    codes: np.ndarray
+    points: np.ndarray  # in working coordinates
+    values: np.ndarray
+    residuals: np.ndarray  # each value less what its neighbours predict
+    is_feature: np.ndarray  # whether other outliers agree with it, so that it is taken to be real
+
+
+class Focus(Protocol):
+    """The only part of the plane in which a job needs a surface, such as the voids of a raster."""
+
+    def touches(self, coords: WorkingCoordinates, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """Say which of these balls, in working coordinates, may reach into that part."""
+
+    def whole_of(self, survey: Survey) -> Survey:
+        """Given a survey of the points near the focus, give it with the box and the count of all the data."""
+
+
+class TileGaps(TypedDict):
+    """The summary of one tile's cover."""
+
+    classes: list[list[int]]  # as in `GapStatistics`; empty if no patch lies within the data
+    focus_area: float  # of the quads that lie in the focus, in working units; 0 if there is none
+
+
+@dataclass(frozen=True)
+class Covering:
+    """An index with its patches placed, but not yet fitted."""
+
+    index: Index
+    method: Method  # with its rule for the cover settled
+    covers: list[Record[TileGaps]]  # one for each tile
+    statistics: GapStatistics
+    typical_gap: float  # in working units
+    # By tile: records of the outliers that the screen stage has taken out of the index, each a `Found`.
+    outliers: dict[int, list[Ref]] = field(default_factory=dict)
+
+
+def quads_in_focus(focus: Focus, coords: WorkingCoordinates, cover: Cover) -> np.ndarray:
+    """Say which patches of a cover have their quad in the focus."""
+    return focus.touches(coords, cover.centres, _FOCUS_REACH * cover.sides)
+
+
+def cover_tile(
+    workspace: Workspace,
+    coords: WorkingCoordinates,
+    tile: Tile,
+    method: Method,
+    focus: Focus | InMemory | None,
+) -> tuple[TileGaps, Arrays]:
+    """Place one tile's patches, and count the gaps of those that lie within the data, or in the focus."""
+    neighbourhood = gather(workspace, coords, tile)
+    cover = neighbourhood.cover(method.cover, np.array([tile.code]), tile.depth)
+    inside = gaps.within_data(neighbourhood, cover)
+    focus_area = 0.0
+    if focus is not None:
+        is_in_focus = quads_in_focus(unwrap(focus), coords, cover)
+        inside |= is_in_focus
+        focus_area = float(np.sum(cover.sides[is_in_focus] ** 2))
+    cover = cover._replace(inside=inside)
+    return {"classes": gaps.count_gaps(cover).classes.tolist(), "focus_area": focus_area}, arrays_of(cover)
+
+
+class _ContourSample(TypedDict):
+    count: int  # of the sampled points
+    levels: list[float]  # the value of each sampled point that lies on a contour
+
+
+def sample_contours(
+    workspace: Workspace, coords: WorkingCoordinates, tile: Tile, share: float
+) -> tuple[_ContourSample, Arrays]:
+    """Test a random `share` of one tile's points for whether they lie on a contour."""
+    cloud = gather(workspace, coords, tile).cloud
+    first, end = np.searchsorted(cloud.codes, [tile.code, tile.code + coords.code_span(tile.depth)])
+    rows = np.arange(first, end)  # the tile's own points, without its halo
+    sample = rows[uniform(cloud.codes[rows], 0) < share]
+    on_contours = sample[contours.on_a_contour(coords, cloud.points, cloud.values, sample)]
+    return {"count": len(sample), "levels": cloud.values[on_contours].tolist()}, {}
+
+
+def _contour_levels(runner: Runner, index: Index) -> tuple[float, ...]:
+    """Give the levels of the contours in rising order, if most points lie on contours. Else give none."""
+    if not contours.may_be_contours(index.equal, index.count):
+        return ()
+    share = contours.SAMPLE / index.count
+    tasks = [Task(f"contours-{tile}", (index.coords, index.tiles[tile], share)) for tile in index.filled]
+    samples = [record.summary for record in runner.map(PLAN, sample_contours, tasks)]
+    sampled = sum(sample["count"] for sample in samples)
+    values_on_contours = [level for sample in samples for level in sample["levels"]]
+    levels = sorted(set(values_on_contours))
+    if len(values_on_contours) > contours.LEAST_SHARE * sampled and len(levels) > 1:
+        return tuple(levels)
+    return ()
+
+
+def cover(
+    runner: Runner, survey: Survey, index: Index, model: ModelOptions, focus: Focus | InMemory | None = None
+) -> Covering:
+    """Place the patches of every tile, measure the gaps, and look for contours.
+
+    A `focus` counts as surveyed, even where the points do not enclose it. The points of a job with a focus
+    are the cells of a raster, so they are not tested for lying on contours.
+    """
+    coords = index.coords
+    method = method_for(model, coords.axes, has_uncertainty=False, count=index.count)
+    method = _with_cover_rule(method, survey, index)
+    tasks = [
+        Task(f"cover-{number}", (coords, tile, method, focus)) for number, tile in enumerate(index.tiles)
+    ]
+    covers = runner.map(PLAN, cover_tile, tasks)
+    statistics = gaps.combine([record.summary["classes"] for record in covers])
+    if method.name == "auto":
+        method = method.with_tuning(sign=_common_sign(*survey.z_range))
+    if method.name == "auto" and focus is None and model.kernel is None and model.criterion is None:
+        levels = survey.levels  # known already, if the input gave its contours as lines
+        # The points of a shore all have one value too, so beside walls the points themselves are not tested.
+        if not levels and not index.tiles[0].walls:
+            levels = _contour_levels(runner, index)
+        method = method.with_tuning(levels=levels)
+    return Covering(index, method, covers, statistics, _typical_gap(statistics, survey, coords))
+
+
+def _common_sign(least: float, greatest: float) -> int:
+    """Give 1 or -1 if a range of values lies on that side of 0. Give 0 if it crosses 0, or is only 0."""
+    if least >= 0 and greatest > 0:
+        return 1
+    if least < 0 and greatest <= 0:
+        return -1
+    return 0
+
+
+def _with_cover_rule(method: Method, survey: Survey, index: Index) -> Method:
+    """Settle how deep the quads near the points are split at least, and what box the patches must cover."""
+    coords = index.coords
+    if method.name == "auto":  # it only needs several patches, however few the points are
+        quad_side = working_extent(survey, coords) / _LEAST_QUADS_ACROSS
+    else:  # the paper's centres form an even grid
+        quad_side = index.even_side
+    method = method.with_cover(even_depth=coords.depth_of(quad_side))
+    if coords.axes > 2:  # there, nearly all the patches of a margin would lie outside the data
+        corners = coords.embed(np.stack([survey.lower, survey.upper]))
+        method = method.with_cover(box=tuple(corners.ravel().tolist()))
+    return method
+
+
+def working_extent(survey: Survey, coords: WorkingCoordinates) -> float:
+    """Give the longest side of the survey's box, in working units."""
+    return even_side(survey, count=1, per_quad=1) / coords.unit
+
+
+def _typical_gap(statistics: GapStatistics, survey: Survey, coords: WorkingCoordinates) -> float:
+    """Give the typical gap in working units. However few the points, it is at most 1/4 of their extent."""
+    return min(statistics.typical_gap(coords), working_extent(survey, coords) / 4)
+
+
+def patches_in(workspace: Workspace, coords: WorkingCoordinates, tile: Tile, ref: Ref) -> Cover:
+    """Load a tile's cover from its record, and add the patches that its walls call for."""
+    cover = workspace.load_as(Cover, ref)
+    if not tile.walls:
+        return cover
+    return split_at_walls(coords, cover, tile.walls.finder(workspace, coords), tile.walls.side)

@@ -1,0 +1,325 @@
+"""The second half of the plan stage: find the holes in the survey, and settle how the patches are fitted.
+
+It follows the cover and the screen. One task for each tile draws *probes*, which are points to hold out, and
+finds *holes*, which are wide gaps that the points enclose. The holes decide which cells a raster fills by
+default. The *pilot* predicts the probes with each candidate method, in one task each, and chooses the best.
+Contours need no pilot, because their settings are fixed.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+
+from distpu._errors import InputError
+from distpu._geo.crs import ground_per_unit
+from distpu._io.store.correction import Correction
+from distpu._io.store.records import Arrays, Summary
+from distpu._io.store.workspace import InMemory, Ref, Workspace, arrays_of, unwrap
+from distpu._numerics.method import Method
+from distpu._numerics.spatial import gaps
+from distpu._numerics.spatial.coordinates import WorkingCoordinates
+from distpu._numerics.spatial.cover import Cover
+from distpu._numerics.spatial.explicit import explicit_cover
+from distpu._numerics.tuning import pilot, probes
+from distpu._numerics.tuning.contours import for_contours
+from distpu._numerics.tuning.probes import Probes
+from distpu._numerics.tuning.sharing import SHARED_DEPTHS
+from distpu._options import ModelOptions
+from distpu._runtime.runner import Runner
+from distpu._runtime.tasks import Task
+from distpu._stages.indexing.index import Index, Tile, gather
+from distpu._stages.planning.cover import PLAN, Covering, Focus, quads_in_focus, working_extent
+from distpu._stages.reading.survey import Survey
+
+_MOST_HOLES = 100_000
+_ALMOST_EXACT = 1e-4  # a held-out error under this share of the range of z counts as almost none
+# Among cells' means, z_std from so few points covers 94% of the errors, and from the usual number only 90%.
+_STD_POINTS_OF_MEANS = 16
+# Every cell within so many typical gaps of a point is filled. That is enough for the corners of a box of
+# evenly scattered points.
+_LEAST_REACH = 7
+
+
+class Reach(NamedTuple):
+    """How far from the points a raster is filled by default, in working units."""
+
+    typical_gap: float
+    near: float  # up to this distance, everywhere
+    far: float  # up to this distance, in the holes
+    holes: Ref  # rows of a place in a hole and its distance from the points
+
+
+class Spacing(NamedTuple):
+    """How densely the points lie. Lengths are in the unit of the coordinates, or metres on degrees."""
+
+    gap: float  # the typical gap: the median distance from a surveyed place to the nearest point
+    area: float  # that was surveyed
+    points: int  # their number
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that the fit stage needs: the points, the places of the patches, and how to fit them."""
+
+    index: Index
+    method: Method
+    covers: list[Ref]  # one for each tile
+    noise: float  # the standard deviation that the user gave for every point, or 0
+    reach: Reach
+    outliers: dict[int, list[Ref]]  # by tile
+    keeps_outliers: bool  # whether the surface must pass through them
+    spacing: Spacing
+    correction: Correction | None = None  # between contours
+    refined: float | None = None  # the correction's weight, from 0 to 1; None if it was not tried
+
+
+class _Holes(TypedDict):
+    near: float  # as in `Reach`
+    far: float  # as in `Reach`
+
+
+class _Trial(TypedDict):
+    """A `pilot.Trial`, as a summary."""
+
+    recipe: dict[str, Any]  # from `Method.to_fields`
+    error: float
+    rms: float
+
+
+def probe_tile(
+    workspace: Workspace,
+    coords: WorkingCoordinates,
+    tile: Tile,
+    cover_ref: Ref,
+    method: Method,
+    near: float,
+    density: float,
+) -> tuple[Summary, Arrays]:
+    """Draw one tile's probes, `density` to each unit of area, and find its holes that reach beyond `near`."""
+    neighbourhood = gather(workspace, coords, tile)
+    cover = workspace.load_as(Cover, cover_ref)
+    cover = cover.take(cover.inside)
+    drawn = probes.draw(neighbourhood, method, cover, density)
+    return {}, {**drawn._asdict(), "holes": gaps.holes(neighbourhood, cover, near)}
+
+
+def probe_focus(
+    workspace: Workspace,
+    coords: WorkingCoordinates,
+    tile: Tile,
+    cover_ref: Ref,
+    method: Method,
+    focus: Focus | InMemory,
+    density: float,
+) -> tuple[Summary, Arrays]:
+    """Draw probes in one tile's part of the focus, `density` to each unit of area."""
+    cover = workspace.load_as(Cover, cover_ref)
+    cover = cover.take(quads_in_focus(unwrap(focus), coords, cover))
+    return {}, probes.draw(gather(workspace, coords, tile), method, cover, density)._asdict()
+
+
+def measure_error(
+    workspace: Workspace, method: Method, parts: list[Ref], axes: int
+) -> tuple[Summary, Arrays]:
+    """Predict the probes of all these records with the method, and give the RMS error if there are enough."""
+    joined = probes.join([workspace.load_as(Probes, ref) for ref in parts])
+    return {"rms": pilot.expected_error(method, joined, axes)}, {}
+
+
+def join_holes(workspace: Workspace, parts: list[Ref], near: float) -> tuple[_Holes, Arrays]:
+    """Join the holes of all tiles. If there are too many, keep the widest, and raise `near` for the rest."""
+    holes = np.concatenate([workspace.load(ref, names=["holes"])["holes"] for ref in parts])
+    radii = holes[:, -1]
+    if len(holes) > _MOST_HOLES:
+        near = float(np.partition(radii, -_MOST_HOLES)[-_MOST_HOLES])
+    return {"near": near, "far": float(radii.max(initial=near))}, {"holes": holes[radii > near]}
+
+
+def join_probes(workspace: Workspace, parts: list[Ref], noise: float) -> tuple[Summary, Arrays]:
+    """Join the probes of all tiles, and add the user's `noise` to their variances."""
+    joined = probes.join([workspace.load_as(Probes, ref) for ref in parts])
+    variance = joined.variance + noise**2
+    truth_variance = np.maximum(joined.truth_variance, 0) + noise**2  # an exact point's is marked as negative
+    return {}, joined._replace(variance=variance, truth_variance=truth_variance)._asdict()
+
+
+def try_candidate(workspace: Workspace, method: Method, probes_ref: Ref, axes: int) -> tuple[_Trial, Arrays]:
+    """Predict the probes with one candidate method, and give its errors."""
+    trial = pilot.try_out(method, workspace.load_as(Probes, probes_ref), axes)
+    return {"recipe": trial.method.to_fields(), "error": trial.error, "rms": trial.rms}, {}
+
+
+def choose_candidate(
+    workspace: Workspace,
+    trials: list[pilot.Trial],
+    probes_ref: Ref,
+    fixed: pilot.Fixed,
+    coords: WorkingCoordinates,
+    rounding: pilot.Rounding,
+) -> tuple[Summary, Arrays]:
+    """Let the pilot settle the method from the candidates' trials. The summary is that method's fields."""
+    method = pilot.choose(trials, workspace.load_as(Probes, probes_ref), fixed, coords, rounding)
+    return method.to_fields(), {}
+
+
+def place_given_patches(
+    workspace: Workspace, coords: WorkingCoordinates, tile: Tile, method: Method, model: ModelOptions
+) -> tuple[Summary, Arrays]:
+    """Make a cover from the user's `centres` and `semi_axes`. The summary is the method that suits it."""
+    centres = None if model.centres is None else coords.embed(model.centres)
+    semi_axes = None if model.semi_axes is None else np.divide(model.semi_axes, coords.unit)
+    try:
+        cover, method = explicit_cover(gather(workspace, coords, tile), method, centres, semi_axes)
+    except ValueError as error:
+        raise InputError(str(error)) from error
+    return method.to_fields(), arrays_of(cover)
+
+
+def plan(
+    runner: Runner,
+    survey: Survey,
+    covering: Covering,
+    model: ModelOptions,
+    focus: Focus | InMemory | None = None,
+) -> Plan:
+    """Find the holes, run the pilot, and give the plan.
+
+    With a `focus`, the method is the same as without, but its expected error is measured there.
+    """
+    index = covering.index
+    coords = index.coords
+    noise = float(model.smoothing or 0)
+    method = _suit_to_survey(covering, survey, model)
+
+    near = _LEAST_REACH * covering.typical_gap
+    probed_tiles = _probe_tiles(runner, covering, method, near)
+    holes = runner.one(PLAN, join_holes, "holes", probed_tiles, near)
+    reach = Reach(covering.typical_gap, holes.summary["near"], holes.summary["far"], holes.ref)
+
+    if model.shape is not None:
+        start = tuple(math.log(shape * coords.unit) for shape in model.shape)
+        method = method.with_tuning(start=start, fixed_start=True)
+    if method.tuning.levels:
+        method = for_contours(method)
+    else:
+        fixed = _fixed_choices(survey, model)
+        rounding = _rounding_of_positions(survey, index)
+        method = _run_pilot(runner, method, fixed, probed_tiles, noise, coords, rounding)
+
+    error = method.tuning.expected_rmse
+    is_almost_exact = error is not None and error < _ALMOST_EXACT * np.ptp(survey.z_range)
+    has_holes = reach.far > reach.near
+    if is_almost_exact and not has_holes:  # a trend that is so certain may be followed across 0
+        method = method.with_tuning(sign=0)
+
+    if focus is not None:
+        method = method.with_tuning(expected_rmse=_error_in_focus(runner, covering, method, focus))
+
+    covers = [record.ref for record in covering.covers]
+    if model.centres is not None or model.semi_axes is not None:
+        given = runner.one(PLAN, place_given_patches, "given", coords, index.tiles[0], method, model)
+        method = Method.from_fields(given.summary)
+        covers = [given.ref]
+
+    area = covering.statistics.area(coords) * coords.unit**2
+    return Plan(
+        index=index,
+        method=method,
+        covers=covers,
+        noise=noise,
+        reach=reach,
+        outliers=covering.outliers,
+        keeps_outliers=model.outliers == "keep",
+        spacing=Spacing(covering.typical_gap * coords.unit, area, index.count),
+    )
+
+
+def _suit_to_survey(covering: Covering, survey: Survey, model: ModelOptions) -> Method:
+    """Give the covering's method with the settings that follow from the survey without any trial."""
+    method = covering.method
+    coords = covering.index.coords
+    if method.name == "auto":
+        length = min(covering.statistics.typical_side(coords), working_extent(survey, coords)) / 2
+        method = method.with_tuning(length=length)
+        method = method.with_support(wide_gap=gaps.WIDE * covering.typical_gap)
+    are_cell_means = survey.averaged > 2 * survey.count  # each point stands for over three readings
+    if method.tuning.may_share and are_cell_means and not method.tuning.levels:
+        # Where each cell has its mean, there is no gap for a better kernel to span. So little is searched.
+        method = method.with_tuning(shared_depths=SHARED_DEPTHS, std_points=_STD_POINTS_OF_MEANS)
+        if model.criterion is None:
+            method = method.with_tuning(evaluations=0)
+    return method
+
+
+def _probe_tiles(runner: Runner, covering: Covering, method: Method, near: float) -> list[Ref]:
+    """Run `probe_tile` on each tile that has a patch within the data, and give the records."""
+    index = covering.index
+    density = pilot.probe_count(method, index.count) / covering.statistics.area(index.coords)
+    tasks = []
+    for number, (tile, cover) in enumerate(zip(index.tiles, covering.covers, strict=True)):
+        if cover.summary["classes"]:
+            tasks.append(Task(f"probes-{number}", (index.coords, tile, cover.ref, method, near, density)))
+    return [record.ref for record in runner.map(PLAN, probe_tile, tasks)]
+
+
+def _error_in_focus(
+    runner: Runner, covering: Covering, method: Method, focus: Focus | InMemory
+) -> float | None:
+    """Measure the method's error on probes that hide as much as the gaps in the focus do."""
+    index = covering.index
+    areas = [record.summary["focus_area"] for record in covering.covers]
+    tasks = []
+    for number in np.flatnonzero(areas).tolist():
+        density = pilot.LEAST_PROBES / sum(areas)
+        arguments = (index.coords, index.tiles[number], covering.covers[number].ref, method, focus, density)
+        tasks.append(Task(f"focus-probes-{number}", arguments))
+    parts = [record.ref for record in runner.map(PLAN, probe_focus, tasks)]
+    return runner.one(PLAN, measure_error, "focus-error", method, parts, index.coords.axes).summary["rms"]
+
+
+def _fixed_choices(survey: Survey, model: ModelOptions) -> pilot.Fixed:
+    """Give the choices that the pilot must leave alone."""
+    kernel = model.kernel
+    if not kernel and any(part.get("is_exact") for part in survey.parts):
+        kernel = "terrain"  # a smoother one rings at the corners of a shore or a breakline
+    is_noise_given = model.smoothing is not None or survey.has_uncertainty
+    return pilot.Fixed(kernel, model.criterion, fixed_noise=is_noise_given)
+
+
+def _rounding_of_positions(survey: Survey, index: Index) -> pilot.Rounding:
+    """Say how coarsely the positions were rounded.
+
+    Rounded positions lie on a few of the nodes of a lattice. The rounding is evident if many points then
+    coincide, but have different values.
+    """
+    step = 0.0
+    if survey.lattice and not survey.is_gridded(index.count):
+        step = survey.lattice.dy * ground_per_unit(survey.lattice.crs) / index.coords.unit
+    return pilot.Rounding(step, is_evident=index.merged.conflicting > index.count / 10)
+
+
+def _run_pilot(
+    runner: Runner,
+    base: Method,
+    fixed: pilot.Fixed,
+    probed_tiles: list[Ref],
+    noise: float,
+    coords: WorkingCoordinates,
+    rounding: pilot.Rounding,
+) -> Method:
+    """Try each candidate that derives from the `base` method on the probes, and give the chosen method."""
+    probes_ref = runner.one(PLAN, join_probes, "probes", probed_tiles, noise).ref
+    tasks = [
+        Task(f"trial-{number}", (method, probes_ref, coords.axes))
+        for number, method in enumerate(pilot.candidates(base, fixed))
+    ]
+    trials = []
+    for record in runner.map(PLAN, try_candidate, tasks):
+        summary = record.summary
+        trials.append(pilot.Trial(Method.from_fields(summary["recipe"]), summary["error"], summary["rms"]))
+    chosen = runner.one(PLAN, choose_candidate, "recipe", trials, probes_ref, fixed, coords, rounding)
+    return Method.from_fields(chosen.summary)

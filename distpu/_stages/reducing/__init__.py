@@ -1,0 +1,1 @@
+"""Reducing the points of each crowded cell to one, and listing the cells."""

@@ -1,0 +1,1 @@
+"""Finding outliers and other suspects, and tracing them to their files."""

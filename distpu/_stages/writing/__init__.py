@@ -1,0 +1,1 @@
+"""Writing the result with its report, and clearing the working files away."""
