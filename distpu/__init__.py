@@ -47,7 +47,7 @@ __all__ = [
 ]
 
 # Each public name is in the module of its own name in _api, except for these.
-_OTHER_MODULES = {"submit": "_api.grid", "plot": "_viz.plots"}
+_OTHER_MODULES = {"Source": "_io.sources.source", "submit": "_api.grid", "plot": "_viz.plots"}
 
 
 def __getattr__(name: str) -> Any:

@@ -40,10 +40,11 @@ class Option:
     affects_result: bool = True  # whether it is part of a job's identity
     stored: Callable[[Any], Any] = str  # gives its value as the identity holds it
     length_along: Literal["xy", "z"] | None = None  # set if it is a length, which may have a unit
+    is_python_only: bool = False  # set for a switch that has no flag
 
     @property
     def has_flag(self) -> bool:
-        return self.metavar is not None or isinstance(self.default, bool)
+        return not self.is_python_only and (self.metavar is not None or isinstance(self.default, bool))
 
     @property
     def documented_type(self) -> str:

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 from distpu._errors import InputError
 from distpu._geo.bounds import Box, parse_bounds
 from distpu._geo.lengths import Length
-from distpu._geo.spacing import Step, parse_spacing
+from distpu._geo.spacing import Step, parse_spacing, parse_step
 from distpu._option_kinds import (
     Group,
     Option,
@@ -289,6 +289,15 @@ class GridOptions(Group):
         check=as_names,
         affects_result=False,
     )
+    tile_size: Step | None = declare(
+        "grid",
+        "D",
+        "the side of the tiles of a .vrt output, such as 1000 or 1km. Their edges lie on its multiples, and "
+        "each is named by its lower left corner",
+        python_type="float or str",
+        check=lambda name, size: parse_step(size, f"{spell(name)} {size!r}", "a length", "1000 or 1km"),
+        stored=lambda step: f"{step.value!r}{step.unit}",
+    )
     dtype: str | None = declare(
         "grid",
         "TYPE",
@@ -373,6 +382,14 @@ class ModelOptions(Group):
         "the greatest value that z may take. A plain number is in the unit of z. You may add a unit, as in "
         "300ft",
         **a_length("z", "a finite limit, such as 20 or 20m", lambda limit: limit > -math.inf),
+    )
+    calibration: Any = declare(
+        "grid fit",
+        "RESULT",
+        "an earlier raster or saved surface, from which every survey-wide setting is taken. The two then "
+        "agree bit for bit wherever their points do",
+        python_type="str, path-like, xarray.Dataset or Surface",
+        stored=lambda calibration: calibration.fingerprint,
     )
     centres: np.ndarray | None = declare(
         "fit",
@@ -530,6 +547,23 @@ class RunOptions(Group):
         "replace an existing output, or discard an unfinished job that has other settings",
         default=False,
         affects_result=False,
+    )
+    update: bool = declare(
+        "grid",
+        None,
+        "bring an existing .zarr or .vrt output up to date with its inputs. Only what a new, changed or "
+        "removed file touches is redone. If there is no output yet, it is made",
+        default=False,
+        affects_result=False,
+    )
+    compute: bool = declare(
+        "grid",
+        None,
+        "whether to make the cells now. If not, the survey is only calibrated, and the result is a Dataset "
+        "of Dask arrays, which fit and blend patches when their cells are asked for",
+        default=True,
+        affects_result=False,
+        is_python_only=True,
     )
     dry_run: bool = declare(
         "grid",

@@ -66,6 +66,7 @@ def fit(
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
+    calibration: Any = None,
     crs: Any = None,
     to_crs: Any = None,
     unit: str | None = None,
@@ -145,7 +146,7 @@ def fit(
     (z_axis,), _ = with_given_axis(["values"], [ZAxis()], options.read)
     source = Input.of_pieces([TablePiece(table)], Frame(options.read.crs, z_axis))
     surface = _fit(with_constraints(source, options), axes)
-    _warn_of_crowding(table.points, surface._fitted_surface.report["repeated"])
+    _warn_of_crowding(table.points, surface._fitted_surface.report["repeated"] or 0)
     return surface
 
 

@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from distpu._api.calibration import open_calibration
 from distpu._api.job import Job, wait_for
 from distpu._api.lengths import with_plain_lengths
 from distpu._api.load import as_surface
@@ -24,16 +25,20 @@ from distpu._geo.conversion import Frame, conversion_between
 from distpu._geo.crs import CrsPair, crs_label, same_crs
 from distpu._geo.placement import check_size
 from distpu._geo.units import ZAxis
-from distpu._io.locations import Location
+from distpu._io.locations import Location, exists
+from distpu._io.outputs.export import output_format, read_attributes
 from distpu._io.outputs.variables import chosen_variables
 from distpu._io.points.declared import Declared, result_axis, result_frame
 from distpu._io.rasters.base import Raster
 from distpu._io.shapes import open_clip
 from distpu._io.sources.source import as_sources
+from distpu._io.store.calibration import ATTRIBUTE, Calibration
+from distpu._io.store.destination import is_being_moved
 from distpu._io.store.surface_file import surface_fingerprint
 from distpu._options import Column, Options
 from distpu._wording import spell
 from distpu._workflows.dry_run import estimate_points, estimate_surface
+from distpu._workflows.in_parts import UPDATABLE
 from distpu._workflows.points import grid_points
 from distpu._workflows.session import Workflow
 from distpu._workflows.surface import grid_surface
@@ -88,10 +93,12 @@ def grid(
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
+    calibration: Any = None,
     slope: bool = False,
     aspect: bool = False,
     variables: str | Sequence[str] | None = None,
     dtype: Any = None,
+    tile_size: float | str | None = None,
     suspects: Location | None = None,
     corrections: Location | None = None,
     client: Any = None,
@@ -99,6 +106,8 @@ def grid(
     workers: int | None = None,
     patches_per_task: int | None = None,
     overwrite: bool = False,
+    update: bool = False,
+    compute: bool = True,
     dry_run: bool = False,
 ) -> xr.Dataset:
     """Grid points to a raster, and return it as an xarray Dataset.
@@ -186,10 +195,12 @@ def submit(
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
+    calibration: Any = None,
     slope: bool = False,
     aspect: bool = False,
     variables: str | Sequence[str] | None = None,
     dtype: Any = None,
+    tile_size: float | str | None = None,
     suspects: Location | None = None,
     corrections: Location | None = None,
     client: Any = None,
@@ -197,6 +208,8 @@ def submit(
     workers: int | None = None,
     patches_per_task: int | None = None,
     overwrite: bool = False,
+    update: bool = False,
+    compute: bool = True,
     dry_run: bool = False,
 ) -> Job:
     """Start what `grid` does, and return the job at once.
@@ -236,6 +249,7 @@ def submit(
     """
     options = Options.of("grid", locals())
     check_size(options.grid.spacing, options.grid.bounds)
+    _check_output(options, out)
     chosen = chosen_variables(options.grid, has_sources=as_sources(source) is not None)
     switches: dict[str, Any] = {name: name in chosen for name in ("count", "slope", "aspect")}
     options = _with_grid_options(options, **switches)
@@ -246,6 +260,8 @@ def submit(
 
     other_inputs: list[str] = []
     surface = as_surface(source)
+    if options.run.update:
+        options = _with_calibration_of(out, options, surface)
     if isinstance(surface, Surface):
         opened = _open_surface(surface, options, template)
     else:
@@ -258,6 +274,49 @@ def submit(
     if template:
         other_inputs += template.referred
     return start(opened, out, chosen, {"variables": chosen}, other_inputs)
+
+
+def _check_output(options: Options, out: Any) -> None:
+    """Refuse an option that needs another kind of output, or none."""
+    format = output_format(out) if isinstance(out, str | os.PathLike) else None
+    if options.grid.tile_size and format != "mosaic":
+        raise InputError(
+            f"{spell('tile_size')} is the size of a mosaic's tiles. Give an output that ends in .vrt."
+        )
+    if options.run.update and format not in UPDATABLE:
+        raise InputError(
+            f"{spell('update', True)} needs an output that ends in .zarr or .vrt, since a single file cannot "
+            f"be changed in part. To make another kind again, give {spell('overwrite', True)}."
+        )
+    if not options.run.compute:
+        written = {"out": out, "suspects": options.run.suspects, "corrections": options.run.corrections}
+        for name in (name for name, path in written.items() if path is not None):
+            raise InputError(f"compute=False writes nothing, so {name} conflicts with it. Drop one of them.")
+
+
+def _with_calibration_of(out: Any, options: Options, source: Any) -> Options:
+    """Give the options of an update, with the calibration of its raster if there is one yet."""
+    if isinstance(source, Surface):
+        raise InputError(
+            f"{spell('update', True)} follows the changes of files of points, but this is a fitted surface. "
+            f"Give {spell('overwrite', True)} in its place."
+        )
+    if not exists(out) or is_being_moved(out):
+        return options
+    text = read_attributes(out).get(ATTRIBUTE)
+    if not text:
+        raise InputError(
+            f"{os.fspath(out)} holds no calibration, so it cannot be updated. Make it once more, with "
+            f"{spell('overwrite', True)} in place of {spell('update', True)}."
+        )
+    calibration = Calibration.from_text(text, os.fspath(out))
+    given = options.model.calibration
+    if given is not None and not calibration.extends(open_calibration(given)):
+        raise InputError(
+            f"{os.fspath(out)} was not made with this {spell('calibration')}, and an update keeps its own. "
+            f"Drop one of the two options."
+        )
+    return replace(options, model=replace(options.model, calibration=calibration))
 
 
 def _with_grid_options(options: Options, **changes: Any) -> Options:

@@ -29,7 +29,7 @@ def _convert_group(group: _Group, frame: Frame) -> _Group:
     numbers = {}
     for name, option in group.declared().items():
         value = getattr(group, name)
-        if not isinstance(value, Length):
+        if option.length_along is None or not isinstance(value, Length):
             continue
         if option.length_along == "z":
             numbers[name] = vertical_number(value, frame.z, spell(name))

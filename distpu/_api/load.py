@@ -75,6 +75,7 @@ def load(path: Location) -> Surface:
             constraints,
             frame,
             about.get("suspects", {}),
+            about.get("calibration"),
         )
     )
 

@@ -23,7 +23,18 @@ from distpu._io.sources.source import AUTO, Source
 from distpu._options import options_of
 
 # The keywords whose values are paths.
-_PATHS = ("out", "like", "clip", "shore", "breaklines", "barriers", "background", "suspects", "corrections")
+_PATHS = (
+    "out",
+    "like",
+    "calibration",
+    "clip",
+    "shore",
+    "breaklines",
+    "barriers",
+    "background",
+    "suspects",
+    "corrections",
+)
 # An argument also overrules these other keys of the file, since they could not stand beside it.
 _CONFLICTS = {
     "like": ("spacing", "bounds"),

@@ -11,6 +11,7 @@ import os
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from distpu._api.calibration import with_calibration_opened
 from distpu._api.lengths import with_plain_lengths
 from distpu._errors import InputError, require
 from distpu._geo.conversion import Conversion, Frame, Remarks
@@ -60,6 +61,7 @@ def check_method(model: ModelOptions, axes: int, has_uncertainty: bool) -> None:
 def open_survey(source: Any, options: Options, template: Raster | None = None) -> OpenedSurvey:
     """Open the points and the constraints of a job. `template` is the raster that `like` names."""
     check_method(options.model, axes=2, has_uncertainty=options.read.uncertainty is not None)
+    options = with_calibration_opened(options)
     like_crs = template.grid.crs if template else None
     wanted = wanted_frame(options.grid, template)
     sources = as_sources(source)
@@ -77,7 +79,7 @@ def open_survey(source: Any, options: Options, template: Raster | None = None) -
 def with_constraints(source: Input, options: Options) -> OpenedSurvey:
     """Convert the options' lengths to the job's frame, and open the shapes and the background in it."""
     _check_level_by(source, options.read)
-    options = with_plain_lengths(options, source.frame)
+    options = with_plain_lengths(with_calibration_opened(options), source.frame)
     given = options.constraints
     remarks = Remarks(list(source.notes), list(source.warnings))
     other_inputs = []

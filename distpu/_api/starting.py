@@ -26,7 +26,7 @@ from distpu._io.store.destination import Destination
 from distpu._options import Options, RunOptions
 from distpu._runtime.preflight import version_of
 from distpu._runtime.watch import Watch
-from distpu._stages.writing.write import Output
+from distpu._stages.writing.output import Output
 from distpu._wording import spell
 from distpu._workflows.request import Request
 from distpu._workflows.session import ResumableSession, Session, Workflow
@@ -61,9 +61,12 @@ def start(
     """
     options = opened.options
     protected = [*opened.paths, *opened.referred, *other_inputs]
-    destination = _destination(out, protected, options.run.overwrite, opened.crs_pair.target)
+    destination = _destination(out, protected, options.run, opened.crs_pair.target)
     listings = listings_of(options.run, protected, destination)
-    output = Output(destination, opened.paths, _identity(opened, kind), listings)
+    has_earlier = options.run.update and options.model.calibration is not None
+    output = Output(
+        destination, opened.paths, _identity(opened, kind), listings, options.grid.tile_size, has_earlier
+    )
     versions = {url: version_of(url) for url in (*opened.paths, *opened.referred)}
     request = Request(options, opened.crs_pair, variables, opened.units, output, versions)
     if destination and not options.run.dry_run:
@@ -83,19 +86,22 @@ def _identity(opened: OpenedJob, kind: Mapping[str, Any]) -> dict[str, Any]:
         grid=replace(options.grid, to_crs=opened.crs_pair.target),
     )
     identity = {"input": opened.fingerprint, **settled.identity(), **kind}
+    if options.run.update:  # its calibration is that of the raster, which the job itself replaces
+        identity.pop("calibration", None)
+        identity["update"] = True
     z_axis = opened.units.z
     if z_axis != ZAxis():  # it may come from the raster that `like` names, and then no option records it
         identity["z_axis"] = [z_axis.unit, z_axis.positive, z_axis.datum]
     return identity
 
 
-def _destination(out: Location | None, paths: list[str], overwrite: bool, crs: Any) -> Destination | None:
+def _destination(out: Location | None, paths: list[str], run: RunOptions, crs: Any) -> Destination | None:
     """Check where the raster is to be written. It may not replace one of `paths`."""
     if out is None:
         return None
     if not isinstance(out, str | os.PathLike):
         raise InputError(f"out is a {type(out).__name__}. Give a path such as dem.tif, and options by name.")
-    destination = Destination(out, paths, overwrite)
+    destination = Destination(out, paths, run.overwrite, run.update)
     if destination.format in READ_BY_GDAL:
         check_geotiff_holds(crs)
     if destination.format == "mosaic":
@@ -108,7 +114,7 @@ def listings_of(
 ) -> dict[str, str]:
     """Give the URL of each list (suspects, corrections) by its option. None may replace one of `paths`."""
     is_resuming = bool(destination and destination.is_begun())
-    may_replace = options.overwrite or is_resuming
+    may_replace = options.overwrite or options.update or is_resuming
     taken = destination.paths if destination else []
     urls = {}
     for option in HEADERS:

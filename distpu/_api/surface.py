@@ -237,7 +237,9 @@ class Surface:
         >>> surface.save("plane.distpu")
         """
         solved = self._fitted_surface
-        about = {name: getattr(solved, name) for name in ("extent", "typical_gap", "near", "report")}
+        about = {
+            name: getattr(solved, name) for name in ("extent", "typical_gap", "near", "report", "calibration")
+        }
         about["crs"] = None if self._crs is None else self._crs.to_wkt()
         about |= {
             "known": solved.constraints.about,

@@ -28,7 +28,7 @@ _SAME_UNIT = 1e-5  # units that differ by less than this share count as one, as 
 class Step(Length):
     """A cell's size along one axis, as the user gave it. With no unit it is in the CRS's own."""
 
-    def in_units_of(self, crs: CRS | None) -> float:
+    def in_units_of(self, crs: CRS | None, option: str = "spacing") -> float:
         """Convert the size to the unit of the CRS's coordinates. Raise InputError if that cannot be done."""
         from distpu._geo.crs import sphere_radius  # not above, since `distpu --help` imports this module
 
@@ -36,7 +36,7 @@ class Step(Length):
             return self.value
         if crs is None:
             raise InputError(
-                f"{spell('spacing')} {self} has a unit, but the input declares no coordinate system, so its "
+                f"{spell(option)} {self} has a unit, but the input declares no coordinate system, so its "
                 f"own unit is unknown. Name the system with {spell('crs')}, or give a plain number in the "
                 "units of x and y."
             )
@@ -46,7 +46,7 @@ class Step(Length):
             if crs.is_geographic:
                 return degrees
             raise InputError(
-                f"{spell('spacing')} {self} is an angle, but the grid is in {unit_name(crs)}. Give a length "
+                f"{spell(option)} {self} is an angle, but the grid is in {unit_name(crs)}. Give a length "
                 f"(about {figure(degrees * metres_in_a_degree, 3)}m), or grid in degrees with "
                 f"{spell('to_crs', 'EPSG:4326')}."
             )
@@ -54,7 +54,7 @@ class Step(Length):
         if crs.is_geographic:
             arcseconds = metres / metres_in_a_degree * _ARCSECONDS_IN_A_DEGREE
             raise InputError(
-                f"{spell('spacing')} {self} is a length, but the grid is in degrees. Project it with "
+                f"{spell(option)} {self} is a length, but the grid is in degrees. Project it with "
                 f"{spell('to_crs')}, or give an angle, in deg, arcmin or arcsec (about "
                 f"{figure(arcseconds, 3)}arcsec)."
             )
@@ -76,7 +76,8 @@ def parse_spacing(spacing: Any) -> tuple[Step, Step]:
         raise InputError(
             f"{spell('spacing')} {spacing!r} has {len(parts)} values. Give one, or two for x and y."
         )
-    x_step, y_step = _parse_step(parts[0], spacing), _parse_step(parts[-1], spacing)
+    subject = f"{spell('spacing')} {spacing!r}"
+    x_step, y_step = (parse_step(part, subject) for part in (parts[0], parts[-1]))
     if bool(x_step.unit) != bool(y_step.unit):
         raise InputError(
             f"{spell('spacing')} {spacing!r} has a unit on only one value. Put it on both or on neither."
@@ -84,18 +85,19 @@ def parse_spacing(spacing: Any) -> tuple[Step, Step]:
     return x_step, y_step
 
 
-def _parse_step(part: Any, spacing: Any) -> Step:
-    """Read one step. `spacing` is all that the user gave, for messages."""
+def parse_step(
+    part: Any, subject: str, kind: str = "a cell size", examples: str = "30, 0.5km or 3arcsec"
+) -> Step:
+    """Read one step. The other arguments are for messages: `subject` is the option and its value."""
     if isinstance(part, Step):
         return part
-    subject = f"{spell('spacing')} {spacing!r}"
     length = None
     if isinstance(part, str):
         length = parse_length(part)
     elif isinstance(part, Real) and not isinstance(part, bool):
         length = Length(float(part))
     if length is None:
-        raise InputError(f"{subject} is not a cell size. Give one such as 30, 0.5km or 3arcsec.")
+        raise InputError(f"{subject} is not {kind}. Give one such as {examples}.")
     check_unit(length, subject)
     if not 0 < length.value < math.inf:
         raise InputError(f"{subject} is not a cell size. Give a finite number above zero.")

@@ -65,6 +65,10 @@ class CoverRule:
     twin_gaps: float = math.inf
     # It also gets them if the relief around it is greater than this, in the unit of z.
     twin_relief: float = math.inf
+    # No patch that comes near the points has a quad with a longer side than these, in working units. One is
+    # for the quads within the data, and one for the others. See `spatial/grading.py`.
+    widest_inside: float = math.inf
+    widest_outside: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,8 @@ class SupportRule:
     wide_points: int = 0
     # It spreads them by this share in place of `spread`.
     wide_spread: float = 0.2
+    # A walk ends at this distance, in working units, unless the patch is itself far from the points.
+    horizon: float = math.inf
 
     @property
     def spanning_gap(self) -> float:

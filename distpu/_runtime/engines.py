@@ -1,4 +1,4 @@
-"""What carries out tasks: threads, or a Dask cluster. This is the one place that makes `dask.delayed`."""
+"""What carries out a graph of tasks: Dask's threads, a Dask cluster, or the thread of a larger task."""
 
 from __future__ import annotations
 
@@ -9,21 +9,21 @@ import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from distpu._io.store.workspace import InMemory, Record, Workspace
+from distpu._io.store.workspace import InMemory
 from distpu._runtime.patience import ClusterIdleError, WorkerWatch, timeout
 from distpu._runtime.preflight import Needs, check_scheduler, check_worker
 from distpu._runtime.progress import Reporter
 from distpu._runtime.tasks import (
     BUILD,
     ClusterError,
-    Step,
-    Task,
+    Records,
+    Work,
     pack,
-    perform,
+    perform_all,
     perform_packed,
-    unpack_and_perform,
+    unpack,
 )
 
 TICK = 0.2  # seconds between looks at the cluster, and at whether the job was cancelled
@@ -31,10 +31,20 @@ PATIENCE = 4  # times that a task is sent again after its worker, or its input, 
 _SENT_AT_ONCE = 16  # large arguments in one message through the scheduler
 _REVIEW = 2.0  # seconds between looks at the health of the scheduler and the workers
 _CHECKED_AT_ONCE = 32
+_IN_FLIGHT = 8192  # Dask tasks that a scheduler knows of at once
+_TASKS_AHEAD = 2  # for each thread of this machine
 _FAREWELL = 2.0  # seconds that a scheduler is given to acknowledge the end of a job
 
-Ending = list[Record] | BaseException | None  # None: the task was lost, and should be sent again
+Ending = Records | BaseException | None  # None: the task was lost, and should be sent again
 _Answer = TypeVar("_Answer")
+
+
+class Node(NamedTuple):
+    """One Dask task, and the edges that lead to it."""
+
+    work: Work
+    earlier: Sequence[int] = ()  # the places of other nodes that are started together with it, before it
+    running: Sequence[Any] = ()  # the futures of nodes that were started before
 
 
 class SchedulerLostError(ConnectionError):
@@ -71,40 +81,45 @@ class Threads:
     def __init__(self, count: int) -> None:
         self._pool, self._count = ThreadPoolExecutor(count), count
 
-    def start(
-        self, workspace: Workspace, step: Step, bundles: Sequence[Sequence[Task]], is_urgent: bool
-    ) -> list[Any]:
-        """The scheduler hands the pool a task only when one of its own ends, so none waits long."""
+    def has_room(self, pending: int, more: int) -> bool:
+        """Say whether to start `more` tasks. A graph begins only as the one before it ends."""
+        return pending < _TASKS_AHEAD * self._count
+
+    def start(self, nodes: Sequence[Node]) -> list[Any]:
+        """Give a future for each node. None of them may wait for one that is `running`."""
         import dask.threaded
 
-        futures: list[Future[list[Record]]] = [Future() for _ in bundles]
-        # It starts the last key first.
+        futures: list[Future[Records]] = [Future() for _ in nodes]
+        keys = [
+            (node.work.step.__name__, -place) for place, node in enumerate(nodes)
+        ]  # it starts the last first
         graph = {
-            (step.__name__, -number): (partial(self._perform, future, workspace, step, bundle),)
-            for number, (future, bundle) in enumerate(zip(futures, bundles, strict=True))
+            key: (partial(self._perform, future, node.work), *(keys[place] for place in node.earlier))
+            for key, future, node in zip(keys, futures, nodes, strict=True)
         }
-        in_background(partial(dask.threaded.get, graph, list(graph), pool=self._pool, callbacks=()))
+        in_background(partial(dask.threaded.get, graph, keys, pool=self._pool, callbacks=()))
         return futures
 
     @staticmethod
-    def _perform(
-        future: Future[list[Record]], workspace: Workspace, step: Step, bundle: Sequence[Task]
-    ) -> None:
-        if not future.set_running_or_notify_cancel():
-            return
+    def _perform(future: Future[Records], work: Work, *earlier: Records | None) -> Records | None:
+        """Do the work, and settle its future. Give None if it fails, which stops the tasks after it."""
+        results = [result for result in earlier if result is not None]
+        if len(results) < len(earlier) or not future.set_running_or_notify_cancel():
+            return None
         try:
-            arguments = (argument for task in bundle for argument in task.arguments)
+            arguments = (argument for task in work.tasks for argument in task.arguments)
             if any(isinstance(argument, InMemory) and _is_lazy(argument) for argument in arguments):
-                packed, payload = pack(workspace, step, bundle)
+                packed, payload = pack(work)
                 loaded = [
                     each.content.compute(scheduler="synchronous") if _is_lazy(each) else each
                     for each in payload
                 ]
-                future.set_result(unpack_and_perform(packed, loaded))
-            else:
-                future.set_result([perform(workspace, step, task) for task in bundle])
+                work = unpack(packed, loaded)
+            future.set_result(perform_all(work, results))
         except BaseException as error:
             future.set_exception(error)
+            return None
+        return future.result()
 
     def endings(self, futures: list[Any]) -> list[Ending]:
         return [future.exception() or future.result() for future in futures]
@@ -112,10 +127,28 @@ class Threads:
     def poll(self, futures: list[Any]) -> tuple[int, list[Any]]:
         return self._count, [future for future in futures if future.running()]
 
-    def stop(self, futures: list[Any]) -> None:
+    def cancel(self, futures: list[Any]) -> None:
         for future in futures:
             future.cancel()
+
+    def close(self) -> None:
         self._pool.shutdown(wait=False)
+
+
+class Inline(Threads):
+    """Runs each task at once, in the caller's thread. So one Dask task can be a whole small job."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+    def start(self, nodes: Sequence[Node]) -> list[Any]:
+        futures: list[Future[Records]] = []
+        for node in nodes:
+            futures.append(Future())
+            futures[-1].set_result(
+                perform_all(node.work, [futures[place].result() for place in node.earlier])
+            )
+        return futures
 
 
 class Cluster:
@@ -126,6 +159,7 @@ class Cluster:
     def __init__(self, client: Any, reporter: Reporter, link: str, needs: Needs | None) -> None:
         self._client, self._reporter, self.link, self._needs = client, reporter, link, needs
         self._sent: dict[InMemory, Any] = {}
+        self._demand: Any = None  # a task that makes an adaptive cluster start a worker, and keep it
         self._address = client.scheduler.address
         self._checks: dict[str, Future[None]] = {}  # each worker's preflight
         self._allowed: list[str] | None = None  # while some have not answered it, the others
@@ -134,29 +168,26 @@ class Cluster:
             self._inquire(lambda: check_scheduler(client))
             self._await_workers()
 
-    def start(
-        self, workspace: Workspace, step: Step, bundles: Sequence[Sequence[Task]], is_urgent: bool
-    ) -> list[Any]:
-        """Each bundle becomes one Dask task. Urgent ones go before those that are waiting."""
+    def has_room(self, pending: int, more: int) -> bool:
+        """Say whether to start `more` tasks."""
+        return pending + more <= _IN_FLIGHT
+
+    def start(self, nodes: Sequence[Node]) -> list[Any]:
+        """Give a future for each node. They go after the tasks that were started before them."""
         import dask
 
-        calls = [pack(workspace, step, bundle) for bundle in bundles]
+        calls = [pack(node.work) for node in nodes]
         self._send([argument for _, payload in calls for argument in payload if not _is_lazy(argument)])
         function = dask.delayed(perform_packed, name="perform", traverse=False)
         token = uuid.uuid4().hex[:24]
-        graph = [
-            function(
-                BUILD,
-                packed,
-                *(argument.content if _is_lazy(argument) else self._sent[argument] for argument in payload),
-                dask_key_name=f"{step.__name__}-{token}{number:08x}",
-            )
-            for number, (packed, payload) in enumerate(calls)
-        ]
+        graph: list[Any] = []
+        for number, (node, (packed, payload)) in enumerate(zip(nodes, calls, strict=True)):
+            earlier = [*(graph[place] for place in node.earlier), *node.running]
+            large = [argument.content if _is_lazy(argument) else self._sent[argument] for argument in payload]
+            key = f"{node.work.step.__name__}-{token}{number:08x}"
+            graph.append(function(BUILD, packed, earlier, *large, dask_key_name=key))
         return self._ask(
-            lambda: self._client.compute(
-                graph, optimize_graph=False, workers=self._allowed, priority=int(is_urgent)
-            )
+            lambda: self._client.compute(graph, optimize_graph=False, workers=self._allowed, fifo_timeout=0)
         )
 
     def _send(self, payload: list[InMemory]) -> None:
@@ -175,9 +206,12 @@ class Cluster:
             self._await_workers()
         try:
             return self._ask(lambda: self._client.scatter(payload, self._allowed, hash=False, direct=False))
-        except OSError:  # perhaps the worker died on receipt
+        except OSError:  # perhaps the worker died on receipt, or was retired
             if not attempts:
                 raise
+            self._reporter.cancelled.wait(
+                TICK * 2 ** (PATIENCE - attempts)
+            )  # until the scheduler knows of it
             return self._scatter(payload, attempts - 1)
 
     def endings(self, futures: list[Any]) -> list[Ending]:
@@ -217,10 +251,13 @@ class Cluster:
         keys = {key for assigned in processing.values() for key in assigned}
         return threads, [future for future in futures if future.key in keys]
 
-    def stop(self, futures: list[Any]) -> None:
-        self._sent.clear()
+    def cancel(self, futures: list[Any]) -> None:
         if futures and self._client.status == "running":
             try_briefly(lambda: self._client.cancel(futures))
+
+    def close(self) -> None:
+        self._sent.clear()
+        self._demand = None
 
     def _meet_workers(self) -> int:
         """Check the new ones, and count the threads of those that answer."""
@@ -250,11 +287,14 @@ class Cluster:
         return sum(count for address, count in threads.items() if address not in silent)
 
     def _await_workers(self) -> None:
-        demand = None
+        """An adaptive cluster starts no worker until it has a task, and may retire one that has none.
+
+        It keeps the last worker that holds a result, so the result of that task is held until the job ends.
+        """
         while not self._meet_workers():
             self._reporter.note("The cluster has no worker. Waiting for one.")
-            if demand is None:  # an adaptive cluster starts none until it has a task
-                demand = self._ask(lambda: self._client.submit(int, pure=False))
+            if self._demand is None or self._demand.status != "pending":
+                self._demand = self._ask(lambda: self._client.submit(int, pure=False))
             self._reporter.cancelled.wait(TICK)
             self._reporter.checkpoint()
 

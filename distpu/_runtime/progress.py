@@ -6,7 +6,7 @@ import contextlib
 import json
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
@@ -88,6 +88,7 @@ class Reporter:
         self.status, self.folder, self._on_change = Status(), folder, on_change
         self.cancelled = threading.Event()
         self.cache: dict[str, Any] = {}  # what a map needs and cannot find in a folder
+        self._held: list[str] | None = None
         self._started, self._saved = time.monotonic(), 0.0
 
     def update(self, **changes: Any) -> None:
@@ -101,14 +102,25 @@ class Reporter:
         for text in warnings:
             self.warn(text)
 
+    @contextlib.contextmanager
+    def holding_back(self) -> Iterator[list[str]]:
+        """Say nothing meanwhile, since it would be true only of a sample or a part. Gives the warnings."""
+        before, self._held = self._held, []
+        try:
+            yield self._held
+        finally:
+            self._held = before
+
     def note(self, text: str) -> None:
         text = without_secrets(text)
-        if text not in self.status.notes:
+        if self._held is None and text not in self.status.notes:
             self.update(notes=(*self.status.notes, text))
 
     def warn(self, text: str) -> None:
         text = without_secrets(text)
-        if text not in self.status.warnings:
+        if self._held is not None:
+            self._held.append(text)
+        elif text not in self.status.warnings:
             self.update(warnings=(*self.status.warnings, text))
 
     def checkpoint(self) -> None:

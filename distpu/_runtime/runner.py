@@ -1,20 +1,26 @@
-"""Running a stage's tasks to their end, whatever happens to the workers, and reporting their progress."""
+"""Running a graph of tasks to its end, whatever happens to the workers, and reporting its progress.
+
+Dask decides when and where each task runs. The runner hands it a large graph in parts, collects the records,
+and sends a task again if it was lost with its worker.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import copy
 import dataclasses
-import math
+import heapq
 import queue
 import time
-from collections import Counter, defaultdict, deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+from distpu._io.store.calibration import Calibration
 from distpu._io.store.workspace import Record, SummaryT, Workspace
 from distpu._runtime.cluster import Compute, engine_for
-from distpu._runtime.engines import PATIENCE, TICK, Cluster, Ending, Threads
+from distpu._runtime.engines import PATIENCE, TICK, Cluster, Ending, Inline, Node, Threads
+from distpu._runtime.graph import Bundle, Round, bundles_of
 from distpu._runtime.preflight import Needs
 from distpu._runtime.progress import (
     DONE,
@@ -26,35 +32,10 @@ from distpu._runtime.progress import (
     Stage,
     Status,
 )
-from distpu._runtime.tasks import Step, Task
+from distpu._runtime.tasks import Step, Task, Work
 
-_IN_FLIGHT = 8192  # Dask tasks that the scheduler knows of at once
 _SUBMITTED_AT_ONCE = 256
 _FEW = 16  # with no more tasks than this left, each result is fetched at once
-# A task takes about a tenth of a second, and a scheduler passes about a thousand a second. So one task at a
-# time keeps this many threads busy, with room to spare. For more threads, tasks travel in bundles.
-_THREADS_FED_SINGLY = 32
-
-
-class Sequel(NamedTuple):
-    """The tasks of the next stage, each of which needs only a few tasks of this one."""
-
-    stage: Stage
-    step: Step[Any]
-    tasks: Sequence[Task]
-    needs: Sequence[Sequence[int]]  # for each task, the numbers of those that it waits for
-
-
-def bundle_size(tasks: int, threads: int) -> int:
-    """How many tasks make one Dask task.
-
-    Every thread gets the same number of bundles, as nearly as can be.
-    """
-    if threads <= _THREADS_FED_SINGLY:
-        return 1
-    turns = math.ceil(tasks / threads)  # that each thread must take
-    bundles = math.ceil(turns / math.ceil(threads / _THREADS_FED_SINGLY))
-    return math.ceil(turns / max(bundles, 1))
 
 
 class Runner:
@@ -62,8 +43,17 @@ class Runner:
 
     def __init__(self, engine: Threads | Cluster, workspace: Workspace, reporter: Reporter) -> None:
         self.engine, self.workspace, self.reporter = engine, workspace, reporter
-        self._pending: dict[Any, tuple[_Tally, list[int]]] = {}  # for each Dask task, the tasks in it
+        self.calibration = Calibration()  # what the stages have settled for the whole survey
+        self._pending: dict[Any, Bundle] = {}  # by their futures
         self._polled = -TICK
+        self.has_run = False  # whether it has been given any task
+
+    @classmethod
+    def inline(cls, calibration: Calibration) -> Runner:
+        """A runner for use within a task. It keeps its records in memory, and reports to nobody."""
+        runner = cls(Inline(), Workspace(None), Reporter())
+        runner.calibration = calibration.copy()
+        return runner
 
     def apart(self, prefix: str) -> Runner:
         """The same runner, but its records have names of their own, so that a stage can be run again."""
@@ -78,19 +68,7 @@ class Runner:
         self, stage: Stage, step: Step[SummaryT], tasks: Sequence[Task], drawn: bool = False
     ) -> list[Record[SummaryT]]:
         """Run all the tasks, and give their records in the same order. A map reads those that are `drawn`."""
-        tally = _Tally(self.reporter, stage, step, tasks)
-        self._run([tally], drawn)
-        return tally.records()
-
-    def map_then(
-        self, stage: Stage, step: Step[SummaryT], tasks: Sequence[Task], sequel: Sequel
-    ) -> tuple[list[Record[SummaryT]], list[Record[Any]]]:
-        """As `map`, but each task of the sequel starts as soon as those that it needs are done."""
-        first = _Tally(self.reporter, stage, step, tasks)
-        second = _Tally(self.reporter, sequel.stage, sequel.step, sequel.tasks)
-        second.wait_for(first, sequel.needs)
-        self._run([first, second], drawn=True)
-        return first.records(), second.records()
+        return self.run([Round(stage, step, tasks, drawn)])[0]
 
     def try_quietly(self, step: Step[Any], tasks: Sequence[Task]) -> None:
         """Run tasks that the job can do without. They keep no record, and show no progress.
@@ -109,75 +87,86 @@ class Runner:
         with contextlib.suppress(Exception, JobCancelledError):
             quiet.map(Stage(step.__name__), step, tasks)
 
-    def _run(self, tallies: list[_Tally], drawn: bool) -> None:
+    def run(self, rounds: Sequence[Round]) -> list[list[Record[Any]]]:
+        """Run the rounds as one graph, and give the records of each in the order of its tasks."""
+        if not self.reporter.status.workers:
+            self._poll([])
+        self.has_run |= any(each.tasks for each in rounds)
+        graph = _Graph(self.reporter, rounds)
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        pending, unfinished = self._pending, deque(tallies)
-        unfinished[0].report()
-        while unfinished:
+        graph.report()
+        while graph.waiting or self._pending:
             self.reporter.checkpoint()
             if time.monotonic() - self._polled > TICK:
-                self._poll()
-                unfinished[0].report()
-            has_more = self._submit(unfinished, ended)
-            if (
-                not has_more
-                and ended.qsize() < _SUBMITTED_AT_ONCE
-                and len(pending) > _FEW
-                and self.engine.is_remote
-            ):
+                for future in self._poll(list(self._pending)):
+                    graph.mark(self._pending[future], RUNNING)
+                graph.report()
+            has_more = self._submit(graph, ended)
+            is_busy = len(self._pending) > _FEW and ended.qsize() < _SUBMITTED_AT_ONCE
+            if is_busy and not has_more and self.engine.is_remote:
                 time.sleep(TICK / 4)  # one request for many results is cheaper than one for each
-            ready = _drain(ended, TICK if pending and not has_more else 0)
+            ready = _drain(ended, TICK if self._pending and not has_more else 0)
+            ready.sort(key=lambda future: self._pending[future].round)  # a fault shows where it began
             for future, ending in zip(ready, self.engine.endings(ready), strict=True):
-                self._settle(*pending.pop(future), ending, drawn)
-            while unfinished and unfinished[0].is_done:
-                unfinished.popleft().report()
+                self._settle(graph, self._pending.pop(future), ending)
+        graph.report()
+        return [[graph.records[task.name] for task in each.tasks] for each in rounds]
 
-    def _submit(self, tallies: deque[_Tally], ended: queue.SimpleQueue[Any]) -> bool:
-        """Start some of the waiting tasks, a later stage's first. Say whether more could start at once."""
-        for tally in reversed(tallies):
-            if tally.waiting and len(self._pending) <= _IN_FLIGHT - _SUBMITTED_AT_ONCE:
-                bundles = tally.take(
-                    _SUBMITTED_AT_ONCE, bundle_size(len(tally.tasks), self.reporter.status.workers)
-                )
-                work = [[tally.tasks[number] for number in bundle] for bundle in bundles]
-                futures = self.engine.start(
-                    self.workspace, tally.step, work, is_urgent=tally is not tallies[0]
-                )
-                for future, bundle in zip(futures, bundles, strict=True):
-                    self._pending[future] = tally, bundle
-                    future.add_done_callback(ended.put)
-        return (
-            any(tally.waiting for tally in tallies) and len(self._pending) <= _IN_FLIGHT - _SUBMITTED_AT_ONCE
-        )
+    def _submit(self, graph: _Graph, ended: queue.SimpleQueue[Any]) -> bool:
+        """Hand Dask the next part of the graph, if there is room. Say whether any task was started."""
+        if not self.engine.has_room(len(self._pending), _SUBMITTED_AT_ONCE):
+            return False
+        places: dict[Bundle, int] = {}
+        nodes: list[Node] = []
+        while graph.waiting and len(nodes) < _SUBMITTED_AT_ONCE:
+            bundle = graph.bundles[graph.waiting[0]]
+            running = [graph.futures[earlier] for earlier in bundle.earlier if earlier in graph.futures]
+            if running and not self.engine.is_remote:  # threads know only the graph that they are given
+                break
+            heapq.heappop(graph.waiting)
+            together = [places[earlier] for earlier in bundle.earlier if earlier in places]
+            places[bundle] = len(nodes)
+            nodes.append(Node(graph.work_of(bundle, self.workspace), together, running))
+        for bundle, future in zip(places, self.engine.start(nodes) if nodes else [], strict=True):
+            self._pending[future] = bundle
+            graph.futures[bundle] = future
+            future.add_done_callback(ended.put)
+        return bool(nodes)
 
-    def _settle(self, tally: _Tally, bundle: list[int], ending: Ending, drawn: bool) -> None:
-        if isinstance(ending, list):
-            for number, record in zip(bundle, ending, strict=True):
-                tally.finish(number, record)
-                if self.workspace.folder is None and drawn:
-                    self.reporter.cache[tally.tasks[number].name] = record.ref
-        elif ending is None and tally.losses[bundle[0]] < PATIENCE:
-            tally.losses.update(bundle)
-            tally.waiting.extend(bundle)
-            tally.mark(bundle, WAITING)
+    def _settle(self, graph: _Graph, bundle: Bundle, ending: Ending) -> None:
+        """Take a bundle's records, or send it again if it was lost, or raise its error."""
+        del graph.futures[bundle]
+        if isinstance(ending, dict):
+            graph.finish(bundle, ending)
+            if self.workspace.folder is None and graph.rounds[bundle.round].is_drawn:
+                self.reporter.cache.update((name, record.ref) for name, record in ending.items())
+        elif ending is None and graph.losses[bundle] < PATIENCE:
+            graph.send_again(bundle)
         else:
-            tally.mark(bundle, FAILED)
-            tally.report()
-            raise ending or ConnectionError(
-                f"The task {tally.tasks[bundle[0]].name} lost its worker again and again. "
+            graph.mark(bundle, FAILED)
+            graph.report()
+            if isinstance(ending, BaseException):
+                raise ending
+            raise ConnectionError(
+                f"The task {graph.tasks_of(bundle)[0].name} lost its worker again and again. "
                 "See the workers' logs: they may need more memory."
             )
 
-    def _poll(self) -> None:
-        workers, running = self.engine.poll(list(self._pending))
+    def _poll(self, futures: list[Any]) -> list[Any]:
+        """Count the threads, and give those of the futures that are running."""
+        workers, running = self.engine.poll(futures)
         self._polled = time.monotonic()
         self.reporter.update(workers=workers, _link=self.engine.link)
-        for tally, bundle in (self._pending[future] for future in running):
-            tally.mark(bundle, RUNNING)
+        return running
+
+    def cancel_pending(self) -> None:
+        """Give up the tasks that are left after an error."""
+        self.engine.cancel(list(self._pending))
+        self._pending.clear()
 
     def close(self) -> None:
-        self.engine.stop(list(self._pending))
-        self._pending.clear()
+        self.cancel_pending()
+        self.engine.close()
 
 
 @contextlib.contextmanager
@@ -207,59 +196,79 @@ def _drain(ended: queue.SimpleQueue[Any], timeout: float) -> list[Any]:
     return ready
 
 
-class _Tally:
-    """The fate of a stage's tasks, and the status that follows from it."""
+class _Graph:
+    """The fate of a graph's tasks, and the status that follows from it."""
 
-    def __init__(self, reporter: Reporter, stage: Stage, step: Step[Any], tasks: Sequence[Task]) -> None:
-        self._reporter, self._stage, self.step, self.tasks = reporter, stage, step, tasks
-        self._letters = bytearray(WAITING.encode() * len(tasks))
-        self._done, self._total, self._began = 0, sum(task.size for task in tasks), time.monotonic()
-        self._records: dict[int, Record[Any]] = {}
-        self.waiting = deque(range(len(tasks)))  # those that may start
-        self.losses: Counter[int] = Counter()
-        self._unmet: list[int] = []  # how many earlier tasks each one still waits for
-        self._followers: defaultdict[int, list[tuple[_Tally, int]]] = defaultdict(list)
+    def __init__(self, reporter: Reporter, rounds: Sequence[Round]) -> None:
+        self._reporter = reporter
+        self.rounds = rounds
+        self.bundles = bundles_of(rounds, reporter.status.workers)
+        self._places = {bundle: place for place, bundle in enumerate(self.bundles)}
+        self.waiting = list(range(len(self.bundles)))  # a heap of the places of those that are yet to be sent
+        self.futures: dict[Bundle, Any] = {}  # of those that are sent
+        self.records: dict[str, Record[Any]] = {}
+        self.losses: Counter[Bundle] = Counter()
+        # For each round: a letter for each task, and the sizes of the tasks that are done and of all.
+        self._letters = [bytearray(WAITING.encode() * len(each.tasks)) for each in rounds]
+        self._done = [0] * len(rounds)
+        self._totals = [sum(task.size for task in each.tasks) for each in rounds]
+        self._shown = [number for number, each in enumerate(rounds) if each.stage]  # and not yet ended
+        self._began = time.monotonic()
 
-    @property
-    def is_done(self) -> bool:
-        return len(self._records) == len(self.tasks)
+    def tasks_of(self, bundle: Bundle) -> Sequence[Task]:
+        return self.rounds[bundle.round].tasks[bundle.numbers.start : bundle.numbers.stop]
 
-    def records(self) -> list[Record[Any]]:
-        return [self._records[number] for number in range(len(self.tasks))]
+    def work_of(self, bundle: Bundle, workspace: Workspace) -> Work:
+        tasks = self.tasks_of(bundle)
+        finished = {name: self.records[name] for task in tasks for name in task.needs if name in self.records}
+        return Work(workspace, self.rounds[bundle.round].step, tasks, finished)
 
-    def wait_for(self, earlier: _Tally, needs: Sequence[Sequence[int]]) -> None:
-        self._unmet = [len(own) for own in needs]
-        self.waiting = deque(number for number, own in enumerate(needs) if not own)
-        for number, own in enumerate(needs):
-            for needed in own:
-                earlier._followers[needed].append((self, number))
+    def finish(self, bundle: Bundle, records: dict[str, Record[Any]]) -> None:
+        self.records.update(records)
+        self._done[bundle.round] += sum(task.size for task in self.tasks_of(bundle))
+        self.mark(bundle, DONE)
 
-    def take(self, most: int, size: int) -> list[list[int]]:
-        """Up to `most` bundles of the waiting tasks."""
-        numbers = [self.waiting.popleft() for _ in range(min(len(self.waiting), most * size))]
-        return [numbers[first : first + size] for first in range(0, len(numbers), size)]
+    def send_again(self, bundle: Bundle) -> None:
+        self.losses[bundle] += 1
+        heapq.heappush(self.waiting, self._places[bundle])
+        self.mark(bundle, WAITING)
 
-    def finish(self, number: int, record: Record[Any]) -> None:
-        self._records[number] = record
-        self.mark([number], DONE)
-        for later, follower in self._followers.pop(number, ()):
-            later._unmet[follower] -= 1
-            if not later._unmet[follower]:
-                later.waiting.append(follower)
-
-    def mark(self, numbers: list[int], letter: str) -> None:
-        for number in numbers:
-            self._letters[number] = ord(letter)
-            self._done += self.tasks[number].size * (letter == DONE)
+    def mark(self, bundle: Bundle, letter: str) -> None:
+        for number in bundle.numbers:
+            self._letters[bundle.round][number] = ord(letter)
 
     def report(self) -> None:
-        """It copies a letter for every task, so call it by the clock and not for each task."""
-        rate = self._done / max(time.monotonic() - self._began, 1e-3)
-        left = (self._total - self._done) / rate if rate else None
-        details = self._stage.details
-        more = details(self._done, self._total, self._letters.decode()) if details else {}
-        begun = tuple(dict.fromkeys((*self._reporter.status._stages, self._stage.name)))
-        shown = {"stage": self._stage.name, "_unit": self._stage.unit, "_stages": begun}
-        self._reporter.update(
-            done=self._done, total=self._total, rate=rate, seconds_left=left, **shown, **more
-        )
+        """Show the first round that has not ended, with the details of later ones that have begun.
+
+        It copies a letter for every task, so call it by the clock and not for each task.
+        """
+        while self._shown:
+            number, *later = self._shown
+            changes = self._progress_of(number)
+            for other in [other for other in later if self._done[other]] + [number]:
+                changes |= self._details_of(other)
+            self._reporter.update(**changes)
+            if self._letters[number].count(ord(DONE)) < len(self._letters[number]):
+                return
+            self._shown = later
+
+    def _progress_of(self, number: int) -> dict[str, Any]:
+        stage = self.rounds[number].stage
+        assert stage is not None
+        done, total = self._done[number], self._totals[number]
+        rate = done / max(time.monotonic() - self._began, 1e-3)
+        return {
+            "stage": stage.name,
+            "done": done,
+            "total": total,
+            "rate": rate,
+            "seconds_left": (total - done) / rate if rate else None,
+            "_unit": stage.unit,
+            "_stages": tuple(dict.fromkeys((*self._reporter.status._stages, stage.name))),
+        }
+
+    def _details_of(self, number: int) -> dict[str, Any]:
+        stage = self.rounds[number].stage
+        if stage is None or stage.details is None:
+            return {}
+        return stage.details(self._done[number], self._totals[number], self._letters[number].decode())

@@ -5,10 +5,10 @@ from __future__ import annotations
 import hashlib
 import io
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from distpu._call import CALL, as_call
 from distpu._errors import InputError
@@ -18,6 +18,7 @@ from distpu._version import __version__
 from distpu._wording import AS_FLAGS, spelling
 
 Step = Callable[..., tuple[SummaryT, Arrays]]
+Records = Mapping[str, Record[Any]]  # by the names of their tasks
 
 
 class ClusterError(InputError):
@@ -38,21 +39,48 @@ BUILD = _build()
 
 @dataclass(frozen=True)
 class Task:
-    """`step(workspace, *arguments)`, kept under `name`. It must be safe to repeat."""
+    """`step(workspace, *arguments)`, kept under `name`. It must be safe to repeat.
+
+    It waits for the tasks that it `needs`, and their records follow its own arguments. It also waits for
+    those that it comes `after`. Both are named.
+    """
 
     name: str
     arguments: tuple[Any, ...]
     size: int = 1
+    needs: Sequence[str] = ()
+    after: Sequence[str] = ()
     as_flags: bool = field(default_factory=AS_FLAGS.get)  # how its messages spell options
     call: str = field(default_factory=CALL.get)
 
 
-def perform(workspace: Workspace, step: Step, task: Task) -> Record:
+class Work(NamedTuple):
+    """What one Dask task does."""
+
+    workspace: Workspace
+    step: Step[Any]
+    tasks: Sequence[Task]
+    finished: Records  # of those tasks that they need, and that had ended when these were sent
+
+
+def perform(workspace: Workspace, step: Step, task: Task, records: Records) -> Record:
+    """Do a task, unless its record is there already. `records` has those that it needs."""
     with spelling(task.as_flags), as_call(task.call):
-        return workspace.recall(task.name) or workspace.keep(task.name, *step(workspace, *task.arguments))
+        if record := workspace.recall(task.name):
+            return record
+        needed = [records[name] for name in task.needs]
+        return workspace.keep(task.name, *step(workspace, *task.arguments, *needed))
 
 
-def pack(workspace: Workspace, step: Step, tasks: Sequence[Task]) -> tuple[bytes, list[InMemory]]:
+def perform_all(work: Work, earlier: Sequence[Records]) -> Records:
+    """`earlier` has the results of the Dask tasks that this one has waited for."""
+    records = dict(work.finished)
+    for result in earlier:
+        records.update(result)
+    return {task.name: perform(work.workspace, work.step, task, records) for task in work.tasks}
+
+
+def pack(work: Work) -> tuple[bytes, list[InMemory]]:
     """Bytes that Dask does not look into, and the large arguments, which travel beside them."""
     payload: list[InMemory] = []
 
@@ -63,20 +91,19 @@ def pack(workspace: Workspace, step: Step, tasks: Sequence[Task]) -> tuple[bytes
         return len(payload) - 1
 
     packed = io.BytesIO()
-    _Packer(packed, set_aside).dump((workspace, step, tasks))
+    _Packer(packed, set_aside).dump(work)
     return packed.getvalue(), payload
 
 
-def unpack_and_perform(packed: bytes, payload: Sequence[Any]) -> list[Record]:
-    workspace, step, tasks = _Unpacker(io.BytesIO(packed), payload).load()
-    return [perform(workspace, step, task) for task in tasks]
+def unpack(packed: bytes, payload: Sequence[Any]) -> Work:
+    return _Unpacker(io.BytesIO(packed), payload).load()
 
 
-def perform_packed(build: str, packed: bytes, *payload: Any) -> list[Record]:
+def perform_packed(build: str, packed: bytes, earlier: Sequence[Records], *payload: Any) -> Records:
     if build != BUILD:  # a new worker can be given a task before it has been checked
         raise ClusterError(f"This is distpu {build}, but a worker has {BUILD}. Install the same everywhere.")
     try:
-        return unpack_and_perform(packed, payload)
+        return perform_all(unpack(packed, payload), earlier)
     except (InputError, OSError, DamagedRecordError) as error:
         # Dask makes a bare Exception of one whose causes cannot be pickled, as GDAL's cannot.
         error.__cause__ = error.__context__ = None

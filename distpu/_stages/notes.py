@@ -17,6 +17,7 @@ from distpu._geo.crs import EARTH_RADIUS, CrsPair, crs_label, parse_crs, reproje
 from distpu._geo.grid import Grid
 from distpu._geo.spacing import unit_name
 from distpu._io.points.inputs import Input
+from distpu._numerics.method import Method
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.progress import Reporter
 from distpu._stages.blending.context import Constraints
@@ -179,9 +180,16 @@ def _resembles_degrees(lower: np.ndarray, upper: np.ndarray) -> bool:
 
 
 def note_grid(
-    reporter: Reporter, target: Target, coords: WorkingCoordinates, constraints: Constraints
+    reporter: Reporter,
+    target: Target,
+    coords: WorkingCoordinates,
+    constraints: Constraints,
+    holes_are_known: bool = True,
 ) -> None:
-    """Say which grid is filled, and what becomes of the cells that are far from any point."""
+    """Say which grid is filled, and what becomes of the cells that are far from any point.
+
+    Unless the `holes_are_known`, the target's `max_distance` is the radius of the widest that will be filled.
+    """
     grid = target.grid
     rows, columns = grid.shape
     bounds = " ".join(figure(edge, 10) for edge in grid.bounds)
@@ -197,6 +205,8 @@ def note_grid(
         fate = "follow the background"
     elif far > near:
         fate = "are left empty, except in gaps that the data surrounds"
+        if not holes_are_known:
+            fate += f" and that are under {figure(2 * far, 3)}{unit} wide"
     else:
         fate = "are left empty"
     reporter.note(
@@ -236,7 +246,12 @@ def note_plan(reporter: Reporter, plan: Plan) -> None:
             f"Averaged: the tracks' readings to about one a cell, {plan.index.count:,} in all "
             f"({spell('reduce', 'none')} keeps each)."
         )
-    tuning = plan.method.tuning
+    note_method(reporter, plan.method)
+
+
+def note_method(reporter: Reporter, method: Method) -> None:
+    """Say whether the points are contours, which method is used, and what error it has on held-out points."""
+    tuning = method.tuning
     if tuning.levels:
         interval = np.diff(tuning.levels).min()
         reporter.note(
@@ -244,7 +259,7 @@ def note_plan(reporter: Reporter, plan: Plan) -> None:
             "them."
         )
     tuned_by = f", tuned by {tuning.criterion}" if tuning.evaluations else ""
-    reporter.note(f"Method: {plan.method.name}, with the {tuning.kernel} kernel{tuned_by}.")
+    reporter.note(f"Method: {method.name}, with the {tuning.kernel} kernel{tuned_by}.")
     if tuning.expected_rmse is not None:
         reporter.note(
             f"Held-out error: about {figure(tuning.expected_rmse, 3)}, as the RMS over the surveyed area."

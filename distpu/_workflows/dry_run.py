@@ -15,7 +15,7 @@ from distpu._geo.grid import Grid
 from distpu._io.points.inputs import Input
 from distpu._runtime.runner import Runner
 from distpu._stages.constraints.shapes import add_shapes
-from distpu._stages.fitting.fit import batch_size
+from distpu._stages.fitting.select import batch_size
 from distpu._stages.indexing.index import index
 from distpu._stages.planning import budget
 from distpu._stages.planning.cover import cover

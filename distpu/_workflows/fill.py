@@ -22,11 +22,12 @@ from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import ReadOptions
 from distpu._runtime.runner import Runner
 from distpu._stages import notes
-from distpu._stages.blending.blend import Blend, blend
+from distpu._stages.blending.blend import Blend, blend, plan_blend
 from distpu._stages.blending.context import BlendContext
 from distpu._stages.blending.map_sources import announce, map_sources
 from distpu._stages.filling.voids import WINDOW, find_voids
-from distpu._stages.fitting.fit import FittedPatches, fit, select
+from distpu._stages.fitting.fit import FittedPatches, fit_round
+from distpu._stages.fitting.select import select
 from distpu._stages.planning.target import Target
 from distpu._stages.reading.read import read
 from distpu._stages.screening.trace import trace_suspects
@@ -65,17 +66,17 @@ def fill_voids(raster: Raster, runner: Runner, request: Request) -> xr.Dataset |
     context = BlendContext(
         planned.index.coords, planned.method, target, request.variables, constraints=constraints
     )
-    drawn_records = map_sources(planned, selection)
-    announce(runner, context, drawn_records)
-    fits = fit(runner, planned, selection, target)
-    chunks = blend(runner, context, fits, drawn_records, voids=voids)
+    blending = plan_blend(context, fit_round(planned, selection), selection.reaches, voids=voids)
+    announce(runner, context, map_sources(planned, selection) | {"chunks": blending.places})
+    chunks = blend(runner, blending)
+    fits = FittedPatches.of(planned, list(chunks.batches))
 
     # Gather the report and the suspects, and write them with the raster.
     listed = findings(runner, rims, planned.index.merged, fits, background=constraints.background)
     if options.run.suspects is not None:
         listed = trace_suspects(runner, listed, source, rims, planned.index)
     listed = listed._replace(report=listed.report | counts)
-    filled = write(runner, request.output, fits, chunks, listed, raster)
+    filled = write(runner, request.output, fits.tables, chunks, listed, raster)
     request.check_inputs()  # writing has read the input's valid cells once more
     return filled
 
@@ -94,9 +95,8 @@ def _copy(
     cells = read(runner, Input.of_pieces(pieces, Frame()), keep=False)
     notes.warn_of_markers(runner.reporter, cells)
 
-    no_fits = FittedPatches(WorkingCoordinates((0.0, 0.0), 1.0), preset("auto", 2), [])
-    context = BlendContext(no_fits.coords, no_fits.method, target, request.variables)
+    context = BlendContext(WorkingCoordinates((0.0, 0.0), 1.0), preset("auto", 2), target, request.variables)
     no_suspects = np.empty((0, 4))
-    copy = write(runner, request.output, no_fits, Blend(context, {}), Findings(counts, no_suspects), raster)
+    copy = write(runner, request.output, [], Blend(context, {}), Findings(counts, no_suspects), raster)
     request.check_inputs()
     return copy

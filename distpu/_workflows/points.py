@@ -7,28 +7,44 @@ Each patch is fitted once, and the patches are then blended into the raster, one
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from distpu._geo.grid import Grid
+from distpu._geo.tiling import Tiling
 from distpu._io.points.inputs import Input
+from distpu._io.points.source import check_points
+from distpu._io.store.calibration import Calibration
+from distpu._io.store.ledger import Ledger
 from distpu._runtime.runner import Runner
-from distpu._stages.blending.blend import PointTiles, blend
+from distpu._runtime.tasks import BUILD
+from distpu._stages.blending.blend import Blend, PointTiles, blend, plan_blend
 from distpu._stages.blending.context import Constraints
 from distpu._stages.blending.map_sources import announce, map_sources
-from distpu._stages.fitting.fit import fit, select
+from distpu._stages.fitting.fit import FittedPatches, fit_round
+from distpu._stages.fitting.select import select
 from distpu._stages.joining.rasters import with_raster_cells
 from distpu._stages.levelling.hint import suggest_levelling
 from distpu._stages.notes import note_grid
+from distpu._stages.parts import accounts, catalogue
+from distpu._stages.parts.accounts import Looks
+from distpu._stages.parts.regions import NotTiledError
 from distpu._stages.planning.plan import Plan
 from distpu._stages.planning.target import GridRequest, Target
 from distpu._stages.reading.survey import Survey
-from distpu._stages.reducing.reduce import list_cells, reduce, track_cell_size
+from distpu._stages.reducing.reduce import list_cells, reduce, track_cell_size, with_calibrated_spacing
 from distpu._stages.screening.trace import trace_suspects
-from distpu._stages.writing.report import findings
+from distpu._stages.writing.lazy import lazy_raster
+from distpu._stages.writing.report import WRITE, findings
 from distpu._stages.writing.write import write
+from distpu._workflows.in_parts import UPDATABLE, layout_of, rectangles_in
 from distpu._workflows.planning import plan_prepared, with_max_distance
 from distpu._workflows.prepare import prepare
 from distpu._workflows.request import Request
+from distpu._workflows.tiled import grid_tiles, tiles_of
+from distpu._workflows.update import check_settings, update_in_parts
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,12 +54,53 @@ _MOST_POINTS_PER_CELL = 4
 
 
 def grid_points(source: Input, runner: Runner, request: Request) -> xr.Dataset | None:
-    """Grid the points of an input. Gives the raster, or None if it was written to the request's output."""
+    """Grid the points of an input. Gives the raster, or None if it was written to the request's output.
+
+    An update and a large input in tiles are made in parts, if their points allow that.
+    """
+    given = request.options.model.calibration
+    runner.calibration = given.copy() if given else Calibration()
+    if given:
+        request = replace(request, options=with_calibrated_spacing(request.options, given))
+    options = request.options
+    wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid).calibrated(runner.calibration)
+    tiles = tiles_of(source, options, wanted)
+
+    if request.output.has_earlier:
+        check_settings(request)
+        try:
+            return update_in_parts(source, runner, request, tiles)
+        except NotTiledError as reason:
+            runner.reporter.note(f"Updated: all the cells are made again, since {reason}.")
+            runner = _afresh(runner, request, "again-")
+    if tiles is not None:
+        try:
+            return grid_tiles(source, runner, request, tiles)
+        except NotTiledError as reason:
+            runner.reporter.warn(
+                f"All the points are sorted together, which needs more disk, since {reason}."
+            )
+            runner = _afresh(runner, request, "whole-")
+    check_points(sum(file.rows for _, file in source.opened.files))
+    return _grid_whole(source, runner, request)
+
+
+def _afresh(runner: Runner, request: Request, prefix: str) -> Runner:
+    """Give a runner that starts the job again. If the first has left records, it names its own otherwise."""
+    runner.cancel_pending()
+    given = request.options.model.calibration
+    fresh = runner.apart(prefix if runner.has_run else "")
+    fresh.calibration = given.copy() if given else Calibration()
+    return fresh
+
+
+def _grid_whole(source: Input, runner: Runner, request: Request) -> xr.Dataset | None:
+    """Take all the points through each stage in turn."""
     # Read the points, and reduce those that are denser than the raster can show.
     prepared = prepare(runner, source, request.options, may_sum=True)
     survey = prepared.survey
     options = prepared.options
-    wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid)
+    wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid).calibrated(runner.calibration)
     provisional_grid = _check_job(request, wanted, survey)
     reduction = reduce(runner, survey, options, wanted, provisional_grid, prepared.bins)
 
@@ -54,24 +111,30 @@ def grid_points(source: Input, runner: Runner, request: Request) -> xr.Dataset |
     target = _choose_target(runner, wanted, survey, planned, constraints)
     occupied = list_cells(runner, reduction, options, wanted, target.grid)
     occupied = with_raster_cells(runner, occupied, prepared.exact_blocks, target.grid)
+    request.check_tiles(target.grid)
+    has_ledger = _may_be_updated_in_parts(runner, request, source, survey)
+    target = target._replace(finds_needs=has_ledger)
     selection = select(runner, planned, target, patches_per_task=options.run.patches_per_task)
     request.check_room(target.grid, reduction.survey.count, selection.patches, selection.cells)
 
     # Tell any dashboard what to draw. Then fit the patches, and blend them.
     context = request.open_blend(planned.index.coords, planned.method, target, constraints)
-    drawn_records = map_sources(planned, selection, prepared.source_names)
-    announce(runner, context, drawn_records)
-    fits = fit(runner, planned, selection, target)
-    chunks = blend(
-        runner,
+    fitting = fit_round(planned, selection, lists_links=has_ledger)
+    blending = plan_blend(
         context,
-        fits,
-        drawn_records,
+        fitting,
+        selection.reaches,
         PointTiles.of(planned),
         occupied=occupied,
         footprints=prepared.footprints,
-        destination=request.output.destination,
     )
+    if not options.run.compute:
+        return lazy_raster(runner, request.output, context, blending.rounds, blending.makers)
+    announce(
+        runner, context, map_sources(planned, selection, prepared.source_names) | {"chunks": blending.places}
+    )
+    chunks = blend(runner, blending, request.output)
+    fits = FittedPatches.of(planned, list(chunks.batches))
 
     # Gather the report and the suspects, and write them with the raster.
     merged = planned.index.merged.with_averaged(reduction.survey.averaged)
@@ -82,7 +145,55 @@ def grid_points(source: Input, runner: Runner, request: Request) -> xr.Dataset |
         was_reduced = reduction.survey is not survey
         binning = wanted.binning(provisional_grid, survey.extent) if was_reduced else None
         found = trace_suspects(runner, found, source, survey, planned.index, binning)
-    return write(runner, request.output, fits, chunks, found)
+    if has_ledger:
+        _write_ledger(
+            runner, request, source, wanted, survey, Looks.of(planned, selection.tiles, fits.refs), chunks
+        )
+    return write(runner, request.output, fits.tables, chunks, found)
+
+
+def _may_be_updated_in_parts(runner: Runner, request: Request, source: Input, survey: Survey) -> bool:
+    destination = request.output.destination
+    if (
+        destination is None
+        or destination.format not in UPDATABLE
+        or not survey.tables_read
+        or len(survey.strays)
+    ):
+        return False
+    return not (
+        catalogue.reason_to_work_whole(source, request.options)
+        or catalogue.reason_in_the_points(survey.tables_read, runner.calibration)
+        or catalogue.reason_in_the_survey(survey.tables_read, survey)
+    )
+
+
+def _write_ledger(
+    runner: Runner,
+    request: Request,
+    source: Input,
+    wanted: GridRequest,
+    survey: Survey,
+    looks: Looks,
+    blended: Blend,
+) -> None:
+    """Record what each chunk depends on, for a later update."""
+    assert request.output.destination is not None
+    target = blended.context.target
+    pieces = catalogue.entries_as_read(source, survey.tables_read)
+    tiling = Tiling(target.chunk, target.chunk)
+    layout = layout_of(
+        runner.calibration, request.options, wanted, target.grid, tiling, rectangles_in(pieces)
+    )
+    chunks = {place: record.summary for place, record in blended.chunks.items()}
+    needs = accounts.needs_of(runner, layout, chunks, looks)
+    batches = [batch.ref for batch in blended.batches]
+    counted = runner.one(
+        WRITE, accounts.count_patches, "counted", layout, list(chunks), batches, False
+    ).summary
+    entries = accounts.with_accounts(chunks, needs, counted, target.max_distance)
+    ledger = Ledger(BUILD, False, tiling, pieces, entries, np.reshape(counted["worst"], (-1, 4)))
+    ledger.save(request.output.destination.new_ledger)
 
 
 def _check_job(request: Request, wanted: GridRequest, survey: Survey) -> Grid:
@@ -92,6 +203,8 @@ def _check_job(request: Request, wanted: GridRequest, survey: Survey) -> Grid:
     """
     request.check_inputs()
     provisional_grid = wanted.provisional_grid(survey)
+    if wanted.binning_beforehand() is not None:
+        request.check_tiles(provisional_grid)
     most_points = _MOST_POINTS_PER_CELL * math.prod(provisional_grid.shape)
     request.check_room(provisional_grid, min(survey.count, most_points))
     return provisional_grid
@@ -103,6 +216,7 @@ def _choose_target(
     """Settle the final grid and how far from the points its cells are filled, and tell the user."""
     coords = planned.index.coords
     target = wanted.target(survey.extent, coords, planned.reach, survey)
+    runner.calibration.settle("cells", lambda: wanted.binning(target.grid, survey.extent))
     target = with_max_distance(target, constraints, wanted.options.max_distance)
     note_grid(runner.reporter, target, coords, constraints)
     return target

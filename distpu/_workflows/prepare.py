@@ -20,6 +20,7 @@ from distpu._options import ModelOptions, Options
 from distpu._runtime.cluster import Compute
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner, runner_for
+from distpu._stages.calibrating import check_suits
 from distpu._stages.constraints.shapes import extend_to_shapes, limit_to_shore_level, store_shore
 from distpu._stages.joining.join import Joined, join_sources
 from distpu._stages.joining.levelling import level_each_source
@@ -34,7 +35,7 @@ from distpu._stages.reading.strays import drop_strays
 from distpu._stages.reading.survey import Survey
 from distpu._stages.reading.uncertainty import complete_uncertainty
 from distpu._stages.reducing.bins import Bins
-from distpu._stages.reducing.reduce import bins_beforehand
+from distpu._stages.reducing.reduce import bins_beforehand, with_calibrated_spacing
 
 
 @dataclass(frozen=True)
@@ -80,14 +81,18 @@ def prepare(
     With `may_sum`, the points of crowded cells may be summed as they are read. That saves storing them, but
     suits only a job that makes a raster. Without `keep`, the points are counted and measured, but not stored.
     """
-    wanted = GridRequest(options.grid, source.crs_pair, source.raster_grid)
+    if options.model.calibration is not None:
+        runner.calibration = options.model.calibration.copy()
+        options = with_calibrated_spacing(options, runner.calibration)
+    wanted = GridRequest(options.grid, source.crs_pair, source.raster_grid).calibrated(runner.calibration)
     needs_each_point = options.read.level or source.needs_each_point
     bins = None
     if may_sum and not needs_each_point:
-        bins = bins_beforehand(options, wanted)
+        bins = bins_beforehand(options, wanted, runner.calibration)
 
     water = store_shore(runner.workspace, options.constraints, source.crs_pair.geographic)
     survey = read(runner, source, keep=keep, bins=bins, water=water)
+    check_suits(runner.calibration, source.frame, options, axes=len(survey.lower))
     survey = drop_strays(runner, survey, source, wanted, water)
     note_survey(runner.reporter, source, survey)
     survey = settle_faces(runner, survey, source)
@@ -106,9 +111,9 @@ def _prepare_sources(
 ) -> Prepared:
     """Level each source by itself, and then join the sources by their priorities."""
     options = with_grid_of_a_source(options, source, survey)
-    wanted = GridRequest(options.grid, source.crs_pair)
+    wanted = GridRequest(options.grid, source.crs_pair).calibrated(runner.calibration)
     on_grid = sources_on_the_grid(source.sources, wanted)
-    bins = bins_beforehand(options, wanted) if may_sum else None
+    bins = bins_beforehand(options, wanted, runner.calibration) if may_sum else None
 
     survey, levelling = level_each_source(runner, survey, source)
     survey, joined = join_sources(runner, survey, source, options.model, on_grid, bins)
@@ -118,7 +123,7 @@ def _prepare_sources(
 
 def _model_for(runner: Runner, options: Options, survey: Survey) -> ModelOptions:
     """The user's options for the surface, with what a shore or a TIN demands of it."""
-    model = limit_to_shore_level(runner.reporter, options.model, survey, options.constraints)
+    model = limit_to_shore_level(runner, options.model, survey, options.constraints)
     return exact_for_a_tin(model, survey)
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from distpu._errors import InputError
 from distpu._geo.crs import CrsPair
 from distpu._geo.grid import Grid
+from distpu._geo.tiling import tiles_on_multiples
 from distpu._geo.units import Units
 from distpu._numerics.method import Method
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -15,7 +16,7 @@ from distpu._runtime.preflight import version_of
 from distpu._stages.blending.context import BlendContext, Constraints, Storage, with_store
 from distpu._stages.planning.budget import check_room
 from distpu._stages.planning.target import Target
-from distpu._stages.writing.write import Output
+from distpu._stages.writing.output import Output
 
 
 class InputChangedError(InputError):
@@ -41,10 +42,10 @@ class Request:
                     f"{url} changed while it was being read. Run the job again once it is whole."
                 )
 
-    def open_blend(
+    def blend_context(
         self, coords: WorkingCoordinates, method: Method, target: Target, constraints: Constraints
     ) -> BlendContext:
-        """Gather what every task of the blend needs, and create the store for the chunks if there is one.
+        """Gather what every task of the blend needs.
 
         Digits far below a cell's error are dropped from a file, unless the user has asked for exact values.
         """
@@ -52,7 +53,7 @@ class Request:
         grid = self.options.grid
         must_stay_exact = grid.dtype == "float64" or self.options.model.smoothing == 0
         storage = Storage(grid.dtype, is_rounded=destination is not None and not must_stay_exact)
-        context = BlendContext(
+        return BlendContext(
             coords,
             method,
             target,
@@ -62,8 +63,19 @@ class Request:
             constraints=constraints,
             storage=storage,
         )
-        return with_store(context, destination)
+
+    def open_blend(
+        self, coords: WorkingCoordinates, method: Method, target: Target, constraints: Constraints
+    ) -> BlendContext:
+        """Give the blend's context, and create the store for the chunks if there is one."""
+        return with_store(self.blend_context(coords, method, target, constraints), self.output.destination)
+
+    def check_tiles(self, grid: Grid) -> None:
+        """Refuse a tile size that would cut the grid's cells."""
+        if self.output.tile_size:
+            tiles_on_multiples(grid, self.output.tile_size)
 
     def check_room(self, grid: Grid, points: int = 0, patches: int = 0, cells: int = 0) -> None:
         """Refuse the job if the output's disk cannot hold so many points, patches and filled cells."""
-        check_room(self.output.destination, self.variables, grid, points, patches, cells)
+        if self.options.run.compute:
+            check_room(self.output.destination, self.variables, grid, points, patches, cells)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import shutil
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,7 +25,7 @@ from distpu._runtime.progress import JobCancelledError, Reporter
 from distpu._runtime.runner import Runner, runner_for
 from distpu._runtime.tasks import ClusterError
 from distpu._stages.blending.context import CHUNK_RECORDS
-from distpu._stages.fitting.fit import BATCH_RECORDS
+from distpu._stages.fitting.select import BATCH_RECORDS
 from distpu._stages.writing.clear import delete_records
 from distpu._wording import without_secrets
 from distpu._workflows.request import InputChangedError, Request
@@ -82,9 +83,12 @@ class Session:
     def _run(self) -> xr.Dataset | None:
         with contextlib.ExitStack() as stack:
             if not (self._compute.is_external or self.is_dry_run):
-                scratch = tempfile.TemporaryDirectory(prefix="distpu-", ignore_cleanup_errors=True)
-                self.records = stack.enter_context(scratch)
-            return self._run_workflow(Needs())
+                self.records = tempfile.mkdtemp(prefix="distpu-")
+                stack.callback(shutil.rmtree, self.records, ignore_errors=True)
+            raster = self._run_workflow(Needs())
+            if not self._request.options.run.compute:
+                stack.pop_all()  # the lazy arrays have taken the folder over
+            return raster
 
     def _run_workflow(self, needs: Needs) -> xr.Dataset | None:
         """Start the threads or reach the cluster, and run the workflow. Workers are checked for `needs`."""
@@ -134,9 +138,9 @@ class ResumableSession(Session):
     def _run(self) -> None:
         destination = self._destination
         if destination.was_published():  # the last run was killed while it cleared up
-            destination.remove_old_tiles()
-        elif destination.format_found < WORK_FORMAT and destination.is_moving():
-            self._publish()  # an earlier release had made the whole raster
+            destination.finish_mosaic()
+        elif (destination.format_found < WORK_FORMAT or destination.is_update) and destination.is_moving():
+            self._publish()  # the whole raster is made, and could not be made again in the same way
         else:
             libraries = (LIBRARIES[destination.format],) if destination.format in LIBRARIES else ()
             self._run_workflow(Needs({}, destination.folder, destination.token, libraries))
@@ -152,7 +156,7 @@ class ResumableSession(Session):
         """Move the raster into place, unless the job has been cancelled meanwhile."""
         self.reporter.checkpoint()
         self._destination.publish()
-        self._destination.remove_old_tiles()
+        self._destination.finish_mosaic()
 
     def _explain(self, error: BaseException) -> BaseException:
         """Say of a storage error what it means for the job, and whether the job can be resumed."""

@@ -15,19 +15,23 @@ import numpy as np
 
 from distpu._geo.conversion import Conversion, Frame
 from distpu._io.outputs.listings import Details
+from distpu._io.store.calibration import Calibration
 from distpu._io.store.workspace import Workspace
 from distpu._numerics.rbf import surface as surfaces
 from distpu._numerics.rbf.surface import Fitted
 from distpu._numerics.volume_error import ErrorModel
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
-from distpu._stages.blending.blend import PointTiles, blend
-from distpu._stages.fitting.fit import FittedPatches, chunks_reached, fit, load_batch, load_marks, select
+from distpu._stages.blending.blend import PointTiles, blend, plan_blend
+from distpu._stages.blending.map_sources import announce
+from distpu._stages.fitting.fit import FittedPatches, fit, load_batch, load_marks
+from distpu._stages.fitting.select import Reaches, chunks_near, select
 from distpu._stages.levelling.hint import suggest_levelling
 from distpu._stages.notes import note_grid
 from distpu._stages.planning.plan import Reach
 from distpu._stages.planning.target import GridRequest, Target
 from distpu._stages.screening.trace import trace_suspects
+from distpu._stages.writing.lazy import lazy_raster
 from distpu._stages.writing.report import Findings, Report, findings
 from distpu._stages.writing.write import note_suspects, write, write_listings
 from distpu._wording import figure, spell
@@ -55,6 +59,7 @@ class FittedSurface:
     constraints: SavedConstraints
     frame: Frame  # the coordinate system, and what z measures
     details: Details  # where each suspect came from in the input
+    calibration: str | None = None  # as JSON; a surface of format 3 or earlier has none
 
 
 def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str]) -> FittedSurface:
@@ -66,6 +71,7 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
     workspace = runner.workspace
     frame = prepared.source.frame
 
+    runner.calibration["averages_cells"] = False  # a surface has no cells
     planned, constraints = plan_prepared(runner, prepared, survey)
     suggest_levelling(runner, planned, survey, prepared.source, prepared.options.read)
     selection = select(runner, planned)
@@ -98,6 +104,7 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
         constraints=SavedConstraints.of(workspace, constraints, shore, survey.extent, frame.crs),
         frame=frame,
         details=found.details,
+        calibration=runner.calibration.to_text(),
     )
 
 
@@ -138,6 +145,8 @@ def grid_surface(
     options = request.options.grid
     workspace = runner.workspace
 
+    if surface.calibration:  # the raster carries it on
+        runner.calibration = Calibration.from_text(surface.calibration, "the surface")
     reach = _store_reach(workspace, surface)
     constraints = surface.constraints.stored_in(workspace)
     shore_z = _convert_level(runner.reporter, surface, conversion, constraints.shore_z)
@@ -147,16 +156,19 @@ def grid_surface(
     note_grid(runner.reporter, target, coords, constraints)
     request.check_room(target.grid, patches=len(surface.fitted.patches.mean))
 
-    fits = _store_patches(workspace, surface.fitted, target)
+    request.check_tiles(target.grid)
+    fits, reaches = _store_patches(workspace, surface.fitted, target)
     context = request.open_blend(coords, fits.method, target, constraints)
     context = replace(context, conversion=conversion)
     # All the points are in one record. A ball of infinite radius around any of them stands for its tile.
     any_point = surface.fitted.points[:1]
     tiles = PointTiles(fits.refs, any_point, np.array([math.inf]), reach.holes)
-    chunks = blend(
-        runner, context, fits, {"points": fits.refs}, tiles, destination=request.output.destination
-    )
-    return write(runner, request.output, fits, chunks, _converted_findings(surface, conversion))
+    blending = plan_blend(context, fits.batches[0], reaches, tiles)
+    if not request.options.run.compute:
+        return lazy_raster(runner, request.output, context, blending.rounds, blending.makers)
+    announce(runner, context, {"points": fits.refs, "chunks": blending.places})
+    chunks = blend(runner, blending, request.output)
+    return write(runner, request.output, fits.tables, chunks, _converted_findings(surface, conversion))
 
 
 def _store_reach(workspace: Workspace, surface: FittedSurface) -> Reach:
@@ -166,16 +178,17 @@ def _store_reach(workspace: Workspace, surface: FittedSurface) -> Reach:
     return Reach(surface.typical_gap, surface.near, greatest_distance, holes)
 
 
-def _store_patches(workspace: Workspace, fitted: Fitted, target: Target) -> FittedPatches:
-    """Store all the patches as a single batch."""
+def _store_patches(workspace: Workspace, fitted: Fitted, target: Target) -> tuple[FittedPatches, Reaches]:
+    """Store all the patches as a single batch, which may reach any chunk near the points."""
     coords, method, patches, points, marks = fitted
-    summary = {
-        "chunks": chunks_reached(coords, patches, marks, target),
-        "marks": len(marks),
-        "statuses": np.bincount(patches.status).tolist(),
-    }
+    summary = {"marks": len(marks), "statuses": np.bincount(patches.status).tolist()}
     arrays = {**patches._asdict(), "points": points, "keys": coords.locate(points), "marks": marks}
-    return FittedPatches(coords, method, [workspace.keep("surface", summary, arrays)])
+    near_points = None
+    if math.isfinite(target.max_distance):
+        near_points = set(chunks_near(coords, arrays["keys"], target))
+    rows, columns = target.grid.shape
+    reaches = Reaches(np.array([0]), np.array([[0, rows, 0, columns]]), near_points)
+    return FittedPatches(coords, method, [workspace.keep("surface", summary, arrays)]), reaches
 
 
 def _convert_level(reporter: Reporter, surface: FittedSurface, conversion: Conversion, level: float) -> float:

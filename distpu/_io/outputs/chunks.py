@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from distpu._geo.tiling import Place, Tiling, Window, cut_to, moved, shape_of
 from distpu._io.outputs.cf import Band
 from distpu._io.store.workspace import Ref, Workspace
 
@@ -16,23 +15,41 @@ from distpu._io.store.workspace import Ref, Workspace
 ReadWindow = Callable[[str, slice, slice], np.ndarray]
 
 
+def empty_cells(band: Band, window: Window) -> np.ndarray:
+    return np.full(shape_of(window), 0 if band.nodata is None else band.nodata, band.dtype)
+
+
 class Chunks(NamedTuple):
     """A chunk that has no record, or whose arrays have no cells, is empty."""
 
     side: int
-    refs: Mapping[tuple[int, int], Ref]  # by row and column
+    refs: Mapping[Place, Ref]
     bands: Sequence[Band]
+    top: int = 0  # this and the next are as in `Tiling`
+    left: int = 0
 
-    def read(self, workspace: Workspace, name: str, rows: slice, columns: slice) -> np.ndarray:
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling(self.side, self.side, self.top, self.left)
+
+    def read(
+        self, workspace: Workspace, name: str, rows: slice, columns: slice, under: ReadWindow | None = None
+    ) -> np.ndarray:
+        """Give a window of one band. Where a chunk has no record, its cells may come from `under`."""
         band = next(each for each in self.bands if each.name == name)
-        shape = rows.stop - rows.start, columns.stop - columns.start
-        values = np.full(shape, 0 if band.nodata is None else band.nodata, band.dtype)
-        touched = (
-            range(span.start // self.side, math.ceil(span.stop / self.side)) for span in (rows, columns)
-        )
-        for row, column in (place for place in itertools.product(*touched) if place in self.refs):
-            top, left = row * self.side - rows.start, column * self.side - columns.start
-            strip = workspace.load(self.refs[row, column], slice(max(-top, 0), shape[0] - top), [name])[name]
-            part = strip[:, max(-left, 0) : shape[1] - left]
-            values[max(top, 0) :, max(left, 0) :][: part.shape[0], : part.shape[1]] = part
+        values = under(name, rows, columns) if under else empty_cells(band, (rows, columns))
+        for place in self.tiling.touching(rows, columns):
+            if place not in self.refs:
+                continue
+            own = self.tiling.whole_window(place)
+            within = cut_to(moved(own, -rows.start, -columns.start), values.shape)
+            # A chunk's arrays begin with its first cell in the grid.
+            down, across = moved(
+                within, rows.start - max(own[0].start, 0), columns.start - max(own[1].start, 0)
+            )
+            part = workspace.load(self.refs[place], down, [name])[name][:, across]
+            if part.size:
+                values[within][: part.shape[0], : part.shape[1]] = part
+            else:
+                values[within] = empty_cells(band, within)
         return values

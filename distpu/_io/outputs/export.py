@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from distpu._errors import InputError, keeping_secrets, require
-from distpu._io.locations import Location, absolute, file_name, filesystem, first_bytes
+from distpu._io.locations import Location, absolute, exists, file_name, filesystem, first_bytes
 from distpu._io.outputs import cf
 from distpu._io.outputs.zarr_store import holds_only_zarr, open_store, read_metadata
 from distpu._io.rasters.gdal import gdal_dataset
@@ -65,16 +65,29 @@ def open_output(path: Location) -> xr.Dataset:
 
 
 @keeping_secrets()
-def read_report(path: Location) -> tuple[dict[str, Any], tuple[int, ...]]:
-    """An output's report and shape. Importing xarray for them would be a tenth of a small job's time."""
+def _attributes_and_shape(path: Location) -> tuple[dict[str, Any], tuple[int, ...]]:
+    """Read those of an output. Importing xarray for them would be a tenth of a small job's time."""
     if output_format(path) == "zarr":
         documents = read_metadata(absolute(path))
-        return json.loads(documents[".zattrs"]["distpu_report"]), tuple(documents["z/.zarray"]["shape"])
+        return documents[".zattrs"], tuple(documents["z/.zarray"]["shape"])
     if output_format(path) in READ_BY_GDAL:
         with gdal_dataset(absolute(path)) as file:
-            return json.loads(file.tags()["distpu_report"]), file.shape
+            return file.tags(), file.shape
     with open_output(path) as raster:
-        return json.loads(raster.attrs["distpu_report"]), raster["z"].shape
+        return raster.attrs, raster["z"].shape
+
+
+def read_report(path: Location) -> tuple[dict[str, Any], tuple[int, ...]]:
+    """Give an output's report and its shape."""
+    attributes, shape = _attributes_and_shape(path)
+    return json.loads(attributes["distpu_report"]), shape
+
+
+def read_attributes(path: Location) -> dict[str, Any]:
+    """Give an output's attributes."""
+    if not exists(path):
+        raise InputError(f"{os.fspath(path)} does not exist. Check the path.")
+    return _attributes_and_shape(path)[0]
 
 
 def _open_netcdf(url: str) -> xr.Dataset:

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+from xml.etree.ElementTree import Element, SubElement, fromstring, indent, tostring
 
 import numpy as np
 
 from distpu._errors import InputError
 from distpu._geo.grid import Grid
-from distpu._io.locations import filesystem, staged, write_atomically
+from distpu._geo.tiling import Window, cut_to, grid_of, moved, shape_of
+from distpu._io.locations import filesystem, read_bytes, staged, write_atomically
 from distpu._io.outputs import cf
-from distpu._io.outputs.chunks import ReadWindow
+from distpu._io.outputs.chunks import ReadWindow, empty_cells
 from distpu._io.outputs.geotiff import TILE, common_type, write_geotiff
 
-# A tile is named after its job too, so that a new mosaic never changes the tiles of the one that it replaces.
-_TILE_NAME = re.compile(r"r\d+-c\d+-[0-9a-f]{16}\.tif")
+# By default a tile is named after its job too, so that a new mosaic never changes the tiles of the one that
+# it replaces. Tiles of a size that the user gives are named by their corner.
+_TILE_NAME = re.compile(r"(r\d+-c\d+-[0-9a-f]{16}|-?\d+(\.\d+)?_-?\d+(\.\d+)?)\.tif")
+_SIDE_DIGITS = 7  # significant ones. A corner has as many decimals as the tile's side then has.
+LEDGER = ".ledger"  # among the tiles: what an update needs to know
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
 
 
@@ -48,6 +51,28 @@ def tile_name(place: tuple[int, int], job: str) -> str:
     return f"r{place[0]}-c{place[1]}-{job}.tif"
 
 
+def name_by_corner(tile: Grid) -> str:
+    """Name a tile by the x and y of its lower left corner, as in 431000_5612000.tif."""
+    west, south, east, _ = tile.bounds
+    side = float(f"{east - west:.{_SIDE_DIGITS}g}")
+    decimals = len(np.format_float_positional(side, trim="-").partition(".")[2])
+    x, y = (np.format_float_positional(round(edge, decimals) + 0.0, trim="-") for edge in (west, south))
+    return f"{x}_{y}.tif"
+
+
+def listed_tiles(url: str) -> dict[tuple[int, int, int, int], str]:
+    """Give the name of each tile that a mosaic lists, by the top, bottom, left and right of its cells."""
+    tiles = {}
+    for source in fromstring(read_bytes(url)).iterfind("VRTRasterBand[@band='1']/SimpleSource"):
+        rectangle = source.find("DstRect")
+        assert rectangle is not None
+        top, height, left, width = (int(rectangle.attrib[key]) for key in ("yOff", "ySize", "xOff", "xSize"))
+        tiles[top, top + height, left, left + width] = source.findtext("SourceFilename", "").rpartition("/")[
+            2
+        ]
+    return tiles
+
+
 def tiles_in(folder: str) -> dict[str, int]:
     """The size of each file there that is named as a tile. No other is ever moved or removed."""
     system, path = filesystem(folder)
@@ -56,24 +81,17 @@ def tiles_in(folder: str) -> dict[str, int]:
     return {name: size for name, size in sizes.items() if _TILE_NAME.fullmatch(name)}
 
 
-def write_tile(
-    url: str, grid: Grid, bands: Sequence[cf.Band], read: ReadWindow, window: tuple[slice, slice]
-) -> int:
-    """Write a window as a raster of its own. Gives the size of the file."""
-    rows, columns = window
-    own = replace(
-        grid,
-        west=grid.west + columns.start * grid.dx,
-        north=grid.north - rows.start * grid.dy,
-        shape=(rows.stop - rows.start, columns.stop - columns.start),
-    )
+def write_tile(url: str, grid: Grid, bands: Sequence[cf.Band], read: ReadWindow, window: Window) -> int:
+    """Write a window as a raster of its own, which is empty beyond the grid. Gives the size of the file."""
+    own = grid_of(grid, window)
+    top, left = (span.start for span in window)
 
     def read_own(name: str, down: slice, across: slice) -> np.ndarray:
-        return read(
-            name,
-            slice(rows.start + down.start, rows.start + down.stop),
-            slice(columns.start + across.start, columns.start + across.stop),
-        )
+        values = empty_cells(next(band for band in bands if band.name == name), (down, across))
+        within = cut_to(moved((down, across), top, left), grid.shape)
+        if min(shape_of(within)):
+            values[moved(within, -top - down.start, -left - across.start)] = read(name, *within)
+        return values
 
     with staged(url) as draft:
         write_geotiff(draft, own, bands, read_own, {})
@@ -85,10 +103,9 @@ def write_vrt(
     grid: Grid,
     bands: Sequence[cf.Band],
     attrs: Mapping[str, Any],
-    side: int,
-    tiles: Mapping[tuple[int, int], str],
+    tiles: Mapping[str, Window],
 ) -> None:
-    """`tiles` are paths from the mosaic's own folder, by row and column. Where there is none, it is empty."""
+    """`tiles` has each one's window, by its path from the mosaic's folder. Elsewhere the mosaic is empty."""
     from rasterio.dtypes import dtype_rev, typename_fwd
 
     gdal_type = typename_fwd[dtype_rev[common_type(bands).name]]
@@ -109,8 +126,8 @@ def write_vrt(
             if value is not None:
                 _add(element, tag, value)
         _add_metadata(element, band.meaning)
-        for place, path in tiles.items():
-            _add_tile(element, path, number, gdal_type, grid.window(*place, side))
+        for path, window in tiles.items():
+            _add_tile(element, path, number, gdal_type, window, grid)
     indent(root)
     write_atomically(url, tostring(root, "unicode").encode())
 
@@ -125,14 +142,16 @@ def _add_metadata(parent: Element, items: Mapping[str, Any]) -> None:
         _add(metadata, "MDI", value, key=key)
 
 
-def _add_tile(band: Element, path: str, number: int, gdal_type: str, window: tuple[slice, slice]) -> None:
-    rows, columns = window
-    width, height = str(columns.stop - columns.start), str(rows.stop - rows.start)
+def _add_tile(band: Element, path: str, number: int, gdal_type: str, window: Window, grid: Grid) -> None:
     source = SubElement(band, "SimpleSource")
     _add(source, "SourceFilename", path, relativeToVRT="1")
     _add(source, "SourceBand", number)
     # With these, GDAL opens a tile only when its cells are read.
+    height, width = map(str, shape_of(window))
     blocks = {"BlockXSize": str(TILE), "BlockYSize": str(TILE)}
     SubElement(source, "SourceProperties", blocks, RasterXSize=width, RasterYSize=height, DataType=gdal_type)
-    SubElement(source, "SrcRect", xOff="0", yOff="0", xSize=width, ySize=height)
-    SubElement(source, "DstRect", xOff=str(columns.start), yOff=str(rows.start), xSize=width, ySize=height)
+    in_grid = cut_to(window, grid.shape)
+    in_tile = moved(in_grid, -window[0].start, -window[1].start)
+    height, width = map(str, shape_of(in_grid))
+    for tag, (rows, columns) in (("SrcRect", in_tile), ("DstRect", in_grid)):
+        SubElement(source, tag, xOff=str(columns.start), yOff=str(rows.start), xSize=width, ySize=height)

@@ -51,12 +51,12 @@ def write_patch_rows(store: str, first: int, table: Arrays) -> None:
         array[first : first + len(column)] = column
 
 
-def read_patch_table(store: str) -> Arrays | None:
-    """The whole table, or None if the raster has none."""
+def read_patch_table(store: str, rows: slice = slice(None)) -> Arrays | None:
+    """Some rows of the table, or None if the raster has none."""
     import zarr
 
     try:
         group = zarr.open_group(for_zarr(f"{store}/{GROUP}"), mode="r", zarr_format=2, use_consolidated=True)
     except (FileNotFoundError, ValueError):
         return None
-    return {name: np.asarray(array[:]) for name, array in group.arrays()}
+    return {name: np.asarray(array[rows]) for name, array in group.arrays()}

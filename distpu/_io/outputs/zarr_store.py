@@ -38,6 +38,8 @@ REPLACING = "UNFINISHED.txt"
 REPLACING_TEXT = (
     "This raster is being replaced. If that was interrupted, run the same distpu command again to finish it."
 )
+# What an update needs to know. It lies in an array's folder, where zarr takes no notice of it.
+LEDGER = "spatial_ref/.ledger"
 _CHUNK_KEY = re.compile(r"c|(c[./])?\d+([./]\d+)*")
 _ABANDONED_DRAFT = re.compile(r"\.[0-9a-f]{32}\.partial")
 
@@ -183,6 +185,8 @@ def holds_only_zarr(url: Location) -> bool:
         folder, _, key = file.removeprefix(f"{GROUP}/").partition("/")
         if not key:
             return folder in (*_METADATA_FILES, REPLACING) or bool(_ABANDONED_DRAFT.fullmatch(folder))
+        if file == LEDGER:
+            return True
         in_array = f"{folder}/.zarray" in files or f"{folder}/zarr.json" in files
         return in_array and bool(
             key in _METADATA_FILES or _CHUNK_KEY.fullmatch(key) or _ABANDONED_DRAFT.fullmatch(key)
@@ -191,15 +195,15 @@ def holds_only_zarr(url: Location) -> bool:
     return bool(files & {".zgroup", "zarr.json"}) and all(map(belongs, files))
 
 
-def missing_chunks(url: str, names: Iterable[str], chunks: Sequence[tuple[int, int]]) -> set[tuple[int, int]]:
-    """Those of `chunks` that some array lacks, and that would read as NaN."""
+def written_chunks(url: str, names: Iterable[str]) -> set[tuple[int, int]]:
+    """The row and column of each chunk that all these arrays have. Any other would read as NaN."""
     system, path = filesystem(url)
-    missing: set[tuple[int, int]] = set()
+    by_array = []
     for name in names:
         entries = system.ls(f"{path}/{name}", detail=True)
-        written = {entry["name"].rpartition("/")[2] for entry in entries if entry["size"]}
-        missing.update((row, column) for row, column in chunks if f"{row}.{column}" not in written)
-    return missing
+        keys = (entry["name"].rpartition("/")[2].partition(".") for entry in entries if entry["size"])
+        by_array.append({(int(row), int(column)) for row, _, column in keys if row.isdecimal()})
+    return set.intersection(*by_array)
 
 
 def check_not_half_replaced(url: str) -> None:

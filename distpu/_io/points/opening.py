@@ -11,14 +11,14 @@ from typing import Any
 
 from distpu._errors import InputError
 from distpu._geo.grid import mosaic
-from distpu._io.locations import filesystem
 from distpu._io.network import unsigned
 from distpu._io.points.declared import in_several_systems
 from distpu._io.points.depths import with_sense_of_depths
 from distpu._io.points.files import File, chart_updates, digest, find_files, local_file
+from distpu._io.points.folders import survey_files_in
 from distpu._io.points.formats.cells import open_cells
 from distpu._io.points.registry import open_file, open_object
-from distpu._io.points.source import FORMAT_OPTIONS, TABLE_OPTIONS, PointSource, check_points
+from distpu._io.points.source import FORMAT_OPTIONS, TABLE_OPTIONS, PointSource, check_tiled_points
 from distpu._io.rasters.opening import is_raster
 from distpu._options import ReadOptions
 from distpu._wording import at_most, spell
@@ -81,19 +81,23 @@ def _open_files(found: list[File], options: ReadOptions) -> PointSource:
 
     files: list[File] = []
     sources = []
+    notes: list[str] = []
     updates = {update.path for file in found for update in chart_updates(file)}
     inputs = [file for file in found if file.suffix not in _COMPANIONS and file.path not in updates]
     for file in inputs or found:
         if file.suffix == ".toml":
             raise InputError(f"{file.label} is a project file, which lists its own sources. Give it alone.")
-        if is_raster(file.path):
-            files.append(file)
-            sources.append(_open_gridded(file, options))
-            continue
-        for part in _parquet_parts(file) if file.is_folder else [file]:
-            files.append(part)
-            sources.append(open_file(part, options))
-    return _join(files, [with_sense_of_depths(source, options) for source in sources])
+        members = [file]
+        if file.is_folder and not is_raster(file.path):
+            members, note = survey_files_in(file)
+            notes += [note] if note else []
+        for member in members:
+            files.append(member)
+            sources.append(
+                _open_gridded(member, options) if is_raster(member.path) else open_file(member, options)
+            )
+    joined = _join(files, [with_sense_of_depths(source, options) for source in sources])
+    return replace(joined, notes=[*notes, *joined.notes])
 
 
 def _open_gridded(file: File, options: ReadOptions) -> PointSource:
@@ -115,20 +119,6 @@ def _open_gridded(file: File, options: ReadOptions) -> PointSource:
         raise
 
 
-def _parquet_parts(folder: File) -> list[File]:
-    """As pyarrow does, pass over every file and folder whose name starts with _ or a dot."""
-    root = folder.path.rstrip("/")
-    system, path = filesystem(root)
-    names = [name.removeprefix(f"{path}/") for name in sorted(system.find(path))]
-    shown = [name for name in names if not any(part.startswith(("_", ".")) for part in name.split("/"))]
-    files = [file for file in find_files(f"{root}/{name}" for name in shown) if file.size]
-    if parts := [file for file in files if file.suffix == ".parquet" or file.head(4) == b"PAR1"]:
-        return parts
-    raise InputError(
-        f"{folder.path} is a folder. Name the files in it, with a pattern such as '{root}/*.csv'."
-    )
-
-
 def _join(files: list[File], sources: list[PointSource]) -> PointSource:
 
     declared = [
@@ -145,8 +135,9 @@ def _join(files: list[File], sources: list[PointSource]) -> PointSource:
         if source.columns != sources[0].columns:
             listed = ", ".join(f"{role} is {name}" for role, name in source.columns.items())
             notes.append(f"In {file.label}, {listed}.")
-    check_points(sum(source.rows for source in sources))
-    own = [part for file in files for part in (file, *_companions(file))]
+    check_tiled_points(sum(source.rows for source in sources))
+    with_companions = [[file, *_companions(file)] for file in files]
+    own = [part for group in with_companions for part in group]
     named = {file.path for file in own}
     referred = find_files(path for source in sources for path in source.referred if path not in named)
     return PointSource(
@@ -156,7 +147,7 @@ def _join(files: list[File], sources: list[PointSource]) -> PointSource:
         columns=sources[0].columns,
         notes=at_most(notes),
         paths=[file.path for file in files],
-        fingerprint=digest([(unsigned(part.path), part.size, part.version) for part in (*own, *referred)]),
+        fingerprint=_fingerprint([*own, *referred]),
         raster_grid=mosaic([source.raster_grid for source in sources])
         if shares_a_crs or not declared
         else None,
@@ -165,8 +156,18 @@ def _join(files: list[File], sources: list[PointSource]) -> PointSource:
         decimal=sources[0].decimal,
         xy_by_order=any(source.xy_by_order for source in sources),
         referred=sorted({file.path for file in (*own, *referred)} - {file.path for file in files}),
-        parts=[(file.label, source) for file, source in zip(files, sources, strict=True)],
+        parts=[
+            (
+                group[0].label,
+                replace(source, fingerprint=_fingerprint([*group, *find_files(source.referred)])),
+            )
+            for group, source in zip(with_companions, sources, strict=True)
+        ],
     )
+
+
+def _fingerprint(files: list[File]) -> str:
+    return digest([(unsigned(file.path), file.size, file.version) for file in files])
 
 
 def _companions(file: File) -> list[File]:

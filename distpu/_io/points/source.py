@@ -14,12 +14,14 @@ from distpu._geo.bounds import Box
 from distpu._geo.grid import Grid
 from distpu._geo.units import ZAxis
 from distpu._io.points.table import RawTable
+from distpu._wording import spell
 
 if TYPE_CHECKING:
     import pyproj
 
 POINTS_PER_PIECE = 1_000_000
-MAX_POINTS = 2 * 10**9
+MAX_POINTS = 2 * 10**9  # in one file, and in a job that must sort all its points
+MAX_TILED_POINTS = 10**11  # in a job whose files say where they lie
 # The reading options that only some formats take, and what each is for.
 FORMAT_OPTIONS = {
     **dict.fromkeys(("x", "y", "uncertainty", "line"), "a table's columns"),
@@ -64,8 +66,13 @@ class Piece(ABC):
         return None
 
     @property
+    def size(self) -> int:
+        """How many rows it has, as a header tells. Only a piece that has `bounds` must know."""
+        return 0
+
+    @property
     def partition(self) -> Any:
-        """The delayed partition of a Dask DataFrame, to be computed and passed to `read`."""
+        """Its part of a Dask collection, to be computed and passed to `read`."""
         return None
 
     @abstractmethod
@@ -152,5 +159,14 @@ def check_points(points: int, label: str = "The input") -> None:
     if points > MAX_POINTS:
         raise InputError(
             f"{label} has {points:,} points; the limit is {MAX_POINTS:,}. "
-            "If its header is not damaged, grid it in parts."
+            f"If its header is not damaged, cut it into tiles of LAZ or Parquet and give a "
+            f"{spell('spacing')}. Those may hold {MAX_TILED_POINTS:,} points in all."
+        )
+
+
+def check_tiled_points(points: int) -> None:
+    if points > MAX_TILED_POINTS:
+        raise InputError(
+            f"The input has {points:,} points; the limit is {MAX_TILED_POINTS:,}. Grid it in parts, with one "
+            f"{spell('calibration')} for all."
         )

@@ -69,8 +69,7 @@ class Raster(ABC):
             shape = len(range(top, bottom, row_step)), len(range(left, right, col_step))
             return np.empty(shape, self.dtype), np.empty(shape, bool)
         stored, missing = self._read_in_file_order(
-            slice(height - bottom, height - top) if self.south_up else slice(top, bottom),
-            slice(width - right, width - left) if self.east_first else slice(left, right),
+            *self._in_file_order(slice(top, bottom), slice(left, right))
         )
         if self.dtype.kind == "f":
             missing |= ~np.isfinite(stored)
@@ -84,6 +83,14 @@ class Raster(ABC):
             :: -row_step if self.south_up else row_step, :: -col_step if self.east_first else col_step
         ]
         return np.array(stored[order], dtype=self.dtype, order="C"), np.ascontiguousarray(missing[order])
+
+    def _in_file_order(self, rows: slice, cols: slice) -> tuple[slice, slice]:
+        """Where the file has a window of the north-up raster."""
+        height, width = self.grid.shape
+        return (
+            slice(height - rows.stop, height - rows.start) if self.south_up else rows,
+            slice(width - cols.stop, width - cols.start) if self.east_first else cols,
+        )
 
     @abstractmethod
     def _read_in_file_order(self, rows: slice, cols: slice) -> tuple[np.ndarray, np.ndarray]:

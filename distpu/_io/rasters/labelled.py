@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from distpu._errors import InputError, require
 from distpu._geo.grid import Grid
+from distpu._geo.tiling import Window, grid_of
 from distpu._geo.units import length_factor, unit_of
 from distpu._io import cf_conventions
 from distpu._io.locations import for_zarr, is_remote, lies_in, local_netcdf
@@ -46,6 +47,23 @@ class LabelledRaster(Raster):
     valid: tuple[float, float]  # the range of stored values that are not nodata
     array: xr.DataArray | None  # only for a raster held in memory
 
+    @property
+    def is_chunked(self) -> bool:
+        """Whether its values are a Dask array."""
+        return self.array is not None and self.array.chunks is not None
+
+    def chunked_window(self, window: Window) -> tuple[Any, LabelledRaster]:
+        """Give a window's stored values as a Dask array, and the window as a raster that lacks them."""
+        assert self.array is not None
+        plane = self._plane(self.array, *self._in_file_order(*window))
+        return plane.data, replace(self, grid=grid_of(self.grid, window), array=None)
+
+    def holding(self, stored: np.ndarray) -> LabelledRaster:
+        """Give a raster from `chunked_window` its values, once they are computed."""
+        import xarray as xr
+
+        return replace(self, array=xr.DataArray(stored, dims=self.dims))
+
     def _read_in_file_order(self, rows: slice, cols: slice) -> tuple[np.ndarray, np.ndarray]:
         if self.array is not None:
             stored = self._window_of(self.array, rows, cols)
@@ -62,10 +80,11 @@ class LabelledRaster(Raster):
             return self._window_of(dataset[self.variable], rows, cols)
 
     def _window_of(self, array: xr.DataArray, rows: slice, cols: slice) -> np.ndarray:
+        return self._plane(array, rows, cols).to_numpy().astype(self.dtype, copy=False)
+
+    def _plane(self, array: xr.DataArray, rows: slice, cols: slice) -> xr.Variable:
         window = dict.fromkeys(array.dims, 0) | {self.dims[0]: rows, self.dims[1]: cols}
-        plane = array.variable.isel(window)
-        values = plane.to_numpy().astype(self.dtype, copy=False)
-        return values if plane.dims == self.dims else values.T
+        return array.variable.isel(window).transpose(*self.dims)
 
 
 def open_with_xarray(url: str, engine: str, variable: str | None, crs_is_given: bool) -> Raster:

@@ -66,7 +66,7 @@ def open_sources(sources: list[Source], options: Options, wanted: Frame, like_cr
 
     all_pieces = iter(settled.pieces)
     pieces_by_source = [[next(all_pieces) for _ in each.points.pieces] for each in opened]
-    region = _region(options.grid)
+    region = _region(options)
     joined = [
         _describe(each, files, pieces, settled.frame, region)
         for each, files, pieces in zip(opened, files_by_source, pieces_by_source, strict=True)
@@ -246,16 +246,25 @@ def _together(opened: list[_OpenedSource]) -> PointSource:
     )
 
 
-def _region(options: GridOptions) -> Box | None:
-    """Return the box in which points can matter to the raster, or None if the user sets no extent."""
-    bounds = options.like.bounds if options.like else options.bounds
-    if bounds is None:
+def _region(options: Options) -> Box | None:
+    """Return the box in which points can matter to the raster, or None if all of them can.
+
+    A job that is given a calibration reads at least what the calibrated job read, so that the two agree.
+    """
+    bounds = options.grid.like.bounds if options.grid.like else options.grid.bounds
+    calibration = options.model.calibration
+    is_calibrated = calibration is not None and "region" in calibration
+    if bounds is None or (is_calibrated and calibration["region"] is None):
         return None
     west, south, east, north = bounds
     if east < west:  # the bounds cross 180°
         east += 360
     margin = _MARGIN * max(east - west, north - south)
-    return west - margin, south - margin, east + margin, north + margin
+    region = west - margin, south - margin, east + margin, north + margin
+    if not is_calibrated:
+        return region
+    both = np.array([region, calibration["region"]])
+    return tuple(np.r_[both[:, :2].min(axis=0), both[:, 2:].max(axis=0)].tolist())
 
 
 def _may_meet(origin: InputPiece, region: Box) -> bool:

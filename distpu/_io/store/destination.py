@@ -9,7 +9,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from distpu._errors import InputError, check_format
 from distpu._io.locations import (
     Location,
     absolute,
+    exists,
     filesystem,
     is_remote,
     lies_in,
@@ -25,8 +26,9 @@ from distpu._io.locations import (
     remove_tree,
     write_atomically,
 )
+from distpu._io.outputs import mosaic, zarr_store
 from distpu._io.outputs.export import READ_BY_GDAL, is_raster_output, output_format
-from distpu._io.outputs.mosaic import tiles_folder, tiles_in
+from distpu._io.outputs.mosaic import listed_tiles, tiles_folder, tiles_in
 from distpu._io.outputs.zarr_store import REPLACING, REPLACING_TEXT
 from distpu._io.rasters.labelled import close_netcdf
 from distpu._io.store.identity import READING, differences
@@ -56,12 +58,19 @@ def read_manifest(folder: str) -> dict[str, Any] | None:
     return manifest
 
 
+def is_being_moved(out: Location) -> bool:
+    """Whether a job was stopped while it put its finished result in place."""
+    manifest = read_manifest(work_folder(out))
+    return manifest is not None and exists(f"{work_folder(out)}/{manifest['job']}/moving")
+
+
 class Destination:
     """Until `publish`, nothing at the output's own path is touched."""
 
-    def __init__(self, out: Location, inputs: Sequence[str], overwrite: bool) -> None:
+    def __init__(self, out: Location, inputs: Sequence[str], overwrite: bool, update: bool = False) -> None:
         self.format = output_format(out)
         self.url, self.folder, self.overwrite = absolute(out), work_folder(out), overwrite
+        self.is_update = update
         if "::" in self.url and not is_remote(self.url):
             raise InputError(
                 f'The output {self.url} has "::" in its path, which zarr takes for a chain of URLs. '
@@ -100,6 +109,16 @@ class Destination:
     def new_tiles(self) -> str:
         """Where a mosaic's tiles wait until it is published."""
         return f"{self.records}/tiles"
+
+    @property
+    def ledger(self) -> str:
+        """Where a published zarr store or mosaic keeps its ledger."""
+        return f"{self._tiles}/{mosaic.LEDGER}" if self._tiles else f"{self.url}/{zarr_store.LEDGER}"
+
+    @property
+    def new_ledger(self) -> str:
+        """Where that waits until it is published."""
+        return f"{self.records}/ledger" if self._tiles else f"{self.records}/result.zarr/{zarr_store.LEDGER}"
 
     def claim(self, identity: dict[str, Any]) -> bool:
         """Take the working folder for this job. Say whether that resumes it."""
@@ -200,7 +219,7 @@ class Destination:
 
     def was_published(self) -> bool:
         """Whether an earlier run got as far as putting the result in place."""
-        exists, records = self._system.exists, f"{self._work}/{self.job}"
+        records = self.records
         if is_remote(self.url):
             return exists(f"{records}/moved")
         return exists(f"{records}/moving") and not exists(f"{records}/result.{self.format}")
@@ -252,9 +271,10 @@ class Destination:
         write_atomically(f"{self.records}/moved", b"")
 
     def _move_tiles(self, folder: str) -> None:
-        """They go beside those of an earlier mosaic, which stays whole until its own file is replaced."""
+        """They go beside those of an earlier mosaic. Only tiles named by their corner replace any."""
         names = list(tiles_in(self.new_tiles))
         self._make_folder(folder)
+        self._remove(filesystem(self.ledger)[1])  # from now on it would not be true
         if not is_remote(folder):
             for name in names:
                 tile = Path(folder, name)
@@ -263,11 +283,19 @@ class Destination:
             source, target = filesystem(self.new_tiles)[1], filesystem(folder)[1]
             self._system.copy([f"{source}/{name}" for name in names], [f"{target}/{name}" for name in names])
 
-    def remove_old_tiles(self) -> None:
-        """Once a mosaic is published, remove the tiles of the one that it has replaced."""
-        for name in tiles_in(self._tiles) if self._tiles else ():
-            if self.job not in name:
-                self._remove(filesystem(f"{self._tiles}/{name}")[1])
+    def finish_mosaic(self) -> None:
+        """Once a mosaic is published, give it its ledger, and remove the tiles that it does not list."""
+        if not self._tiles:
+            return
+        if exists(self.new_ledger):
+            write_atomically(self.ledger, read_bytes(self.new_ledger))
+        for name in tiles_in(self._tiles).keys() - listed_tiles(self.url).values():
+            self._remove(filesystem(f"{self._tiles}/{name}")[1])
+
+    def drop_new_tiles(self, names: Iterable[str]) -> None:
+        """Remove some of the tiles that wait to be published."""
+        for name in names:
+            self._remove(filesystem(f"{self.new_tiles}/{name}")[1])
 
     def _check_tiles_folder(self, folder: str) -> None:
         system, path = filesystem(folder)
@@ -374,7 +402,8 @@ class Destination:
                 "Choose another output."
             )
         # What a killed job has itself put in place needs no --overwrite.
-        if not (self.overwrite or (resuming and self._system.exists(f"{self._work}/{job}/moving"))):
+        is_its_own = resuming and self._system.exists(f"{self._work}/{job}/moving")
+        if not (self.overwrite or self.is_update or is_its_own):
             raise InputError(
                 f"{self.url} exists. Add {spell('overwrite', True)} to replace it, or choose another output."
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -64,9 +65,20 @@ class Workspace:
         except (FileNotFoundError, DamagedRecordError):
             return None
 
-    def forget(self, name: str) -> None:
-        system, path = filesystem(f"{self.folder}/{name}")
-        when_free(path, lambda: system.rm_file(path))
+    def forget(self, ref: Ref) -> None:
+        """Delete a record from the folder, if it is there."""
+        system, path = filesystem(f"{self.folder}/{ref}")
+        with contextlib.suppress(FileNotFoundError):
+            when_free(path, lambda: system.rm_file(path))
+
+    def forget_all(self) -> None:
+        """Delete every record whose name has this workspace's prefix."""
+        if self.folder is None:
+            return
+        system, path = filesystem(self.folder)
+        for name in (entry.rpartition("/")[2] for entry in system.ls(path, detail=False)):
+            if name.startswith(self.prefix):
+                self.forget(name)
 
     def load(self, ref: Ref, rows: slice = slice(None), names: list[str] | None = None) -> Arrays:
         if isinstance(ref, str):

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 NEIGHBOURS = 16  # the points of a neighbourhood
+_MOST_TIES = 8  # points of a lattice that lie at the same distance from a place nearby
 _NEAREST_FEW = 6  # those of them that tell whether the points lie in rows
 _PLANE_TERMS = 3  # the degrees of freedom that the plane takes
 _FEWEST_POINTS = 2 * _PLANE_TERMS  # fewer points or differences give no estimate of noise
@@ -112,6 +113,17 @@ def tree_of(places: np.ndarray) -> KDTree:
     from scipy.spatial import KDTree
 
     return KDTree(places, leafsize=64, balanced_tree=False, compact_nodes=False)
+
+
+def nearest(tree: KDTree, places: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the distances and the rows of the nearest points of each place, as `KDTree.query` does.
+
+    Of points that are equally near, as on a lattice, the earlier row comes first. So the result does not
+    depend on which other points the tree holds.
+    """
+    distances, rows = tree.query(places, range(1, count + _MOST_TIES + 1))
+    order = np.lexsort((rows, distances), axis=1)[:, :count]
+    return np.take_along_axis(distances, order, axis=1), np.take_along_axis(rows, order, axis=1)
 
 
 def characterise(places: np.ndarray, values: np.ndarray, neighbourhoods: int) -> SurveyCharacter:

@@ -64,6 +64,10 @@ class Summed(NamedTuple):
     def take(self, rows: np.ndarray) -> Summed:
         return Summed(*(column[rows] for column in self))
 
+    @property
+    def point_count(self) -> int:
+        return int(self.moments[:, _COUNT].sum())
+
 
 NOTHING_SUMMED = Summed(np.empty(0, np.int64), np.empty(0), np.empty((0, _MOMENTS)))
 

@@ -100,6 +100,7 @@ def screen(
     if has_exact_points:
         measured_cloud = neighbourhood.cloud.take(measured_rows)
         measured = Neighbourhood(neighbourhood.coords, measured_cloud, neighbourhood.walls)
+        measured.looks = neighbourhood.looks  # both add to one list
 
     no_outliers = Outliers(np.empty(0, np.int32), np.empty(0), np.empty(0, bool))
     first, end = _rows_in_quads(measured, cover)

@@ -12,7 +12,7 @@ or four axes, a "quad" is an interval, a cube or a hypercube.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -72,6 +72,13 @@ class WorkingCoordinates:
     def from_fields(cls, fields: dict[str, Any]) -> "WorkingCoordinates":
         """Restore coordinates from the result of `dataclasses.asdict`, after it has passed through JSON."""
         return cls(**{**fields, "origin": tuple(fields["origin"])})
+
+    def doubled(self) -> "WorkingCoordinates":
+        """Give coordinates with the same quads, but a root of twice the side. A cube's face is the limit."""
+        if not self.spherical:
+            return replace(self, unit=2 * self.unit)
+        side = min(2 * self.side, _FACE_SIDE)
+        return replace(self, side=side, faces=1 if side < _FACE_SIDE else 6)
 
     @property
     def spherical(self) -> bool:

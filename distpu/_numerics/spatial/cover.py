@@ -34,6 +34,11 @@ _GREATEST_DISTANCE = 2  # no two points lie further apart
 # this share of the usual spread, and chooses among them.
 _POINTS_AT_A_WALL = 3
 _SPREAD_AT_A_WALL = 0.6
+# A patch may walk so many times its own gap, if that is beyond `SupportRule.horizon`. One is for a patch
+# within the data, and one for a patch outside. If it then has too few points, it walks without a horizon.
+_HORIZON_INSIDE = 6
+_HORIZON_OUTSIDE = 2
+_FEWEST_WITHIN_HORIZON = 6
 _NEAR_THE_DATA = 3  # times `SupportRule.wide_gap`, which is a little beyond the cells that a raster fills
 
 
@@ -97,6 +102,8 @@ class Neighbourhood:
         self.near = trees.build(cloud.codes, cloud.points, cloud.seen_from())
         # `far` shows the representatives alone.
         self.far = trees.with_depths(self.near, cloud.rank)
+        # For every walk so far, the places that it started from and how far it went. See `needs.py`.
+        self.looks: list[tuple[np.ndarray, np.ndarray]] = []
 
     def cover(self, rule: CoverRule, codes: np.ndarray, depth: int) -> Cover:
         """Cover the given quads with patches, by splitting each until its ball holds few enough points."""
@@ -192,11 +199,12 @@ class Neighbourhood:
         if method.name == "pu-loocv":
             # A tuned ellipsoid may or may not take in the points beyond its least size.
             sure_radii = method.cover.least_radius * cover.sides
+        horizon_in_gaps = np.where(cover.inside, _HORIZON_INSIDE, _HORIZON_OUTSIDE)
         walk = _Walk(
             hollow_radii=np.zeros(len(wanted)),
             sure_radii=sure_radii,
             radii=cover.radii,
-            furthest=np.full(len(wanted), np.inf),
+            furthest=np.maximum(rule.horizon, horizon_in_gaps * cover.gaps),
             depths=cover.depth.astype(np.int64) + _SEARCH_DEPTHS_BELOW,
             wanted=wanted,
             spreads=np.where(spans_a_gap, rule.wide_spread, rule.spread),
@@ -204,8 +212,21 @@ class Neighbourhood:
             spread_share=rule.spread_share,
             capacity=max(rule.most_points, int(wanted.max(initial=0))),
         )
-        root_halo = self.coords.side * HALO
-        return Support(*_gather(self.near, self.far, root_halo, cover.centres, walk))
+        support = self._walk(self.near, cover.centres, walk)
+
+        lonely = np.flatnonzero(support.counts < _FEWEST_WITHIN_HORIZON)
+        if len(lonely) and math.isfinite(rule.horizon):
+            further = self._support_without_walls(method.with_support(horizon=math.inf), cover.take(lonely))
+            support.rows[lonely, : further.rows.shape[1]] = further.rows
+            support.counts[lonely] = further.counts
+            support.required[lonely] = further.required
+        return support
+
+    def _walk(self, first_tree: Tree, centres: np.ndarray, walk: _Walk) -> Support:
+        """Walk outward from each centre, and note how far each walk has gone."""
+        *support, furthest = _gather(first_tree, self.far, self.coords.side * HALO, centres, walk)
+        self.looks.append((centres, furthest))
+        return Support(*support)
 
     def around(
         self,
@@ -235,7 +256,7 @@ class Neighbourhood:
             spread_share=1.0,
             capacity=count,
         )
-        return Support(*_gather(self.far, self.far, root_halo, centres, walk))
+        return self._walk(self.far, centres, walk)
 
     def gaps(self, centres: np.ndarray, first_look: np.ndarray) -> np.ndarray:
         """Give the distance from each centre to the nearest representative that `around` finds."""
@@ -323,8 +344,8 @@ def _stands_apart(points: np.ndarray, point: int, kept: np.ndarray, count: int, 
 @compiled
 def _gather(
     near: Tree, far: Tree, root_halo: float, centres: np.ndarray, walk: _Walk
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Walk outward from each centre, and give the three arrays of a `Support`.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Walk outward from each centre. Give the three arrays of a `Support`, and the radius of each last shell.
 
     The first search is in the tree `near`, and the shells beyond it are searched in `far`. A shell with the
     outer radius r is searched at the depth ⌊log₂(root_halo / r)⌋, where quads are at least r / HALO wide.
@@ -333,6 +354,7 @@ def _gather(
     rows = np.zeros((len(centres), capacity), np.int32)
     counts = np.zeros(len(centres), np.int32)
     required = np.zeros(len(centres), np.int32)
+    furthest = np.zeros(len(centres))
     found = np.empty(_MOST_FOUND, np.int32)
     squared = np.empty(_MOST_FOUND)
     stack = np.empty(STACK, np.int32)
@@ -381,6 +403,8 @@ def _gather(
             sort_by_distance(found, squared, found_count)
             first = 0
 
+        furthest[patch] = outside
+
         # The nearest of the skipped points make up the number. Any others in the ball are optional.
         required[patch] = max(kept_count, min(wanted, kept_count + skipped_count))
         if walk.sure_radii[patch] < walk.radii[patch]:
@@ -389,4 +413,4 @@ def _gather(
             counts[patch] = required[patch]
         for i in range(kept_count, counts[patch]):
             kept[i] = skipped[i - kept_count]
-    return rows, counts, required
+    return rows, counts, required, furthest

@@ -17,6 +17,7 @@ from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover, Neighbourhood
 
 WIDE = 3  # a place that is more than this many typical gaps from the points lies in a wide gap
+HOLE_REACH = 1.5  # a hole is filled to this many times the radius of its widest circle, for its corners
 
 # Gaps are counted in bins of their logarithm. Bin b holds those near 2 ** (b / _BINS_PER_OCTAVE).
 _BINS_PER_OCTAVE = 8
@@ -35,6 +36,7 @@ _FIRST_LOOK = 1.01  # times the place's gap: the first search just takes in the 
 _ENCLOSING_REACH = 3.5  # times the place's gap: a point further away does not count
 # The notch of an L opens wider than this angle. The space between two tracks does not.
 _WIDEST_OPENING = math.radians(115)
+FURTHEST_LOOK = 1.4 * _ENCLOSING_REACH  # times the gap again: the walk may pass that reach by one shell
 _SAMPLES_PER_SIDE = 3  # of a quad, when looking for its furthest place from the data
 
 
@@ -97,7 +99,7 @@ def count_gaps(cover: Cover) -> GapStatistics:
 
 def combine(parts: list[list[list[int]]]) -> GapStatistics:
     """Add up the histograms of several tiles. Each part is the `classes` of one, as nested lists."""
-    classes = np.array([row for part in parts for row in part], np.int64)
+    classes = np.array([row for part in parts for row in part], np.int64).reshape(-1, 3)
     return _tally(classes[:, :_COUNT], classes[:, _COUNT])
 
 

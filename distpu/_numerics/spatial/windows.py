@@ -49,10 +49,14 @@ def holds_cells(found: np.ndarray) -> np.ndarray:
     return (bottom > top) & (right > left)
 
 
+def block_spans(found: np.ndarray, size: int) -> np.ndarray:
+    """Give each window's first and last row of blocks of `size` x `size` cells, and then its columns."""
+    return (found - (0, 1, 0, 1)) // size
+
+
 def blocks_reached(found: np.ndarray, size: int) -> list[tuple[int, int]]:
     """List the row and column of every block of `size` x `size` cells that any of the windows touches."""
-    # Each span is a window's first and last row of blocks, then its first and last column of blocks.
-    spans = (found[holds_cells(found)] - (0, 1, 0, 1)) // size
+    spans = block_spans(found[holds_cells(found)], size)
     if len(spans):
         # Neighbouring patches mostly have the same span. Dropping those repeats leaves less to sort.
         differs_from_previous = (spans[1:] != spans[:-1]).any(axis=1)

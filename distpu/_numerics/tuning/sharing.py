@@ -66,6 +66,9 @@ def find_guides(
         inside=np.ones(len(sides), bool),
     )
     tuned = fitting.fit(method, sites, coords.axes)
+    # Each patch depends on all that its guide has seen.
+    _, walked = neighbourhood.looks.pop()
+    neighbourhood.looks.append((cover.centres[sharing], (walked + half_diagonals)[guide_rows]))
 
     rows = np.full(len(cover.codes), -1)
     rows[sharing] = guide_rows

@@ -1,38 +1,39 @@
 """The blend stage: turn the fitted patches into the cells of a raster, with one task for each chunk.
 
-It follows the fit stage. This module is the driver's side: it works out which records each chunk needs, and
-runs the tasks. The task itself is in `chunk.py`.
-
-For a GeoTIFF or a mosaic, the tasks that write the file start while others still blend. For a zarr store,
-each task writes its own chunk.
+This module is the driver's side: it works out which records each chunk needs, and makes the graph. The task
+itself is in `chunk.py`. In the graph, each batch of patches feeds the chunks that it reaches. For a GeoTIFF
+or a mosaic, each chunk in turn feeds the blocks of the file. For a zarr store, each task writes its own
+chunk.
 """
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from distpu._geo.tiling import Place
+from distpu._io.outputs.chunks import Chunks
 from distpu._io.outputs.export import READ_BY_GDAL
-from distpu._io.outputs.zarr_store import missing_chunks
-from distpu._io.store.destination import Destination
+from distpu._io.outputs.zarr_store import written_chunks
 from distpu._io.store.footprints import Footprints
 from distpu._io.store.workspace import InMemory, Record, Ref
+from distpu._numerics.spatial import boxes
+from distpu._runtime.graph import Round
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.blending.chunk import ChunkSummary, blend_chunk
 from distpu._stages.blending.context import BlendContext, chunk_record
-from distpu._stages.blending.map_sources import MapSources, announce
 from distpu._stages.filling.voids import VoidMap
-from distpu._stages.fitting.fit import BatchSummary, FittedPatches
+from distpu._stages.fitting.fit import BatchSummary
+from distpu._stages.fitting.select import Reaches
 from distpu._stages.indexing.shuffle import Part
 from distpu._stages.planning.plan import Plan
-from distpu._stages.writing.blocks import blocks_of
+from distpu._stages.writing.blocks import Result, Written, finish_blocks, plan_blocks
+from distpu._stages.writing.output import Output
 
 BLEND = Stage("blend", "chunks", lambda done, total, letters: {"_chunks": letters})
 _SAMPLES_PER_SIDE = 9  # a lattice of places stands for a chunk when the tiles near it are sought
@@ -62,23 +63,44 @@ class PointTiles:
 
 
 @dataclass(frozen=True)
+class Blending:
+    """The tasks that make a raster's chunks."""
+
+    context: BlendContext
+    places: list[Place]  # of the chunks, in the order of their tasks
+    fitting: Round | None  # None if the patches are fitted already
+    chunks: Round
+
+    @property
+    def rounds(self) -> list[Round]:
+        return [self.fitting, self.chunks] if self.fitting else [self.chunks]
+
+    @property
+    def makers(self) -> dict[Place, str]:
+        """Give the name of each chunk's task."""
+        return {place: chunk_record(*place) for place in self.places}
+
+
+@dataclass(frozen=True)
 class Blend:
     """The result of the blend stage."""
 
     context: BlendContext
-    chunks: dict[tuple[int, int], Record[ChunkSummary]]  # by row and column
-    # The blocks of a GeoTIFF or a mosaic, if they were written as their chunks came.
-    blocks: dict[tuple[int, int], Record[Any]] | None = None
+    chunks: dict[Place, Record[ChunkSummary]]
+    batches: Sequence[Record[BatchSummary]] = ()  # that were fitted on the way
+    blocks: Written | None = None  # of the file, if they were written as their chunks came
 
 
-def _tiles_near(context: BlendContext, tiles: PointTiles, row: int, column: int) -> list[tuple[Ref, float]]:
-    """List the records that may have a point within the target's `max_distance` of a chunk.
+def _tiles_near(
+    context: BlendContext, tiles: PointTiles, near: np.ndarray, place: Place
+) -> list[tuple[Ref, float]]:
+    """List those of the `near` records that may have a point within the target's `max_distance` of a chunk.
 
     Each comes with a lower bound on its distance from the chunk, in working units. The nearest is first.
     """
     grid = context.target.grid
     max_distance = context.target.max_distance
-    rows, columns = grid.window(row, column, context.target.chunk)
+    rows, columns = grid.window(*place, context.target.chunk)
     steps = np.linspace(0, 1, _SAMPLES_PER_SIDE)
     x = grid.x_of(columns.start + steps * (columns.stop - 1 - columns.start))
     y = grid.y_of(rows.start + steps * (rows.stop - 1 - rows.start))
@@ -86,12 +108,6 @@ def _tiles_near(context: BlendContext, tiles: PointTiles, row: int, column: int)
     lattice = samples.reshape(_SAMPLES_PER_SIDE, _SAMPLES_PER_SIDE, -1)
     longest_steps = [np.linalg.norm(np.diff(lattice, axis=axis), axis=2).max() for axis in (0, 1)]
     slack = sum(longest_steps) * _SLACK_PER_STEP
-
-    # A quick test against the chunk's middle leaves only a few tiles to compare with the whole lattice.
-    middle = lattice[_SAMPLES_PER_SIDE // 2, _SAMPLES_PER_SIDE // 2]
-    reach = max_distance + slack + np.linalg.norm(lattice - middle, axis=2).max()
-    offsets = tiles.centres - middle
-    near = np.flatnonzero(np.einsum("ij,ij->i", offsets, offsets) <= (reach + tiles.radii) ** 2)
 
     to_centres = np.linalg.norm(samples[:, None] - tiles.centres[near], axis=2).min(axis=0)
     lower_bounds = to_centres - slack - tiles.radii[near]
@@ -111,93 +127,88 @@ def _box_of(context: BlendContext, row: int, column: int) -> np.ndarray:
     return np.array([west, south, east, north])
 
 
-def batches_by_chunk(fits: FittedPatches) -> dict[tuple[int, int], list[Record[BatchSummary]]]:
-    """List the batches that reach each chunk, by the chunk's row and column.
-
-    They stay in the order of their patches, so that every cell adds up its patches in the same order.
-    """
-    reaching = defaultdict(list)
-    for record in fits.batches:
-        for row, column in record.summary["chunks"]:
-            reaching[row, column].append(record)
-    return reaching
+def _batches_of_chunks(reaches: Reaches, places: list[Place]) -> list[list[int]]:
+    """For each chunk, give the numbers of the batches that may reach it, in rising order."""
+    chunks = boxes.around(np.reshape(places, (-1, 2)).astype(float), 0.0)
+    rectangles = reaches.spans.reshape(-1, 2, 2).transpose(0, 2, 1).astype(float)
+    return [np.unique(reaches.batches[rows]).tolist() for rows in boxes.meeting_each(chunks, rectangles)]
 
 
-def blend(
-    runner: Runner,
+def plan_blend(
     context: BlendContext,
-    fits: FittedPatches,
-    sources: MapSources,
+    patches: Round | Record[BatchSummary],
+    reaches: Reaches,
     tiles: PointTiles | None = None,
     voids: VoidMap | InMemory | None = None,
-    occupied: Mapping[tuple[int, int], list[Part]] | None = None,
+    occupied: Mapping[Place, list[Part]] | None = None,
     footprints: Footprints | None = None,
-    destination: Destination | None = None,
-) -> Blend:
-    """Blend the cells that are near the points of `tiles`, or else the cells of `voids`.
+) -> Blending:
+    """Make the tasks that blend the cells near the points of `tiles`, or else the cells of `voids`.
 
-    `sources` is for the dashboard's map. `occupied` lists, by chunk, the cells that hold points.
-    `footprints` are those of a job's several sources. With a `destination` that is a GeoTIFF or a mosaic,
-    its blocks are written too.
+    `patches` are the tasks that fit the batches, or the one batch of a saved surface. `occupied` lists, by
+    chunk, the cells that hold points. `footprints` are those of a job's several sources.
     """
-    reaching = batches_by_chunk(fits)
     constraints = context.constraints
-    if voids is None and (constraints.background or constraints.tin or footprints):
-        # These give values even to a chunk that no patch reaches.
-        positions = context.target.grid.windows(context.target.chunk)
-    else:
-        positions = sorted(reaching)
-    announce(runner, context, sources | {"chunks": positions})
+    target = context.target
+    # These give values even to a chunk that no patch reaches.
+    fills_all = voids is None and bool(constraints.background or constraints.tin or footprints)
+    is_anywhere = fills_all or reaches.near_points is None
+    places = target.grid.windows(target.chunk) if is_anywhere else sorted(reaches.near_points or ())
+    batches = dict(zip(places, _batches_of_chunks(reaches, places), strict=True))
+    places = [place for place in places if fills_all or batches[place]]
 
+    rectangles = np.reshape([_box_of(context, *place) for place in places], (-1, 4))
+    maybe_near = []
+    if tiles:
+        around_chunks = boxes.widened(boxes.of_rectangles(context.coords, rectangles), target.max_distance)
+        maybe_near = boxes.meeting_each(around_chunks, boxes.around(tiles.centres, tiles.radii))
     task_context = replace(context, constraints=constraints._replace(sketch=()))  # no task needs the sketch
-    occupied = occupied or {}
     tasks = []
-    for row, column in positions:
-        batches = reaching[row, column]
+    for number, place in enumerate(places):
         arguments = (
             task_context,
-            row,
-            column,
-            [batch.ref for batch in batches],
-            [batch.ref for batch in batches if batch.summary.get("marks")],
-            _tiles_near(context, tiles, row, column) if tiles else [],
+            *place,
+            _tiles_near(context, tiles, maybe_near[number], place) if tiles else [],
             tiles.holes if tiles else None,
             voids,
-            occupied.get((row, column), []),
-            footprints.near(_box_of(context, row, column)) if footprints else [],
+            (occupied or {}).get(place, []),
+            footprints.near(rectangles[number]) if footprints else [],
         )
-        tasks.append(Task(chunk_record(row, column), arguments))
-    if destination is not None and destination.format in READ_BY_GDAL:
-        return _blend_and_write_blocks(runner, context, positions, tasks, destination)
-    return _blend_and_check_store(runner, context, positions, tasks)
+        if isinstance(patches, Round):
+            needs = [patches.tasks[batch].name for batch in batches[place]]
+            tasks.append(Task(chunk_record(*place), arguments, needs=needs))
+        else:
+            tasks.append(Task(chunk_record(*place), (*arguments, patches)))
+    fitting = patches if isinstance(patches, Round) else None
+    return Blending(context, places, fitting, Round(BLEND, blend_chunk, tasks, is_drawn=True))
 
 
-def _blend_and_write_blocks(
-    runner: Runner,
-    context: BlendContext,
-    positions: list[tuple[int, int]],
-    tasks: list[Task],
-    destination: Destination,
-) -> Blend:
-    """Run the chunks' tasks, and write each block of the file as soon as its chunks are done."""
-    block_positions, writing = blocks_of(context, positions, destination)
-    blended, written = runner.map_then(BLEND, blend_chunk, tasks, writing)
-    chunks = dict(zip(positions, blended, strict=True))
-    blocks = dict(zip(block_positions, written, strict=True))
-    return Blend(context, chunks, blocks)
+def blend(runner: Runner, blending: Blending, output: Output | None = None) -> Blend:
+    """Run the graph. If the `output` is a GeoTIFF or a mosaic, its blocks are written on the way."""
+    context = blending.context
+    rounds = blending.rounds
+    blocks = None
+    if output and output.destination and output.destination.format in READ_BY_GDAL:
+        refs = {place: runner.workspace.prefix + name for place, name in blending.makers.items()}
+        result = Result(context.target.grid, Chunks(context.target.chunk, refs, context.bands))
+        blocks = plan_blocks(result, output, blending.makers)
+        rounds.append(blocks.round)
 
-
-def _blend_and_check_store(
-    runner: Runner, context: BlendContext, positions: list[tuple[int, int]], tasks: list[Task]
-) -> Blend:
-    """Run the chunks' tasks. If they write to a zarr store, repeat those whose chunks are not in it."""
     for _ in range(_ATTEMPTS):
-        records = runner.map(BLEND, blend_chunk, tasks, drawn=True)
-        chunks = dict(zip(positions, records, strict=True))
-        filled = [position for position, record in chunks.items() if record.summary["cells"]]
-        lost = missing_chunks(context.store, context.variables, filled) if context.store else set()
+        records = runner.run(rounds)
+        written = finish_blocks(runner, blocks, records.pop()) if blocks else None
+        chunks = dict(zip(blending.places, records.pop(), strict=True))
+        lost = _lost_from_store(context, chunks)
         if not lost:
-            return Blend(context, chunks)
-        for position in lost:
-            runner.workspace.forget(chunk_record(*position))
+            return Blend(context, chunks, records[0] if records else [], written)
+        for place in lost:
+            runner.workspace.forget(chunks[place].ref)
     raise OSError(f"Chunks that the workers wrote to {context.store} are not there.")
+
+
+def _lost_from_store(context: BlendContext, chunks: Mapping[Place, Record[ChunkSummary]]) -> set[Place]:
+    """Give the chunks that have cells, but are not in the zarr store that their tasks wrote to."""
+    if context.store is None:
+        return set()
+    filled = {place for place, record in chunks.items() if record.summary["cells"]}
+    return filled - written_chunks(context.store, context.variables)

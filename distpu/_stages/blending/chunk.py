@@ -27,7 +27,7 @@ from distpu._io.outputs.zarr_store import write_chunk
 from distpu._io.store.faces import Tin
 from distpu._io.store.footprints import Footprint, sources_at
 from distpu._io.store.records import Arrays
-from distpu._io.store.workspace import InMemory, Ref, Workspace, unwrap
+from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
 from distpu._numerics.volume_error import ErrorModel, sum_cells
 from distpu._stages.blending.chunk_mask import cells_near_points, within_clip_and_shore
 from distpu._stages.blending.chunk_surface import Chunk, ChunkSurface, blend_patches
@@ -35,6 +35,7 @@ from distpu._stages.blending.context import BlendContext
 from distpu._stages.constraints.background import limits_of
 from distpu._stages.constraints.trends import Places, add_back
 from distpu._stages.filling.voids import VoidMap
+from distpu._stages.fitting.fit import BatchSummary
 from distpu._stages.indexing.shuffle import Part
 from distpu._stages.reading.faces import near_points_beyond
 
@@ -50,6 +51,12 @@ class ChunkSummary(TypedDict):
     water: NotRequired[list[float]]  # its area, and its signed volume from the shore's level
     water_error: NotRequired[list[list[float]]]  # the sums of `volume_error`, for each source
     voids: NotRequired[list[int]]  # see `void_blocks`
+    # A chunk of a job in parts, or of a ledger, also has these. See `parts/accounts.py`.
+    need: NotRequired[list[list[float]]]
+    statuses: NotRequired[list[int]]
+    suspects: NotRequired[int]
+    removed: NotRequired[int]
+    reach: NotRequired[float]
 
 
 def blend_chunk(
@@ -57,19 +64,18 @@ def blend_chunk(
     context: BlendContext,
     row: int,
     column: int,
-    batches: list[Ref],
-    marked_batches: list[Ref],
     tiles: list[tuple[Ref, float]],
     holes: Ref | None,
     voids: VoidMap | InMemory | None,
     occupied: list[Part],
     footprints: list[Footprint],
+    *batches: Record[BatchSummary],
 ) -> tuple[ChunkSummary, Arrays]:
     """Make the chunk at this row and column. Its arrays go to the context's store, or else to the record.
 
-    `batches` are the records of the patches that reach the chunk, and `marked_batches` those of them that
-    have marks. The cells to fill are those of `voids`, if given; otherwise `tiles` and `holes` decide.
-    `occupied` lists the cells that hold points, and `footprints` are those of the sources nearby.
+    `batches` hold the patches that may reach the chunk, in their order, so that every cell adds up its
+    patches in the same order. The cells to fill are those of `voids`, if given; otherwise `tiles` and `holes`
+    decide. `occupied` lists the cells that hold points, and `footprints` are those of the sources nearby.
     """
     chunk = Chunk(context, row, column)
     background = context.constraints.background
@@ -93,7 +99,9 @@ def blend_chunk(
         reach = context.target.max_distance
         wanted.ravel()[rows] = near_points_beyond(workspace, tin, context.coords, chunk.places[rows], reach)
 
-    surface, closed_cells = blend_patches(workspace, context, chunk, wanted, batches, marked_batches)
+    refs = [batch.ref for batch in batches]
+    with_marks = [batch.ref for batch in batches if batch.summary.get("marks")]
+    surface, closed_cells = blend_patches(workspace, context, chunk, wanted, refs, with_marks)
 
     if background:
         places = _places_of(chunk, distance, has_gradient=len(surface.gradient) > 0)

@@ -12,11 +12,10 @@ from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.spatial import tree
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.distance import block_radii, lower_distances, members_on_grid
+from distpu._numerics.spatial.gaps import HOLE_REACH
 from distpu._numerics.spatial.windows import windows
 from distpu._stages.blending.chunk_surface import Chunk, runs_of_windows
 from distpu._stages.blending.context import BlendContext
-
-_HOLE_REACH = 1.5  # a hole is filled to this many times the radius of its widest circle, for its corners
 
 
 def cells_near_points(
@@ -40,7 +39,7 @@ def cells_near_points(
     if holes is not None:
         undecided = ~wanted & (distance <= target.max_distance)
         if undecided.any():
-            wanted |= _in_holes(context.coords, chunk, undecided, workspace.load(holes)["holes"])
+            wanted |= _in_holes(context.coords, chunk, undecided, distance, workspace.load(holes)["holes"])
     return wanted, distance
 
 
@@ -55,15 +54,21 @@ def within_clip_and_shore(
     return cells
 
 
-def _in_holes(coords: WorkingCoordinates, chunk: Chunk, cells: np.ndarray, holes: np.ndarray) -> np.ndarray:
-    """Narrow a mask of cells to those that lie in a hole. Each row of `holes` is a centre and a radius."""
+def _in_holes(
+    coords: WorkingCoordinates, chunk: Chunk, cells: np.ndarray, distance: np.ndarray, holes: np.ndarray
+) -> np.ndarray:
+    """Narrow a mask of cells to those that lie in a hole. Each row of `holes` is a centre and a radius.
+
+    A cell that is further from the points than a hole's radius is no part of that hole.
+    """
     centres = np.ascontiguousarray(holes[:, :-1])
-    radii = _HOLE_REACH * holes[:, -1]
+    radii = HOLE_REACH * holes[:, -1]
     hole_windows = windows(coords, chunk.x, chunk.y, centres, radii)
     is_inside = np.zeros(cells.shape, bool)
     for run in runs_of_windows(hole_windows):
-        _, members = members_on_grid(chunk.places, cells, centres[run], radii[run], hole_windows[run])
-        is_inside.ravel()[members] = True
+        offsets, members = members_on_grid(chunk.places, cells, centres[run], radii[run], hole_windows[run])
+        is_near_enough = distance.ravel()[members] <= np.repeat(holes[run, -1], np.diff(offsets))
+        is_inside.ravel()[members[is_near_enough]] = True
     return is_inside
 
 

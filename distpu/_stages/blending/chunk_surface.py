@@ -39,8 +39,7 @@ class Chunk:
         self.row = row  # among the chunks, as is the next
         self.column = column
         self.rows, self.columns = grid.window(row, column, context.target.chunk)  # slices of the grid
-        self.x = grid.x_of(np.arange(self.columns.start, self.columns.stop))
-        self.y = grid.y_of(np.arange(self.rows.start, self.rows.stop))
+        self.x, self.y = context.target.centres(self.rows, self.columns)
         self.shape = len(self.y), len(self.x)
         self.places = context.coords.embed_grid(self.x, self.y)  # the cells' centres, in working coordinates
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from distpu._geo.clip import Clip
 from distpu._geo.conversion import Conversion
 from distpu._geo.units import Units
-from distpu._io.locations import exists, write_atomically
+from distpu._io.locations import exists, read_bytes, write_atomically
 from distpu._io.outputs.cf import Band, surface_bands
 from distpu._io.outputs.zarr_store import create_store
 from distpu._io.store.bridge import StoredBridge
@@ -75,16 +75,22 @@ class BlendContext:
         return surface_bands(self.target.grid, self.variables, self.units.z, self.storage.dtype)
 
 
-def with_store(context: BlendContext, destination: Destination | None) -> BlendContext:
-    """If the result is a zarr store, create it and name it in the context, so that chunks go straight there.
+def create_result_store(context: BlendContext, destination: Destination, chunk: int) -> str:
+    """Create the zarr store that becomes the result, with chunks of this side, and give its URL.
 
     A marker file tells a resumed job that the store is already made, and may hold chunks.
     """
-    if destination is None or destination.format != "zarr":
-        return context
     store = f"{destination.records}/result.zarr"
     marker = f"{destination.records}/store-created"
-    if not exists(marker):
-        create_store(store, context.target.grid, context.bands, context.target.chunk, {})
-        write_atomically(marker, b"")
-    return replace(context, store=store)
+    layout = f"{context.target.grid.to_json()} {chunk}".encode()
+    if not (exists(marker) and read_bytes(marker) == layout):
+        create_store(store, context.target.grid, context.bands, chunk, {})
+        write_atomically(marker, layout)
+    return store
+
+
+def with_store(context: BlendContext, destination: Destination | None) -> BlendContext:
+    """If the result is a zarr store, name it in the context, so that chunks go straight there."""
+    if destination is None or destination.format != "zarr":
+        return context
+    return replace(context, store=create_result_store(context, destination, context.target.chunk))

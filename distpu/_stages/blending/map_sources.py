@@ -4,8 +4,8 @@ A map reads the same records as the job's own tasks, so the job stores no pictur
 which records hold the points, the patches and the raster, and how to place them. That list is `MapSources`.
 Here a "source" is where the map gets something from. Only `source_names` is about joined surveys.
 
-The list is announced twice: when the patches are planned, and again with the chunks when the blend begins.
-Until the first time, a map shows the tables that the read stage has stored.
+The list is announced when the patches are planned. Until then, a map shows the tables that the read stage has
+stored.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from distpu._io.locations import write_atomically
 from distpu._io.store.workspace import Ref
 from distpu._runtime.runner import Runner
 from distpu._stages.blending.context import BlendContext
-from distpu._stages.fitting.fit import Batch, Selection
+from distpu._stages.fitting.select import Batch, Selection
 from distpu._stages.planning.plan import Plan
 
 MAP_SOURCES = "layout.json"  # a file among the records, or else a key of `Reporter.cache`
@@ -28,15 +28,16 @@ MAP_SOURCES = "layout.json"  # a file among the records, or else a key of `Repor
 class MapSources(TypedDict, total=False):
     """Where a map of the job finds what it draws."""
 
-    batches: list[Batch]  # of patches; absent for a surface that was fitted before
+    batches: list[Batch]  # of patches; absent for a surface that was fitted before, and for a job in parts
     points: list[Ref]  # the records that hold the points
     source_names: list[str]  # of the surveys that were joined, if the raster has `source`
-    chunks: list[tuple[int, int]]  # the row and column of each; absent until the blend begins
+    chunks: list[tuple[int, int]]  # the row and column of each
     # From the blend's context:
     chart: dict[str, Any]  # the fields of the `WorkingCoordinates`
     grid: str  # as JSON
     chunk: int  # the side of a chunk, in cells
     store: str | None  # the zarr store among the records that takes the chunks; None if each is a record
+    prefix: str  # of the names of the records
     z_axis: dict[str, Any]  # the fields of the `ZAxis`
     sketch: list[list[list[float]]]  # the outlines of the shapes, each a list of x and y
 
@@ -61,6 +62,7 @@ def announce(runner: Runner, context: BlendContext, sources: MapSources) -> None
         "z_axis": asdict(context.units.z),
         "chunk": context.target.chunk,
         "store": store_name,
+        "prefix": runner.workspace.prefix,
     }
     if "source" not in context.variables:
         sources["source_names"] = []

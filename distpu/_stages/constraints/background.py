@@ -166,6 +166,8 @@ def sample_differences(
 
 def _with_estimated_offset(runner: Runner, survey: Survey, raster: RasterSampler) -> RasterSampler:
     """Give the raster, shifted up or down so that it meets most of the points."""
+    if "background_offset" in runner.calibration:
+        return replace(raster, offset=runner.calibration["background_offset"], has_auto_offset=False)
     sent_raster = _as_task_argument(raster)
     share = _POINTS_FOR_AN_OFFSET / survey.count
     tasks = [
@@ -177,6 +179,7 @@ def _with_estimated_offset(runner: Runner, survey: Survey, raster: RasterSampler
     if not len(differences):  # the raster misses the points, which `subtract_record` will report
         return raster
     offset = _to_six_digits(robust_centre(differences, np.zeros(len(differences))).value)
+    runner.calibration["background_offset"] = offset
     runner.reporter.note(f"Background: its offset is estimated as {figure(offset, 4)}.")
     return replace(raster, offset=offset, has_auto_offset=False)
 

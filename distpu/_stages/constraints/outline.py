@@ -100,22 +100,33 @@ def _number_stretches(gives_way: np.ndarray, rings: np.ndarray) -> np.ndarray:
     return renumbered[numbers]
 
 
+def survey_size(survey: Survey) -> float:
+    """Give the longer side of a survey's box. On longitude and latitude it is an angle, in radians."""
+    sides = survey.upper - survey.lower
+    if not survey.geographic:
+        return float(sides.max())
+    cosine_of_latitude = math.cos(math.radians(survey.lower[1] + survey.upper[1]) / 2)
+    return math.radians((sides * (cosine_of_latitude, 1)).max())
+
+
 def contradicted_vertices(
-    runner: Runner, survey: Survey, vertices: np.ndarray, rings: np.ndarray, level: float, spacing: float
+    runner: Runner,
+    survey: Survey,
+    vertices: np.ndarray,
+    rings: np.ndarray,
+    level: float,
+    spacing: float,
+    size: float,
 ) -> np.ndarray:
     """Tell which of the shore's vertices give way, and warn the user of where they are.
 
     `vertices` are rows of x and y, and `rings` has the number of each one's ring. `level` is the z of the
-    shore. `spacing` is the points' mean spacing, in the unit of the coordinates.
+    shore. `spacing` is the points' mean spacing, in the coordinates' unit. `size` is from `survey_size`.
     """
     geographic = survey.geographic
-    sides = survey.upper - survey.lower
     if geographic:  # `cartesian` puts the points on the unit sphere
-        cosine_of_latitude = math.cos(math.radians(survey.lower[1] + survey.upper[1]) / 2)
-        size = math.radians((sides * (cosine_of_latitude, 1)).max())
+        cosine_of_latitude = math.cos(math.radians(vertices[:, 1].min() + vertices[:, 1].max()) / 2)
         spacing = math.radians(spacing) * math.sqrt(cosine_of_latitude)
-    else:
-        size = float(sides.max())
     margin = min(_MARGIN_SPACINGS * spacing, _MARGIN_SHARE * size)
     reach = _REACH_SPACINGS * spacing
     cell = margin / _CELLS_PER_MARGIN

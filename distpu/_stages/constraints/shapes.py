@@ -24,9 +24,8 @@ from distpu._io.store.shapes import StoredWalls, Water
 from distpu._io.store.workspace import Workspace
 from distpu._numerics.spatial.walls import segments_of
 from distpu._options import ConstraintOptions, ModelOptions
-from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
-from distpu._stages.constraints.outline import contradicted_vertices
+from distpu._stages.constraints.outline import contradicted_vertices, survey_size
 from distpu._stages.indexing.index import Index
 from distpu._stages.reading.survey import BlockSummary, Survey, keep_block
 from distpu._wording import figure, spell
@@ -92,7 +91,7 @@ def extend_to_shapes(survey: Survey, constraints: ConstraintOptions) -> Survey:
 
 
 def limit_to_shore_level(
-    reporter: Reporter, model: ModelOptions, survey: Survey, constraints: ConstraintOptions
+    runner: Runner, model: ModelOptions, survey: Survey, constraints: ConstraintOptions
 ) -> ModelOptions:
     """Give the model with the shore's level as a limit of z, if all points and breaklines lie on one side.
 
@@ -110,16 +109,20 @@ def limit_to_shore_level(
     level = float(constraints.shore_z)
     distance_to_level = max(least - level, level - greatest)
     if greatest > least and distance_to_level > _FAR_LEVEL_RANGES * (greatest - least):
-        reporter.warn(
+        runner.reporter.warn(
             f"The points lie from {figure(least)} to {figure(greatest)}, far from the shore's level of "
             f"{figure(level)}. If they are heights, give the water's with {spell('shore_z')}."
         )
 
     is_limited_below_level = model.z_max is not None and model.z_max < level
     is_limited_above_level = model.z_min is not None and model.z_min > level
-    if least >= level and model.z_min is None and not is_limited_below_level:
+    own_limit = "z_min" if least >= level else "z_max" if greatest <= level else None
+    limit = runner.calibration.settle("shore_limit", lambda: own_limit)
+    if limit != own_limit:  # the survey has come to lie on both sides, so no limit may cut it
+        limit = None
+    if limit == "z_min" and model.z_min is None and not is_limited_below_level:
         return replace(model, z_min=level)
-    if greatest <= level and model.z_max is None and not is_limited_above_level:
+    if limit == "z_max" and model.z_max is None and not is_limited_above_level:
         return replace(model, z_max=level)
     return model
 
@@ -140,7 +143,10 @@ def add_shapes(
     spacing = max(np.sqrt(sides.prod() / survey.count), sides.max() / survey.count)
     wanted_step = min(spacing / _STEPS_PER_SPACING, sides.max() / _STEPS_PER_SURVEY)
     total_length = sum(geometry.length for geometry in geometries.values())
-    step = max(wanted_step, total_length / _MOST_ADDED_VERTICES)
+    lengths = [spacing, survey_size(survey), max(wanted_step, total_length / _MOST_ADDED_VERTICES)]
+    spacing, size, step = (
+        lengths if judge is None else judge.calibration.settle("shape_lengths", lambda: lengths)
+    )
 
     exact_points = [np.empty((0, 3))]
     all_vertices = [_NO_LINES.vertices]
@@ -154,7 +160,7 @@ def add_shapes(
             points[:, 2] = constraints.shore_z
             if judge is not None:
                 level = float(constraints.shore_z)
-                gives_way = contradicted_vertices(judge, survey, vertices, line_numbers, level, spacing)
+                gives_way = contradicted_vertices(judge, survey, vertices, line_numbers, level, spacing, size)
                 points = points[~gives_way]
             exact_points.append(points)
         elif name == "breaklines":

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -22,7 +22,9 @@ from distpu._errors import InputError
 from distpu._io.store.records import Arrays, Summary, take_rows
 from distpu._io.store.shapes import StoredWalls
 from distpu._io.store.workspace import InMemory, Ref, Workspace, arrays_of
+from distpu._numerics.method import Method
 from distpu._numerics.simd.compiler import is_cached
+from distpu._numerics.spatial import boxes
 from distpu._numerics.spatial import cloud as clouds
 from distpu._numerics.spatial.cloud import HALO, Cloud
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -31,6 +33,7 @@ from distpu._options import ModelOptions
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.calibrating import grow_to_hold
 from distpu._stages.indexing.precompile import compile_ahead
 from distpu._stages.indexing.shuffle import load_parts, sort_into_tiles
 from distpu._stages.planning.settings import method_for
@@ -262,7 +265,8 @@ def _build_index(
     one_tile: bool = False,
 ) -> Index:
     """Index the survey once. `label` tells the records of this pass from those of another."""
-    codes, depths = tile_survey(runner, INDEX, survey, coords, label, one_tile)
+    least_side = float(coords.quad_side(averaged_depth)) if averaged_depth else 0.0
+    codes, depths = tile_survey(runner, INDEX, survey, coords, label, one_tile, least_side)
     parts_of_tiles = sort_into_tiles(runner, INDEX, label, coords, survey.blocks, codes)
     filled = list(parts_of_tiles)
     tasks = []
@@ -279,9 +283,13 @@ def _build_index(
     centres, radii = coords.balls(codes[filled], depths[filled])
     # From further than this from a tile's centre, no point of its detail is seen.
     reach = radii + 2 * HALO * coords.quad_side(depths[filled] + _OVERVIEW_DEPTHS + 1)
+    # Boxes rule out most pairs of tiles at once.
+    maybe_near = boxes.meeting_each(
+        boxes.around(*coords.balls(codes, depths)), boxes.around(centres, 2 * reach)
+    )
     tiles = []
-    for code, depth in zip(codes.tolist(), depths.tolist(), strict=True):
-        near = np.flatnonzero(coords.beyond(code, depth, centres) <= reach)
+    for code, depth, others in zip(codes.tolist(), depths.tolist(), maybe_near, strict=True):
+        near = others[coords.beyond(code, depth, centres[others]) <= reach[others]]
         tiles.append(Tile(code, depth, [overview.ref, *(details[number] for number in near)]))
 
     counts = [summary["count"] for summary in summaries]
@@ -320,36 +328,71 @@ def index(
     cell_size: float | None = None,
     whole: Survey | None = None,
 ) -> Index:
-    """Index the points. Do it a second time if the first index shows repeated points or dense tracks.
+    """Index the points, in the quadtree of the calibration or else in one that suits them.
 
     `cell_size` is that of the raster, in the unit of the coordinates. If it is given, the readings of dense
     tracks may be averaged over quads of about that size. If the survey is part of a `whole`, it gets the
     quads of that.
     """
-    method = method_for(model, len(survey.lower), has_uncertainty=False, count=survey.count)
+    count = round(survey.count * survey.whole_over_sample)
+    method = method_for(model, len(survey.lower), has_uncertainty=False, count=count)
     check_extent(survey)
     if not is_cached():
         runner.reporter.note("Compiling the numerics for this machine. It takes about half a minute, once.")
         compile_ahead()
     one_tile = model.centres is not None or model.semi_axes is not None  # the user's patches follow no quads
-    whole = whole or survey
-    side = even_side(whole, whole.count, method.cover.per_quad)
-    built = _build_index(runner, survey, coordinates_of(whole, side), "first", one_tile=one_tile)
-    merged = built.merged
+    if "quadtree" in runner.calibration:
+        built = _index_as_calibrated(runner, survey, one_tile)
+    else:
+        built = _index_and_calibrate(runner, survey, whole or survey, method, model, cell_size, one_tile)
     if built.count < 2:
         raise InputError(
             f"All {survey.count:,} points lie at one position, {survey.lower.tolist()}. Check the columns."
         )
-    if merged.repeated and survey.count <= _LARGE_JOB:
+    return built
+
+
+def _index_as_calibrated(runner: Runner, survey: Survey, one_tile: bool) -> Index:
+    """Index the points in the calibration's quadtree."""
+    grow_to_hold(runner.calibration, survey.lower, survey.upper)
+    quadtree = runner.calibration["quadtree"]
+    coords = WorkingCoordinates.from_fields(quadtree["chart"])
+    built = _build_index(runner, survey, coords, "first", quadtree["averaged_depth"], one_tile)
+    if built.averaged_depth:  # repeats were then averaged with the rest
+        built = replace(built, merged=Merged(0, built.merged.conflicting, averaged=built.merged.repeated))
+    return replace(built, even_side=quadtree["even_side"])
+
+
+def _index_and_calibrate(
+    runner: Runner,
+    survey: Survey,
+    whole: Survey,
+    method: Method,
+    model: ModelOptions,
+    cell_size: float | None,
+    one_tile: bool,
+) -> Index:
+    """Choose the quadtree. Index a second time if the first index shows repeated points or dense tracks."""
+    count = round(whole.count * whole.whole_over_sample)
+    side = even_side(whole, count, method.cover.per_quad)
+    built = _build_index(runner, survey, coordinates_of(whole, side), "first", one_tile=one_tile)
+    merged = built.merged
+    if merged.repeated and built.count > 1 and count <= _LARGE_JOB:
         # The quads depend on the number of points. Count only distinct ones, so that repeats change nothing.
-        side = even_side(survey, built.count, method.cover.per_quad)
-        built = _build_index(runner, survey, coordinates_of(survey, side), "distinct", one_tile=one_tile)
+        side = even_side(whole, count - merged.repeated, method.cover.per_quad)
+        built = _build_index(runner, survey, coordinates_of(whole, side), "distinct", one_tile=one_tile)
     elif cell_size and method.name == "auto" and model.smoothing != 0 and built.count > _LARGE_JOB:
         depth = max(built.coords.depth_of(cell_size / built.coords.unit), 2)
         if _has_dense_tracks(built, depth):
             merged = merged._replace(averaged=built.count - int(built.occupied[depth]))
             built = _build_index(runner, survey, built.coords, "averaged", averaged_depth=depth)
-    return replace(built, merged=merged, even_side=side / built.coords.unit)
+    built = replace(built, merged=merged, even_side=side / built.coords.unit)
+    runner.calibration["quadtree"] = {
+        "chart": asdict(built.coords),
+        "even_side": built.even_side,
+        "averaged_depth": built.averaged_depth,
+    }
+    return built
 
 
 def _has_dense_tracks(built: Index, depth: int) -> bool:

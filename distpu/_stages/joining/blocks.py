@@ -22,6 +22,7 @@ from distpu._io.points.table import PointTable
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.cleaning.overlaps import SurveyCharacter, characterise
+from distpu._numerics.spatial.cloud import code_order
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
@@ -43,7 +44,8 @@ _LEAST_COSINE = 0.01
 class Block(NamedTuple):
     """One stored table of a source's points."""
 
-    ref: Ref
+    table: Ref  # as it was read
+    ref: Ref  # its points and values alone, sorted so that the order of the rows leaves no trace
     source: int  # the number of its source
     size: int  # the number of its points
     box: np.ndarray
@@ -96,15 +98,21 @@ def on_the_ground(points: np.ndarray, radius: float | None) -> np.ndarray:
     return cartesian(points, geographic=True) * radius
 
 
-def coordinate_steps(length: float, latitude: float, radius: float | None) -> np.ndarray:
+def in_order_of_position(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Give the order that sorts points by x, then by y, and then by their values."""
+    return code_order(np.ascontiguousarray(points[:, 0]), points[:, 1], values)
+
+
+def coordinate_steps(length: float, latitude: float | np.ndarray, radius: float | None) -> np.ndarray:
     """Give the step in x and the step in y that are each `length` long on the ground.
 
-    `latitude` is in degrees, without its sign. It is ignored for plane coordinates.
+    `latitude` is in degrees, without its sign. An array of them gives a row for each. It is ignored for plane
+    coordinates.
     """
     if radius is None:
         return np.full(2, length)
-    cosine = max(np.cos(np.radians(min(latitude, 90))), _LEAST_COSINE)
-    return np.degrees(length / radius) / np.array([cosine, 1.0])
+    cosine = np.maximum(np.cos(np.radians(np.minimum(latitude, 90))), _LEAST_COSINE)
+    return np.degrees(length / radius) / np.stack([cosine, np.ones_like(cosine)], axis=-1)
 
 
 def widen_box(box: np.ndarray, margin: float, radius: float | None) -> np.ndarray:
@@ -125,8 +133,9 @@ def measure_block(
 ) -> tuple[_Measured, Arrays]:
     """Estimate the character of one table, from up to `neighbourhoods` small groups of its points."""
     table = PointTable.of(workspace.load(block, names=["points", "values"]))
+    table = table.take(in_order_of_position(table.points, table.values))
     character = characterise(on_the_ground(table.points, radius), table.values, neighbourhoods)
-    return {"character": list(character)}, {}
+    return {"character": list(character)}, {"points": table.points, "values": table.values}
 
 
 def measure_blocks(runner: Runner, survey: Survey, source: Input) -> Blocks:
@@ -147,11 +156,11 @@ def measure_blocks(runner: Runner, survey: Survey, source: Input) -> Blocks:
     finest_spacing = min(spacings, default=_FALLBACK_SPACING_SHARE * longer_side)
 
     blocks = []
-    for part, character in zip(survey.parts, characters, strict=True):
+    for part, record, character in zip(survey.parts, records, characters, strict=True):
         has_spacing = character.spacing > 0
         if not has_spacing:
             character = character._replace(spacing=finest_spacing)
         number = source.pieces[part["piece"]].source
         box = np.r_[part["lower"][:2], part["upper"][:2]]
-        blocks.append(Block(part["block"], number, part["count"], box, character))
+        blocks.append(Block(part["block"], record.ref, number, part["count"], box, character))
     return Blocks(blocks, survey.radius)

@@ -20,20 +20,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 import numpy as np
 
 from distpu._io.points.joined import JoinedSource
-from distpu._io.store.footprints import Footprint
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace, arrays_of
 from distpu._numerics.cleaning import overlaps
-from distpu._numerics.cleaning.overlaps import Agreement
+from distpu._numerics.cleaning.overlaps import Agreement, SurveyCharacter
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.joining.blocks import JOIN, Block, Blocks, coordinate_steps, on_the_ground, widen_box
+from distpu._stages.joining.blocks import JOIN, Block, Blocks, on_the_ground, widen_box
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 # A point lies among the points of a table if it is within this many of that table's spacings of one of them.
-_AMONG_SPACINGS = 0.9
+AMONG_SPACINGS = 0.9
 # The pairs of tables in a job share the first number of differences, but each pair's share stays between the
 # other two.
 _DIFFERENCES_IN_A_JOB = 60_000
@@ -62,31 +61,8 @@ class Differences(NamedTuple):
     nearest_values: np.ndarray  # the value of the table's nearest point
 
 
-def _concatenate_differences(parts: Sequence[Differences]) -> Differences:
+def concatenate_differences(parts: Sequence[Differences]) -> Differences:
     return Differences(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-
-class Rim(NamedTuple):
-    """The band just inside the edge of a footprint, in which the mismatch at a seam is measured."""
-
-    footprint: Footprint
-    widths: Mapping[int, float]  # the band's width on the ground, for the points of each other source
-
-    def holds(self, workspace: Workspace, points: np.ndarray, source: int) -> np.ndarray:
-        """Tell which of these points of another source lie in the band.
-
-        A point does if it is in the footprint, and a step of the band's width to the east, west, north or
-        south takes it out.
-        """
-        highest_latitude = np.abs(points[:, 1]).max(initial=0)
-        steps = coordinate_steps(self.widths[source], highest_latitude, self.footprint.radius)
-        inside = self.footprint.holds(workspace, points)
-        rows = np.flatnonzero(inside)
-        is_deep_inside = np.ones(len(rows), bool)
-        for direction in ((1, 0), (-1, 0), (0, 1), (0, -1)):
-            is_deep_inside &= self.footprint.holds(workspace, points[rows] + steps * direction)
-        inside[rows[is_deep_inside]] = False
-        return inside
 
 
 class _Compared(TypedDict):
@@ -101,61 +77,67 @@ def compare_block(
     others: list[Block],
     radius: float | None,
     most_differences: int,
-    rim: Rim | None,
 ) -> tuple[_Compared, Arrays]:
     """Store the `Differences` between one table's surface and the points of other tables.
 
-    Up to `most_differences` points of each of the `others` are compared. With a `rim`, only points in it are.
+    Up to `most_differences` points of each of the `others` are compared.
     """
     own = workspace.load(block.ref, names=["points", "values"])
-    reach = _AMONG_SPACINGS * block.character.spacing
+    reach = AMONG_SPACINGS * block.character.spacing
 
     # Of the table's own points, only those near the other tables are needed for a prediction.
     margin = overlaps.NEIGHBOURS * block.character.spacing
     other_boxes = [widen_box(other.box, margin, radius) for other in others]
-    own_rows = np.flatnonzero(_in_boxes(own["points"], other_boxes, radius))
+    own_rows = np.flatnonzero(in_boxes(own["points"], other_boxes, radius))
     if not len(own_rows):
         return {"sources": []}, {}
     own_places = on_the_ground(own["points"].take(own_rows, axis=0), radius)
     own_values = own["values"][own_rows]
     tree = overlaps.tree_of(own_places)
     own_box = widen_box(block.box, reach, radius)
-    neighbour_ranks = range(1, min(overlaps.NEIGHBOURS, len(own_places)) + 1)
 
     parts = []
     for other in others:
         table = workspace.load(other.ref, names=["points", "values"])
-        rows = np.flatnonzero(_in_boxes(table["points"], [own_box], radius))
+        rows = np.flatnonzero(in_boxes(table["points"], [own_box], radius))
         targets = on_the_ground(table["points"], radius)
-        if rim is not None:
-            rows = rows[rim.holds(workspace, table["points"][rows], other.source)]
         rows = _choose_rows_to_compare(tree, targets, rows, reach, most_differences)
         if not len(rows):
             continue
-        targets = targets[rows]
-        values = table["values"][rows]
-        _, neighbours = tree.query(targets, neighbour_ranks)
-        neighbour_values = own_values[neighbours]
-        surface, variances = overlaps.predict(
-            targets, own_places[neighbours], neighbour_values, block.character
-        )
         parts.append(
-            Differences(
-                source=np.full(len(rows), other.source),
-                places=targets,
-                differences=values - surface,
-                variances=variances,
-                values=values,
-                nearest_values=neighbour_values[:, 0],
+            differences_at(
+                tree, own_values, block.character, targets[rows], table["values"][rows], other.source
             )
         )
     if not parts:
         return {"sources": []}, {}
-    differences = _concatenate_differences(parts)
+    differences = concatenate_differences(parts)
     return {"sources": np.unique(differences.source).tolist()}, arrays_of(differences)
 
 
-def _in_boxes(points: np.ndarray, boxes: list[np.ndarray], radius: float | None) -> np.ndarray:
+def differences_at(
+    tree: KDTree,
+    own_values: np.ndarray,
+    character: SurveyCharacter,
+    targets: np.ndarray,
+    values: np.ndarray,
+    source: int,
+) -> Differences:
+    """Give how the `values` of a `source` at the `targets` differ from the surface of the tree's points."""
+    _, neighbours = overlaps.nearest(tree, targets, min(overlaps.NEIGHBOURS, tree.n))
+    neighbour_values = own_values[neighbours]
+    surface, variances = overlaps.predict(targets, tree.data[neighbours], neighbour_values, character)
+    return Differences(
+        source=np.full(len(targets), source),
+        places=targets,
+        differences=values - surface,
+        variances=variances,
+        values=values,
+        nearest_values=neighbour_values[:, 0],
+    )
+
+
+def in_boxes(points: np.ndarray, boxes: list[np.ndarray], radius: float | None) -> np.ndarray:
     """Tell which points lie in any of the boxes. Longitudes may differ by whole turns."""
     x, y = np.ascontiguousarray(points.T)
     inside = np.zeros(len(points), bool)
@@ -195,7 +177,7 @@ def _choose_rows_to_compare(
 
 def load_differences(workspace: Workspace, refs: Sequence[Ref], source: int) -> Differences:
     """Load the differences at one source's points, from records of `compare_block`."""
-    differences = _concatenate_differences([workspace.load_as(Differences, ref) for ref in refs])
+    differences = concatenate_differences([workspace.load_as(Differences, ref) for ref in refs])
     is_wanted = differences.source == source
     return Differences(*(column[is_wanted] for column in differences))
 
@@ -345,10 +327,9 @@ def _compare_blocks(
 
     tasks = []
     compared_blocks = []
-    no_rim = None
     for place, (block, others) in enumerate(zip(blocks.all, partners, strict=True)):
         if others:
-            tasks.append(Task(f"compared-{place}", (block, others, blocks.radius, most_differences, no_rim)))
+            tasks.append(Task(f"compared-{place}", (block, others, blocks.radius, most_differences)))
             compared_blocks.append(block)
 
     by_pair: dict[int, dict[int, list[Ref]]] = {}

@@ -147,7 +147,9 @@ def close_gaps_and_holes(mask: np.ndarray) -> np.ndarray:
     return filled[side:-side, side:-side]
 
 
-def _lattice_for(source: JoinedSource, survey: Survey, blocks: Blocks, number: int) -> Binning:
+def _lattice_for(
+    source: JoinedSource, survey: Survey, blocks: Blocks, number: int, spacing: float
+) -> Binning:
     """Give the cells on which a source's points are marked.
 
     A raster has its own cells. Any other source gets cells of its spacing, from its north-west corner.
@@ -159,7 +161,6 @@ def _lattice_for(source: JoinedSource, survey: Survey, blocks: Blocks, number: i
         boxes = np.array([block.box for block in blocks.by_source[number]])
         west, south = boxes[:, 0].min(), boxes[:, 1].min()
         east, north = boxes[:, 2].max(), boxes[:, 3].max()
-        spacing = blocks.character_of(number).spacing
         dx, dy = coordinate_steps(spacing, abs(south + north) / 2, survey.radius).tolist()
         west = west - dx / 2
         north = north + dy / 2
@@ -194,7 +195,10 @@ def find_footprints(
             refs, boxes, _ = zip(*faces, strict=True)
             footprints[number] = Footprint(number, "faces", refs, np.array(boxes), survey.radius)
         else:
-            lattices[number] = _lattice_for(sources[number], survey, blocks, number)
+            lattice = _lattice_for(sources[number], survey, blocks, number, characters[number].spacing)
+            lattices[number] = Binning(
+                *runner.calibration.settle_for_source(sources[number].name, "lattice", lattice)
+            )
     return footprints | _footprints_on_lattices(runner, blocks, lattices, characters)
 
 

@@ -14,12 +14,13 @@ import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from distpu._io.points.inputs import Input
 from distpu._io.points.joined import JoinedSource, meets
+from distpu._io.store.calibration import Calibration
 from distpu._io.store.footprints import Footprint, Footprints
 from distpu._io.store.workspace import Record, Ref
 from distpu._numerics.cleaning.overlaps import SurveyCharacter
@@ -27,12 +28,12 @@ from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.joining.blocks import JOIN, Block, Blocks, measure_blocks
-from distpu._stages.joining.comparing import find_overlaps
+from distpu._stages.joining.comparing import Overlap, find_overlaps
 from distpu._stages.joining.estimates import Offsets, estimate_noise, estimate_offsets
 from distpu._stages.joining.footprints import find_footprints
 from distpu._stages.joining.merging import Merged, Treatment, merge_block
 from distpu._stages.joining.reporting import SourceReport, note_sources, warn_of_overlaps
-from distpu._stages.joining.seams import Seam, find_seams
+from distpu._stages.joining.seams import Seam, find_seams, mismatched_sources
 from distpu._stages.reading.survey import BlockSummary, Survey, check_extent
 from distpu._stages.reducing.bins import Bins
 
@@ -42,6 +43,7 @@ _RELIEF_IN_A_CELL = 0.4
 # A source of close rows is a swath if its longer side is at least this many spacings. It then has about a
 # hundred rows.
 _LEAST_SWATH_SPACINGS = 400
+_SIGNIFICANT_DIGITS = 8  # of a mean uncertainty, so that the order of its terms does not matter
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class _Findings:
     noises: Mapping[int, float]  # standard deviations
     footprints: Footprints
     seams: Mapping[int, list[Seam]]  # by the lesser source
+    shores: Mapping[int, bool]  # whether the source's values have both signs
     on_grid: Collection[int]  # the rasters that lie on the result's grid
     coarse: Mapping[int, SurveyCharacter]  # has only the coarse sources
     bins: Bins | None
@@ -83,13 +86,13 @@ class _Findings:
         geographic = bool(near) and near[0].radius is not None
         seams = [seam for seam in self.seams.get(number, ()) if meets(seam.box, block.box, geographic)[0]]
         return Treatment(
-            source=number,
             offset=float(self.offsets.values[number]),
             noise=self.noises[number],
             variance=self.noises[number] ** 2 if self.is_weighted else None,
             keeps_variances=source.has_stated_uncertainty,
             better=better,
             seams=seams,
+            has_a_shore=self.shores[number],
             equals=equals,
             is_on_grid=number in self.on_grid,
             coarse=self.coarse.get(number),
@@ -113,10 +116,21 @@ def join_sources(
     sources = source.sources
     check_extent(survey)
 
+    calibration = runner.calibration
+    calibration.settle("region", lambda: sources[0].region)
+
+    def settled(name: str, found: Mapping[int, Any]) -> dict[int, Any]:
+        """Give what the calibration has for each of these sources. It takes what is `found` for a new one."""
+        return {
+            number: calibration.settle_for_source(sources[number].name, name, value)
+            for number, value in found.items()
+        }
+
     # What each source shows alone.
     blocks = measure_blocks(runner, survey, source)
     given_noises = _given_noises(survey, sources, blocks, model)
-    characters = _characters_of_sources(survey, blocks)
+    fields = settled("character", _characters_of_sources(survey, blocks))
+    characters = {number: SurveyCharacter(*values) for number, values in fields.items()}
     own_noises = {number: _own_noise(sources[number], character) for number, character in characters.items()}
     own_noises.update(given_noises)
     coarse = {
@@ -128,16 +142,24 @@ def join_sources(
     # What the sources show of each other.
     overlaps = find_overlaps(runner, sources, blocks, own_noises, _constant_sources(survey, blocks))
     offsets = estimate_offsets(sources, blocks.by_source, overlaps)
-    noises = estimate_noise(sources, own_noises, given_noises, characters, overlaps)
+    estimated = {number: offsets.values[number] for number in characters if sources[number].has_auto_offset}
+    for number, offset in settled("offset", estimated).items():
+        offsets.values[number] = offset
+    noises = settled("noise", estimate_noise(sources, own_noises, given_noises, characters, overlaps))
+    noises |= {number: noise for number, noise in given_noises.items() if _is_stated(sources[number], model)}
     by_source = find_footprints(runner, survey, sources, blocks, characters)
     footprints = _rank_footprints(by_source, sources, noises, coarse)
-    seams = find_seams(runner, sources, blocks, footprints, overlaps, offsets.values)
+    mismatched = _settle_mismatches(calibration, sources, characters, overlaps, offsets)
+    seams = find_seams(runner, blocks, footprints, characters, mismatched, offsets.values)
+    shores = settled("has_a_shore", _sources_with_shores(survey, blocks, offsets))
 
     # If only one source has points and no uncertainty is given, the patches estimate its noise themselves,
     # as they do in a job of one input.
-    has_variances = len(own_noises) > 1 or bool(given_noises)
+    has_variances = calibration.settle("weighs_sources", lambda: len(own_noises) > 1) or bool(given_noises)
     is_weighted = model.method == "auto" and model.smoothing is None and has_variances
-    findings = _Findings(sources, offsets, noises, footprints, seams, on_grid, coarse, bins, is_weighted)
+    findings = _Findings(
+        sources, offsets, noises, footprints, seams, shores, on_grid, coarse, bins, is_weighted
+    )
     merged = _merge(runner, survey, blocks, findings)
 
     reports = _source_reports(survey, blocks, merged, findings)
@@ -145,6 +167,43 @@ def join_sources(
     warn_of_overlaps(runner.reporter, sources, overlaps, offsets, survey.z_range)
     joined = Joined(reports, footprints, _exact_blocks(blocks, merged, on_grid))
     return _merged_survey(survey, merged, is_weighted), joined
+
+
+def _is_stated(source: JoinedSource, model: ModelOptions) -> bool:
+    """Say whether the user gives a source's uncertainty as a number, which overrules a calibration."""
+    return model.smoothing is not None or source.uncertainty is not None
+
+
+def _settle_mismatches(
+    calibration: Calibration,
+    sources: Sequence[JoinedSource],
+    with_points: Collection[int],
+    overlaps: Sequence[Overlap],
+    offsets: Offsets,
+) -> dict[int, list[int]]:
+    """For each source, list the better ones with which it has a seam. A pair that is calibrated stays so."""
+    calibrated = set(calibration.settle("compared_sources", list))
+    numbers = {sources[number].name: number for number in with_points}
+    found = mismatched_sources(sources, overlaps, offsets.values)
+    mismatched = {}
+    for name, number in numbers.items():
+        betters = {sources[better].name for better in found.get(number, ())}
+        if name in calibrated:
+            betters = (betters - calibrated) | set(calibration["sources"][name]["seams"])
+        calibration.set_for_source(name, "seams", sorted(betters))
+        mismatched[number] = sorted(numbers[better] for better in betters & numbers.keys())
+    calibration["compared_sources"] = sorted(calibrated | numbers.keys())
+    return mismatched
+
+
+def _sources_with_shores(survey: Survey, blocks: Blocks, offsets: Offsets) -> dict[int, bool]:
+    """Say of each source whether its values, with its offset, have both signs."""
+    extremes: dict[int, list[float]] = {}
+    for part, block in zip(survey.parts, blocks.all, strict=True):
+        extremes.setdefault(block.source, []).extend((part["lower"][-1], part["upper"][-1]))
+    return {
+        number: bool(min(ends) < -offsets.values[number] < max(ends)) for number, ends in extremes.items()
+    }
 
 
 def _characters_of_sources(survey: Survey, blocks: Blocks) -> dict[int, SurveyCharacter]:
@@ -193,7 +252,8 @@ def _given_noises(
         if uncertainty is not None:
             given[number] = float(uncertainty)
         elif sources[number].has_stated_uncertainty and stated_counts[number]:
-            given[number] = stated_sums[number] / stated_counts[number]
+            mean = stated_sums[number] / stated_counts[number]
+            given[number] = float(f"{mean:.{_SIGNIFICANT_DIGITS}g}")
     return given
 
 
@@ -246,7 +306,7 @@ def _merge(runner: Runner, survey: Survey, blocks: Blocks, findings: _Findings) 
         if part.get("on_lines"):
             cut_to = JoinedSource(source.name, within=source.within)  # the task needs only its polygon
         name = f"merged-{place}"
-        tasks.append(Task(name, (name, block.ref, findings.treatment_of(block), cut_to, survey.radius)))
+        tasks.append(Task(name, (name, block.table, findings.treatment_of(block), cut_to, survey.radius)))
     return runner.map(JOIN, merge_block, tasks)
 
 

@@ -32,7 +32,6 @@ _TESTS_PER_SPACING = 3
 class Treatment(NamedTuple):
     """What is to be done to one table."""
 
-    source: int  # the number of the table's source
     offset: float  # the estimated offset; one that the user gave has been added already
     noise: float  # the standard deviation of the source's points
     variance: float | None  # for the points that have none of their own; None if the join is to set none
@@ -40,6 +39,7 @@ class Treatment(NamedTuple):
     keeps_variances: bool
     better: Sequence[Footprint]  # of the sources of higher priority near the table
     seams: Sequence[Seam]  # that reach the table
+    has_a_shore: bool  # whether the source's values have both signs
     equals: Sequence[Footprint]  # of the other sources of the same priority near the table
     is_on_grid: bool  # whether it is a raster on the result's grid, and so is exact outside its equals
     # The source's character, if it is a raster of means with an estimated noise.
@@ -82,7 +82,7 @@ def merge_block(
     if treatment.seams and len(table):
         places = on_the_ground(table.points, radius)
         shifts = shifts_at_seams(
-            workspace, treatment.seams, treatment.source, treatment.noise, places, table.values
+            workspace, treatment.seams, treatment.noise, treatment.has_a_shore, places, table.values
         )
         table = replace(table, values=table.values + shifts)
         largest_shift = float(np.abs(shifts).max())
@@ -129,7 +129,7 @@ def _variances_of_means(
     is_shared = np.zeros(len(table), bool)
     others = [*treatment.better, *treatment.equals]
     if others:
-        steps = coordinate_steps(character.spacing / _TESTS_PER_SPACING, np.abs(table.y).mean(), radius)
+        steps = coordinate_steps(character.spacing / _TESTS_PER_SPACING, np.abs(table.y), radius)
         for direction in itertools.product((-1, 0, 1), repeat=2):
             is_shared |= sources_at(workspace, others, table.points + steps * direction) > 0
     own_noise = min(character.noise, treatment.noise)

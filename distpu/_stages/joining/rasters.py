@@ -27,7 +27,7 @@ from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.indexing.shuffle import Part
 from distpu._stages.joining.blocks import JOIN
-from distpu._stages.planning.target import GridRequest, is_plausible
+from distpu._stages.planning.target import GridRequest, chunk_size, is_plausible
 from distpu._stages.reading.survey import Survey
 from distpu._stages.reducing.listed_cells import cells_by_chunk, sort_by_chunk
 
@@ -121,7 +121,7 @@ def list_block(workspace: Workspace, block: Ref, grid: Grid) -> tuple[_Listed, A
     columns_in_a_turn = 360 / grid.dx if grid.geographic else math.inf
     cells = Binning(grid.west, grid.north, grid.dx, grid.dy, columns_in_a_turn)
     columns = {"z": table.values, "std": np.sqrt(table.variance_or(0.0)).astype(np.float32)}
-    chunks, arrays = sort_by_chunk(grid, cells, cells.keys(table.points), columns)
+    chunks, arrays = sort_by_chunk(grid, chunk_size(grid), cells, cells.keys(table.points), columns)
     return {"chunks": chunks}, arrays
 
 
@@ -133,6 +133,6 @@ def with_raster_cells(
     raster_cells = {}
     if blocks:
         tasks = [Task(f"raster-cells-{number}", (block, grid)) for number, block in enumerate(blocks)]
-        raster_cells = cells_by_chunk(runner.map(JOIN, list_block, tasks), grid)
+        raster_cells = cells_by_chunk(runner.map(JOIN, list_block, tasks), grid, chunk_size(grid))
     chunks = {*listed, *raster_cells}
     return {chunk: [*listed.get(chunk, ()), *raster_cells.get(chunk, ())] for chunk in chunks}

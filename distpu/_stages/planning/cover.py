@@ -10,15 +10,15 @@ The result is a `Covering`. The screen stage adds its outliers to that, and `pla
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypedDict
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, TypedDict
 
 import numpy as np
 
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, arrays_of, unwrap
-from distpu._numerics.method import Method
-from distpu._numerics.spatial import gaps
+from distpu._numerics.method import LARGE_JOB, Method
+from distpu._numerics.spatial import boxes, gaps
 from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
 from distpu._numerics.spatial.cover import Cover
 from distpu._numerics.spatial.gaps import GapStatistics
@@ -28,12 +28,14 @@ from distpu._options import ModelOptions
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.calibrating import warn_if_other_gap
 from distpu._stages.indexing.index import Index, Tile, even_side, gather
 from distpu._stages.planning.settings import method_for
 from distpu._stages.reading.survey import Survey
 
 PLAN = Stage("plan")
 _FOCUS_REACH = 0.75  # sides of a quad: one whose centre is so near the focus counts as lying in it
+_HORIZON_IN_GAPS = 96  # typical gaps: how far the patches of a large survey look for their points
 _LEAST_QUADS_ACROSS = 3  # `auto` aims at so many quads along the survey's longest side, or more
 
 
@@ -75,6 +77,8 @@ class Covering:
     typical_gap: float  # in working units
     # By tile: records of the outliers that the screen stage has taken out of the index, each a `Found`.
     outliers: dict[int, list[Ref]] = field(default_factory=dict)
+    # For each step of the screen, records that say how far it has looked. See `spatial/needs.py`.
+    margins: list[list[Ref]] = field(default_factory=list)
 
 
 def quads_in_focus(focus: Focus, coords: WorkingCoordinates, cover: Cover) -> np.ndarray:
@@ -88,11 +92,17 @@ def cover_tile(
     tile: Tile,
     method: Method,
     focus: Focus | InMemory | None,
+    sampled: np.ndarray | None,
 ) -> tuple[TileGaps, Arrays]:
-    """Place one tile's patches, and count the gaps of those that lie within the data, or in the focus."""
+    """Place one tile's patches, and count the gaps of those that lie within the data, or in the focus.
+
+    If the points are a sample of a larger survey, only the `sampled` boxes count as within the data.
+    """
     neighbourhood = gather(workspace, coords, tile)
     cover = neighbourhood.cover(method.cover, np.array([tile.code]), tile.depth)
     inside = gaps.within_data(neighbourhood, cover)
+    if sampled is not None:
+        inside &= boxes.meets_any(boxes.around(cover.centres, 0.0), sampled)
     focus_area = 0.0
     if focus is not None:
         is_in_focus = quads_in_focus(unwrap(focus), coords, cover)
@@ -143,13 +153,26 @@ def cover(
     are the cells of a raster, so they are not tested for lying on contours.
     """
     coords = index.coords
-    method = method_for(model, coords.axes, has_uncertainty=False, count=index.count)
-    method = _with_cover_rule(method, survey, index)
+    count = round(index.count * survey.whole_over_sample)
+    method = method_for(model, coords.axes, has_uncertainty=False, count=count)
+    is_calibrated = "cover" in runner.calibration
+    if is_calibrated:
+        method = with_limits_of(method, runner.calibration["cover"]["recipe"])
+    else:
+        method = _with_cover_rule(method, survey, index)
+    sampled = boxes.of_rectangles(coords, survey.sampled) if len(survey.sampled) else None
     tasks = [
-        Task(f"cover-{number}", (coords, tile, method, focus)) for number, tile in enumerate(index.tiles)
+        Task(f"cover-{number}", (coords, tile, method, focus, sampled))
+        for number, tile in enumerate(index.tiles)
     ]
     covers = runner.map(PLAN, cover_tile, tasks)
     statistics = gaps.combine([record.summary["classes"] for record in covers])
+    typical_gap = _typical_gap(statistics, survey, coords)
+    if is_calibrated:
+        calibrated_gap = runner.calibration["cover"]["typical_gap"]
+        warn_if_other_gap(runner.reporter, typical_gap * coords.unit, calibrated_gap * coords.unit)
+        return Covering(index, method, covers, statistics, calibrated_gap)
+
     if method.name == "auto":
         method = method.with_tuning(sign=_common_sign(*survey.z_range))
     if method.name == "auto" and focus is None and model.kernel is None and model.criterion is None:
@@ -158,7 +181,16 @@ def cover(
         if not levels and not index.tiles[0].walls:
             levels = _contour_levels(runner, index)
         method = method.with_tuning(levels=levels)
-    return Covering(index, method, covers, statistics, _typical_gap(statistics, survey, coords))
+    is_large = count >= LARGE_JOB or len(survey.sampled)
+    if method.name == "auto" and is_large and not (focus or method.tuning.levels or index.tiles[0].walls):
+        method = method.with_support(horizon=_HORIZON_IN_GAPS * typical_gap)
+    runner.calibration["cover"] = {"recipe": method.to_fields(), "typical_gap": typical_gap}
+    return Covering(index, method, covers, statistics, typical_gap)
+
+
+def with_limits_of(own: Method, calibrated: dict[str, Any]) -> Method:
+    """Give the method that has these `calibrated` fields, but the job's `own` least and greatest z."""
+    return replace(Method.from_fields(calibrated), z_min=own.z_min, z_max=own.z_max)
 
 
 def _common_sign(least: float, greatest: float) -> int:

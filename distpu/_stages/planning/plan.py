@@ -9,6 +9,7 @@ Contours need no pilot, because their settings are fixed.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypedDict
 
@@ -20,7 +21,7 @@ from distpu._io.store.correction import Correction
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import InMemory, Ref, Workspace, arrays_of, unwrap
 from distpu._numerics.method import Method
-from distpu._numerics.spatial import gaps
+from distpu._numerics.spatial import gaps, needs
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover
 from distpu._numerics.spatial.explicit import explicit_cover
@@ -31,11 +32,24 @@ from distpu._numerics.tuning.sharing import SHARED_DEPTHS
 from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.calibrating import warn_of_wider_holes
 from distpu._stages.indexing.index import Index, Tile, gather
-from distpu._stages.planning.cover import PLAN, Covering, Focus, quads_in_focus, working_extent
+from distpu._stages.planning.cover import (
+    PLAN,
+    Covering,
+    Focus,
+    quads_in_focus,
+    with_limits_of,
+    working_extent,
+)
 from distpu._stages.reading.survey import Survey
 
 _MOST_HOLES = 100_000
+# A calibration lets gaps be filled up to so many times the radius of its own widest, or of its least reach.
+_HOLE_GROWTH = 2
+_LEAST_HOLE_IN_REACHES = 10
+_LEAST_HOLE_OF_A_SAMPLE = 20  # which may lack the survey's wider gaps
+_WIDEST_OUTSIDE_IN_REACHES = 2.5  # see `spatial/grading.py`
 _ALMOST_EXACT = 1e-4  # a held-out error under this share of the range of z counts as almost none
 # Among cells' means, z_std from so few points covers 94% of the errors, and from the usual number only 90%.
 _STD_POINTS_OF_MEANS = 16
@@ -75,11 +89,14 @@ class Plan:
     spacing: Spacing
     correction: Correction | None = None  # between contours
     refined: float | None = None  # the correction's weight, from 0 to 1; None if it was not tried
+    margins: Sequence[list[Ref]] = ()  # as in `Covering`
+    hole_looks: Sequence[Ref] = ()  # records that say how far the search for holes has looked
 
 
 class _Holes(TypedDict):
     near: float  # as in `Reach`
     far: float  # as in `Reach`
+    widest: float  # the greatest radius of any, even of one that is left out
 
 
 class _Trial(TypedDict):
@@ -100,11 +117,16 @@ def probe_tile(
     density: float,
 ) -> tuple[Summary, Arrays]:
     """Draw one tile's probes, `density` to each unit of area, and find its holes that reach beyond `near`."""
-    neighbourhood = gather(workspace, coords, tile)
     cover = workspace.load_as(Cover, cover_ref)
-    cover = cover.take(cover.inside)
-    drawn = probes.draw(neighbourhood, method, cover, density)
-    return {}, {**drawn._asdict(), "holes": gaps.holes(neighbourhood, cover, near)}
+    inside = cover.take(cover.inside)
+    arrays = {"looks": needs.looks_for_holes(coords, cover, near)}
+    if not len(inside.codes):
+        return {}, arrays
+    neighbourhood = gather(workspace, coords, tile)
+    arrays["holes"] = gaps.holes(neighbourhood, inside, near)
+    if density:
+        arrays |= probes.draw(neighbourhood, method, inside, density)._asdict()
+    return {}, arrays
 
 
 def probe_focus(
@@ -130,13 +152,20 @@ def measure_error(
     return {"rms": pilot.expected_error(method, joined, axes)}, {}
 
 
-def join_holes(workspace: Workspace, parts: list[Ref], near: float) -> tuple[_Holes, Arrays]:
-    """Join the holes of all tiles. If there are too many, keep the widest, and raise `near` for the rest."""
+def join_holes(
+    workspace: Workspace, parts: list[Ref], near: float, widest: float | None
+) -> tuple[_Holes, Arrays]:
+    """Join the holes of all tiles, but for those whose radius is over the calibration's `widest`.
+
+    With no calibration yet, the narrowest are left out if there are too many, and `near` is raised for them.
+    """
     holes = np.concatenate([workspace.load(ref, names=["holes"])["holes"] for ref in parts])
     radii = holes[:, -1]
-    if len(holes) > _MOST_HOLES:
+    if widest is None and len(holes) > _MOST_HOLES:
         near = float(np.partition(radii, -_MOST_HOLES)[-_MOST_HOLES])
-    return {"near": near, "far": float(radii.max(initial=near))}, {"holes": holes[radii > near]}
+    is_kept = (radii > near) & (radii <= (widest or np.inf))
+    far = float(radii[is_kept].max(initial=near))
+    return {"near": near, "far": far, "widest": float(radii.max(initial=0))}, {"holes": holes[is_kept]}
 
 
 def join_probes(workspace: Workspace, parts: list[Ref], noise: float) -> tuple[Summary, Arrays]:
@@ -193,29 +222,25 @@ def plan(
     index = covering.index
     coords = index.coords
     noise = float(model.smoothing or 0)
-    method = _suit_to_survey(covering, survey, model)
-
-    near = _LEAST_REACH * covering.typical_gap
-    probed_tiles = _probe_tiles(runner, covering, method, near)
-    holes = runner.one(PLAN, join_holes, "holes", probed_tiles, near)
-    reach = Reach(covering.typical_gap, holes.summary["near"], holes.summary["far"], holes.ref)
-
-    if model.shape is not None:
-        start = tuple(math.log(shape * coords.unit) for shape in model.shape)
-        method = method.with_tuning(start=start, fixed_start=True)
-    if method.tuning.levels:
-        method = for_contours(method)
+    calibration = runner.calibration
+    if "method" in calibration:
+        method = with_limits_of(covering.method, calibration["method"])
+        near = calibration["reach"]["near"]
     else:
-        fixed = _fixed_choices(survey, model)
-        rounding = _rounding_of_positions(survey, index)
-        method = _run_pilot(runner, method, fixed, probed_tiles, noise, coords, rounding)
+        method = _suit_to_survey(covering, survey, model)
+        near = _LEAST_REACH * covering.typical_gap
 
-    error = method.tuning.expected_rmse
-    is_almost_exact = error is not None and error < _ALMOST_EXACT * np.ptp(survey.z_range)
-    has_holes = reach.far > reach.near
-    if is_almost_exact and not has_holes:  # a trend that is so certain may be followed across 0
-        method = method.with_tuning(sign=0)
-
+    hole_looks = _probe_tiles(runner, covering, method, near, draws="method" not in calibration)
+    probed_tiles = [
+        ref for ref, tile in zip(hole_looks, covering.covers, strict=True) if tile.summary["classes"]
+    ]
+    reach = _find_reach(runner, covering, probed_tiles, near, is_sample=len(survey.sampled) > 0)
+    if "method" not in calibration:
+        method = _choose_method(runner, survey, covering, model, method, probed_tiles, reach)
+        if math.isfinite(method.support.horizon):
+            widest = calibration["reach"]["widest"]
+            method = method.with_cover(widest_inside=widest, widest_outside=_WIDEST_OUTSIDE_IN_REACHES * near)
+        calibration["method"] = method.to_fields()
     if focus is not None:
         method = method.with_tuning(expected_rmse=_error_in_focus(runner, covering, method, focus))
 
@@ -235,7 +260,58 @@ def plan(
         outliers=covering.outliers,
         keeps_outliers=model.outliers == "keep",
         spacing=Spacing(covering.typical_gap * coords.unit, area, index.count),
+        margins=covering.margins,
+        hole_looks=hole_looks,
     )
+
+
+def _find_reach(
+    runner: Runner, covering: Covering, probed_tiles: list[Ref], near: float, is_sample: bool
+) -> Reach:
+    """Join the holes that the tiles have found, and settle how wide a hole may be."""
+    calibration = runner.calibration
+    widest = calibration["reach"]["widest"] if "reach" in calibration else None
+    holes = runner.one(PLAN, join_holes, "holes", probed_tiles, near, widest)
+    near, far = holes.summary["near"], holes.summary["far"]
+    if widest is None:
+        least = _LEAST_HOLE_OF_A_SAMPLE if is_sample else _LEAST_HOLE_IN_REACHES
+        calibration["reach"] = {"near": near, "widest": max(_HOLE_GROWTH * far, least * near)}
+    else:
+        unit = covering.index.coords.unit
+        warn_of_wider_holes(runner.reporter, holes.summary["widest"] * unit, widest * unit)
+    return Reach(covering.typical_gap, near, far, holes.ref)
+
+
+def _choose_method(
+    runner: Runner,
+    survey: Survey,
+    covering: Covering,
+    model: ModelOptions,
+    method: Method,
+    probed_tiles: list[Ref],
+    reach: Reach,
+) -> Method:
+    """Complete a `method` that suits the survey, by the pilot unless the points lie on contours."""
+    index = covering.index
+    coords = index.coords
+    if model.shape is not None:
+        start = tuple(math.log(shape * coords.unit) for shape in model.shape)
+        method = method.with_tuning(start=start, fixed_start=True)
+    if method.tuning.levels:
+        method = for_contours(method)
+    else:
+        fixed = _fixed_choices(survey, model)
+        rounding = _rounding_of_positions(survey, index)
+        method = _run_pilot(
+            runner, method, fixed, probed_tiles, float(model.smoothing or 0), coords, rounding
+        )
+
+    error = method.tuning.expected_rmse
+    is_almost_exact = error is not None and error < _ALMOST_EXACT * np.ptp(survey.z_range)
+    has_holes = reach.far > reach.near
+    if is_almost_exact and not has_holes:  # a trend that is so certain may be followed across 0
+        method = method.with_tuning(sign=0)
+    return method
 
 
 def _suit_to_survey(covering: Covering, survey: Survey, model: ModelOptions) -> Method:
@@ -255,14 +331,13 @@ def _suit_to_survey(covering: Covering, survey: Survey, model: ModelOptions) -> 
     return method
 
 
-def _probe_tiles(runner: Runner, covering: Covering, method: Method, near: float) -> list[Ref]:
-    """Run `probe_tile` on each tile that has a patch within the data, and give the records."""
+def _probe_tiles(runner: Runner, covering: Covering, method: Method, near: float, draws: bool) -> list[Ref]:
+    """Run `probe_tile` on each tile, and give the records. Unless it `draws` probes, it only finds holes."""
     index = covering.index
-    density = pilot.probe_count(method, index.count) / covering.statistics.area(index.coords)
+    density = pilot.probe_count(method, index.count) / covering.statistics.area(index.coords) if draws else 0
     tasks = []
     for number, (tile, cover) in enumerate(zip(index.tiles, covering.covers, strict=True)):
-        if cover.summary["classes"]:
-            tasks.append(Task(f"probes-{number}", (index.coords, tile, cover.ref, method, near, density)))
+        tasks.append(Task(f"probes-{number}", (index.coords, tile, cover.ref, method, near, density)))
     return [record.ref for record in runner.map(PLAN, probe_tile, tasks)]
 
 

@@ -23,6 +23,7 @@ from distpu._geo.crs import CrsPair, ground_per_unit, reproject, same_crs
 from distpu._geo.grid import Grid
 from distpu._geo.placement import place_grid
 from distpu._geo.spacing import Step
+from distpu._io.store.calibration import Calibration
 from distpu._numerics.spatial.binning import Binning
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import GridOptions
@@ -49,6 +50,7 @@ _LEAST_REACH_IN_DIAGONALS = 0.51
 # may lie on a grid's edge if they come within the second of it.
 _WHOLE_CELLS_TOLERANCE = 1e-6
 _EDGE_TOLERANCE = 1e-5
+_SAME_SIZE = 1e-14  # cells whose sizes differ by less than this share are the same
 
 # A grid gets at least so many chunks, unless those would be smaller than the least side. Sides are in cells.
 _FEWEST_CHUNKS = 48
@@ -67,6 +69,17 @@ class Target(NamedTuple):
     chunk: int  # the side of a chunk, in cells
     max_distance: float  # no cell further than this from the points is filled
     near: float  # beyond this distance, only the gaps that the data encloses are filled
+    corner: tuple[float, float] | None = None  # from which cells are counted; by default the grid's own
+    finds_needs: bool = False  # whether the tasks note how far they look; see `spatial/needs.py`
+
+    def centres(self, rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Give the x and the y of some cells' centres. Not even their last digits depend on the bounds."""
+        grid = self.grid
+        west, north = self.corner or (grid.west, grid.north)
+        columns_from_corner = np.arange(columns.start, columns.stop) + round((grid.west - west) / grid.dx)
+        rows_from_corner = np.arange(rows.start, rows.stop) + round((north - grid.north) / grid.dy)
+        from_corner = replace(grid, west=west, north=north)
+        return from_corner.x_of(columns_from_corner), from_corner.y_of(rows_from_corner)
 
     def mark_radius(self, coords: WorkingCoordinates) -> float:
         """Give the least radius, in working units, at which an outlier's mark shows in nearby cells."""
@@ -81,6 +94,16 @@ class GridRequest:
     options: GridOptions
     crs_pair: CrsPair
     resampled: Grid | None = None  # that of the raster whose cells are the points, if they come from one
+    calibrated_cells: Binning | None = None  # those of the job's calibration, if it is given one
+    # If the grid is a part of a larger one: the cells of that, and the side of its chunks.
+    cells_of_whole: Binning | None = None
+    chunk_of_whole: int | None = None
+
+    def calibrated(self, calibration: Calibration) -> GridRequest:
+        """Give the request with the calibration's cells, if that has any."""
+        if "cells" not in calibration:
+            return self
+        return replace(self, calibrated_cells=Binning(*calibration["cells"]))
 
     def grid(self, extent: Any, typical_gap: float, survey: Survey | None = None) -> Grid:
         """Give the grid for points with this extent, and with this typical gap on the ground.
@@ -104,6 +127,10 @@ class GridRequest:
             like=options.like,
             registration=options.registration,
         )
+        own = self.calibrated_cells
+        if own and not (self.options.spacing or self.options.like) and (grid.dx, grid.dy) != (own.dx, own.dy):
+            spaced = replace(self, options=replace(self.options, spacing=(Step(own.dx), Step(own.dy))))
+            grid = spaced.grid(extent, typical_gap)
         if survey and has_default_spacing:
             _check_is_plausible(grid, survey)
         if options.clip:
@@ -135,7 +162,28 @@ class GridRequest:
             least_reach = math.hypot(grid.dx, grid.dy) * _LEAST_REACH_IN_DIAGONALS * ground_per_unit(grid.crs)
             limits = np.maximum(limits, least_reach)
         far, near = (limits / coords.unit).tolist()
-        return Target(grid, chunk_size(grid), max_distance=far, near=near)
+        cells = self.cells_of_whole or self._cells_of(grid)
+        return Target(
+            grid, self.chunk_side(grid), max_distance=far, near=near, corner=(cells.west, cells.north)
+        )
+
+    def chunk_side(self, grid: Grid) -> int:
+        return self.chunk_of_whole or chunk_size(grid)
+
+    def _cells_of(self, grid: Grid) -> Binning:
+        """Give the cells of a grid, as they are counted while the points are read."""
+        columns_in_a_turn = 360 / grid.dx if grid.geographic else math.inf
+        own = Binning(grid.west, grid.north, grid.dx, grid.dy, columns_in_a_turn)
+        return self.binning_beforehand() or self._counted_as_calibrated(own)
+
+    def _counted_as_calibrated(self, cells: Binning) -> Binning:
+        """Count the same cells from the calibration's corner, if that is a corner of one of them."""
+        own = self.calibrated_cells
+        if own is None or not np.allclose((own.dx, own.dy), (cells.dx, cells.dy), rtol=_SAME_SIZE, atol=0):
+            return cells
+        if _is_whole((cells.west - own.west) / own.dx) and _is_whole((cells.north - own.north) / own.dy):
+            return cells._replace(west=own.west, north=own.north, dx=own.dx, dy=own.dy)
+        return cells
 
     def binning_beforehand(self) -> Binning | None:
         """Give the cells, if the options alone tell where their edges lie. Otherwise give None."""
@@ -143,7 +191,9 @@ class GridRequest:
         full_turn = 360 if self.crs_pair.geographic else math.inf
         like = options.like
         if like:
-            return Binning(like.west, like.north, like.dx, like.dy, full_turn / like.dx)
+            return self._counted_as_calibrated(
+                Binning(like.west, like.north, like.dx, like.dy, full_turn / like.dx)
+            )
         if options.spacing is None:
             return None
         dx, dy = (step.in_units_of(self.crs_pair.target) for step in options.spacing)
@@ -154,7 +204,9 @@ class GridRequest:
         # With gridline registration the bounds are the centres of cells, and the edges lie half a cell
         # outside.
         shift = 0.5 if options.registration == "gridline" else 0.0
-        return Binning(west - shift * dx, north + shift * dy, dx, dy, full_turn / dx)
+        return self._counted_as_calibrated(
+            Binning(west - shift * dx, north + shift * dy, dx, dy, full_turn / dx)
+        )
 
     def binning(self, grid: Grid, extent: tuple[float, ...]) -> Binning:
         """Give the grid's cells, for points with this extent.
@@ -162,10 +214,14 @@ class GridRequest:
         A cell holds its west and north edges, so a point on the grid's east or south edge would fall outside.
         If points may lie there, the result names those edges, and such a point belongs to the cell inside.
         """
+        if self.cells_of_whole is not None:
+            return self.cells_of_whole
         columns_in_a_turn = 360 / grid.dx if grid.geographic else math.inf
-        cells = self.binning_beforehand()
-        if cells is None:
-            cells = Binning(grid.west, grid.north, grid.dx, grid.dy, columns_in_a_turn)
+        cells = self._cells_of(grid)
+        own = self.calibrated_cells
+        only_averages = self.options.reduce == "auto" and not self.options.count
+        if own is not None and own[:4] == cells[:4] and only_averages:
+            return own  # so a point on an edge is averaged with the same others, whatever the bounds
         _, south, east, _ = grid.bounds
         points_south, points_east = extent[1], extent[2]
 

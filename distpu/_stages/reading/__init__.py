@@ -1,1 +1,1 @@
-"""Reading the input into a `Survey`, and making its points ready: strays, faces, drawn lines, uncertainties."""
+"""Reading the input into a `Survey`, and making its points ready for the later stages."""

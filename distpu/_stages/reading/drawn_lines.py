@@ -159,7 +159,7 @@ def sample_lines(runner: Runner, survey: Survey, crs_pair: CrsPair, water: Water
     if not parts_with_lines:
         return survey
     check_extent(survey)
-    lattice = Lattice.over(survey.lower, survey.upper, survey.geographic)
+    lattice = _settle_lattice(runner, survey)
     tasks = [Task(f"line-tally-{number}", (block, lattice)) for number, block in enumerate(survey.blocks)]
     tallies = runner.map(READ, tally_block, tasks)
     added_up = runner.one(READ, find_steps, "line-steps", [record.ref for record in tallies], lattice)
@@ -188,6 +188,18 @@ def sample_lines(runner: Runner, survey: Survey, crs_pair: CrsPair, water: Water
     runner.reporter.note(f"Lines: their heights are taken at {counted(points_on_lines, 'point')} along them.")
     levels = _contour_levels(points_by_level, sampled.count)
     return replace(sampled, lattice=None, added=sampled.count - survey.count, levels=levels)
+
+
+def _settle_lattice(runner: Runner, survey: Survey) -> Lattice:
+    """Give the calibration's lattice if that holds the survey, and otherwise a new one over it."""
+    if "line_lattice" in runner.calibration:
+        corner, sides, shape, geographic = runner.calibration["line_lattice"]
+        far_corner = np.add(corner, np.multiply(sides, shape))
+        if (corner <= survey.lower).all() and (survey.upper <= far_corner).all():
+            return Lattice(tuple(corner), tuple(sides), tuple(shape), geographic)
+    lattice = Lattice.over(survey.lower, survey.upper, survey.geographic)
+    runner.calibration["line_lattice"] = lattice
+    return lattice
 
 
 def _contour_levels(points_by_level: Counter[float], point_count: int) -> tuple[float, ...]:

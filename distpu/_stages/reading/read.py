@@ -209,6 +209,7 @@ def read(
         survey,
         origins=Origins.of(source, parts),
         used=dict(used),
+        tables_read=parts,
         as_read=_totals_by_source(source, parts),
         placeholders=placeholders,
         tin=Tin(faces, survey.radius) if faces else None,

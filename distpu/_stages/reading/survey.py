@@ -113,6 +113,11 @@ class Survey:
     as_read: Sequence[AsRead] = ()  # in a job of several sources, one for each; otherwise empty
     added: int = 0  # how many more points were taken along drawn lines than those have vertices
     levels: tuple[float, ...] = ()  # of the contours, if most of the points were taken along those
+    # The tables of the read stage, with the empty ones. There are none once any has been rewritten.
+    tables_read: Sequence[BlockSummary] = ()
+    # If it is a sample of a larger survey: rows of west, south, east and north, for the ground that was read.
+    sampled: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
+    whole_over_sample: float = 1.0  # and about how many times as many points the larger survey has
 
     def with_parts(self, replacements: Mapping[int, list[BlockSummary]], crs_pair: CrsPair) -> Survey:
         """Give the survey with other tables in place of some, and with its extent and counts found anew.

@@ -33,10 +33,13 @@ def complete_uncertainty(runner: Runner, survey: Survey) -> Survey:
         return survey
     stated_count = sum(part["stated"] for part in survey.parts)
     point_count = sum(part["count"] for part in survey.parts)
-    if not 0 < stated_count < point_count:
+    is_settled = "missing_uncertainty" in runner.calibration
+    if stated_count == point_count or not (stated_count or is_settled):
         return survey
-    mean_deviation = sum(part["deviations"] for part in survey.parts) / stated_count
-    deviation = float(f"{mean_deviation:.{_SIGNIFICANT_DIGITS}g}")
+    mean_deviation = sum(part["deviations"] for part in survey.parts) / max(stated_count, 1)
+    deviation = runner.calibration.settle(
+        "missing_uncertainty", lambda: float(f"{mean_deviation:.{_SIGNIFICANT_DIGITS}g}")
+    )
     runner.reporter.note(
         f"Uncertainty: none is given for {counted(survey.count - stated_count, 'point')}, so the mean of the "
         f"others is assumed, {figure(deviation)}."

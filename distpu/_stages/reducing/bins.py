@@ -16,7 +16,7 @@ import numpy as np
 
 from distpu._io.points.table import PointTable
 from distpu._io.store.workspace import Ref, Workspace, arrays_of
-from distpu._numerics.cleaning.reduction import NOTHING_SUMMED, condense
+from distpu._numerics.cleaning.reduction import NOTHING_SUMMED, Summed, condense
 from distpu._numerics.spatial.binning import Binning, block_of, scattered
 
 DENSE_FROM = 30_000  # points: by default a smaller survey keeps them all, since that costs little
@@ -69,8 +69,15 @@ def keep_binned(
     order = np.argsort(point_buckets, kind="stable")
     table = table.take(order if kept_rows is None else kept_rows[order])
 
+    summed = summed.take(np.argsort(bins.buckets(summed.cell_keys), kind="stable"))
+    return keep_in_bucket_order(workspace, name, table, point_buckets, summed, bins)
+
+
+def keep_in_bucket_order(
+    workspace: Workspace, name: str, table: PointTable, point_buckets: np.ndarray, summed: Summed, bins: Bins
+) -> Binned:
+    """Store points and sums that are in the order of their buckets already."""
     summed_buckets = bins.buckets(summed.cell_keys)
-    summed = summed.take(np.argsort(summed_buckets, kind="stable"))
     return {
         "points": workspace.keep(f"{name}-binned", {}, table.arrays()).ref,
         "summed": workspace.keep(f"{name}-summed", {}, arrays_of(summed)).ref,

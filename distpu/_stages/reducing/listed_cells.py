@@ -17,18 +17,17 @@ from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Record
 from distpu._numerics.spatial.binning import Binning
 from distpu._stages.indexing.shuffle import Part
-from distpu._stages.planning.target import chunk_size
 
 
-def _chunks_across(grid: Grid) -> int:
+def _chunks_across(grid: Grid, side: int) -> int:
     """Give the number of chunks in a row of them. Chunks are numbered row by row, from the north-west."""
-    return math.ceil(grid.shape[1] / chunk_size(grid))
+    return math.ceil(grid.shape[1] / side)
 
 
 def sort_by_chunk(
-    grid: Grid, binning: Binning, keys: np.ndarray, columns: Arrays
+    grid: Grid, side: int, binning: Binning, keys: np.ndarray, columns: Arrays
 ) -> tuple[list[tuple[int, int]], Arrays]:
-    """Sort cells by the chunk that they lie in, and leave out those outside the grid.
+    """Sort cells by the chunk of this `side` that they lie in, and leave out those outside the grid.
 
     `keys` and the arrays in `columns` have an entry for each cell. The first result has the number of each
     chunk that holds cells, and how many. The second has the sorted arrays, with each cell's "row" and
@@ -42,21 +41,22 @@ def sort_by_chunk(
     column = np.floor(across / grid.dx).astype(np.int64)
     inside = np.flatnonzero((row >= 0) & (row < grid.shape[0]) & (column >= 0) & (column < grid.shape[1]))
 
-    side = chunk_size(grid)
-    chunk = row // side * _chunks_across(grid) + column // side
+    chunk = row // side * _chunks_across(grid, side) + column // side
     order = inside[np.argsort(chunk[inside], kind="stable")]
     columns = columns | {"row": row % side, "column": column % side}
     chunk_counts = np.transpose(np.unique(chunk[order], return_counts=True)).tolist()
     return chunk_counts, {name: values[order] for name, values in columns.items()}
 
 
-def cells_by_chunk(records: Sequence[Record[Any]], grid: Grid) -> dict[tuple[int, int], list[Part]]:
+def cells_by_chunk(
+    records: Sequence[Record[Any]], grid: Grid, side: int
+) -> dict[tuple[int, int], list[Part]]:
     """Give the rows that each chunk has in records of `sort_by_chunk`, by the chunk's row and column."""
     cells: dict[tuple[int, int], list[Part]] = {}
     for record in records:
         start = 0
         for chunk, count in record.summary["chunks"]:
-            row_and_column = divmod(chunk, _chunks_across(grid))
+            row_and_column = divmod(chunk, _chunks_across(grid, side))
             cells.setdefault(row_and_column, []).append((record.ref, start, start + count))
             start += count
     return cells

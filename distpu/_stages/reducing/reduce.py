@@ -26,7 +26,9 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from distpu._geo.grid import Grid
+from distpu._geo.spacing import Step
 from distpu._io.points.table import PointTable, concatenate
+from distpu._io.store.calibration import Calibration
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.cleaning.reduction import NOTHING_SUMMED, SEVERAL, Cells, Summed, average
@@ -72,6 +74,7 @@ class _Settings(NamedTuple):
 
     bins: Bins
     grid: Grid
+    chunk: int  # the side of the grid's chunks
     is_noise_given: bool  # whether the user gave `smoothing`, so that the cells' scatter is not estimated
     replaces_points: bool  # whether the points are to be replaced, and not just counted
     lists_cells: bool
@@ -106,7 +109,15 @@ def _is_cell_size_given(options: Options) -> bool:
     return bool(options.grid.spacing or options.grid.like)
 
 
-def bins_beforehand(options: Options, wanted: GridRequest) -> Bins | None:
+def with_calibrated_spacing(options: Options, calibration: Calibration) -> Options:
+    """Give the options the calibration's spacing, if they have none and it averages such cells."""
+    if _is_cell_size_given(options) or "cells" not in calibration or not calibration["averages_cells"]:
+        return options
+    cells = Binning(*calibration["cells"])
+    return replace(options, grid=replace(options.grid, spacing=(Step(cells.dx), Step(cells.dy))))
+
+
+def bins_beforehand(options: Options, wanted: GridRequest, calibration: Calibration) -> Bins | None:
     """Give the cells by which tables may be binned as they are read.
 
     Give None if the cells depend on the points, or if no point is to be reduced.
@@ -114,6 +125,8 @@ def bins_beforehand(options: Options, wanted: GridRequest) -> Bins | None:
     mode = mode_of(options, wanted)
     binning = wanted.binning_beforehand()
     if binning is None or not _is_cell_size_given(options) or mode == "none":
+        return None
+    if mode == "auto" and "averages_cells" in calibration and not calibration["averages_cells"]:
         return None
     return Bins(binning, mode)
 
@@ -180,7 +193,7 @@ def reduce_buckets(
     chunks: list[tuple[int, int]] = []
     arrays: Arrays = {}
     if settings.lists_cells:
-        chunks, arrays = sort_by_chunk(settings.grid, binning, cells.keys, listed)
+        chunks, arrays = sort_by_chunk(settings.grid, settings.chunk, binning, cells.keys, listed)
     return _ReducedPart(part=part, cells=reduced_cells, merged=merged_points, chunks=chunks), arrays
 
 
@@ -237,8 +250,11 @@ def reduce(
     `read_into` are the bins by which large tables were binned when they were read or joined, if any were.
     """
     if not _is_cell_size_given(options):
+        runner.calibration.settle("averages_cells", lambda: False)
         return Reduction(survey, None)
     contour_parts = [part for part in survey.parts if _is_contours(part)]
+    if len(contour_parts) == len(survey.parts):
+        runner.calibration.settle("averages_cells", lambda: False)
     if mode_of(options, wanted) != "auto" or not contour_parts:
         return _reduce_cells(runner, survey, options, wanted, grid, may_replace=True, read_into=read_into)
 
@@ -307,11 +323,13 @@ def _reduce_cells(
     """
     mode = mode_of(options, wanted)
     is_exact_mode = mode in _EXACT_MODES
-    is_large = survey.count + len(survey.strays) >= DENSE_FROM
+    is_large = survey.count * survey.whole_over_sample + len(survey.strays) >= DENSE_FROM
     is_made_coarser = wanted.resampled is not None and survey.count > _DENSE_RESAMPLING * math.prod(
         grid.shape
     )
     is_dense = is_large or is_made_coarser
+    if may_replace:
+        is_dense = runner.calibration.settle("averages_cells", lambda: is_dense)
     replaces_points = may_replace and (is_exact_mode or (mode == "auto" and is_dense))
     lists_cells = options.grid.count or is_exact_mode
     if not (replaces_points or lists_cells):
@@ -320,10 +338,11 @@ def _reduce_cells(
     bins = Bins(wanted.binning(grid, survey.extent), mode if replaces_points or is_exact_mode else "none")
     binned = _bin_tables(runner, survey, bins, same_bins_as_read=bins == read_into)
     is_noise_given = options.model.smoothing is not None
-    settings = _Settings(bins, grid, is_noise_given, replaces_points, lists_cells, survey.strays)
+    chunk = wanted.chunk_side(grid)
+    settings = _Settings(bins, grid, chunk, is_noise_given, replaces_points, lists_cells, survey.strays)
     records = runner.map(REDUCE, reduce_buckets, _tasks_for_buckets(binned, settings))
 
-    cells = cells_by_chunk(records, grid)
+    cells = cells_by_chunk(records, grid, chunk)
     merged_points = sum(record.summary["merged"] for record in records)
     reduced_cells = sum(record.summary["cells"] for record in records)
     if is_exact_mode:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
@@ -181,7 +182,7 @@ def find_contours(runner: Runner, plan: Plan, survey: Survey, crs: Any) -> Conto
     if len(levels) < _FEWEST_LEVELS or not any(part["gaps"] for part in parts):
         return None
 
-    grid = _lattice_over(survey, _cell_side(index.coords, parts), crs)
+    grid = _settle_lattice(runner, survey, _lattice_over(survey, _cell_side(index.coords, parts), crs))
     fullest_first = sorted(parts, key=lambda part: -part["count"])
     places = np.array([part["place"] for part in fullest_first])
     return ContourMap(levels, sources, grid, in_cells(grid, places))
@@ -226,6 +227,18 @@ def _lattice_over(survey: Survey, cell_side: float, crs: Any) -> Grid:
     dx = dy / math.cos(math.radians(south + north) / 2) if survey.geographic else dy
     shape = padded_shape([(north - south) / dy + 2 * MARGIN, (east - west) / dx + 2 * MARGIN])
     return Grid(west - MARGIN * dx, north + MARGIN * dy, dx, dy, shape, crs if survey.geographic else None)
+
+
+def _settle_lattice(runner: Runner, survey: Survey, own: Grid) -> Grid:
+    """Give the calibration's lattice if that holds the survey, and otherwise the survey's `own`."""
+    settled = runner.calibration.settle("correction", dict)
+    if "lattice" in settled:
+        lattice = Grid.from_json(settled["lattice"])
+        west, south, east, north = lattice.bounds
+        if (survey.lower > (west, south)).all() and (survey.upper < (east, north)).all():
+            return replace(lattice, crs=own.crs)
+    runner.calibration["correction"] = settled | {"lattice": own.to_json()}
+    return own
 
 
 def records_near(index: Index, grid: Grid, window: Window) -> list[Ref]:

@@ -22,7 +22,7 @@ from distpu._geo.grid import Grid
 from distpu._io.store.correction import Correction, Tiles, in_cells
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.shapes import StoredWalls
-from distpu._io.store.workspace import Ref, Workspace
+from distpu._io.store.workspace import Record, Ref, Workspace
 from distpu._numerics.method import Method
 from distpu._numerics.refining import lattice
 from distpu._numerics.refining.features import LevelScale, nearest_points
@@ -33,11 +33,11 @@ from distpu._options import ModelOptions
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.blending.blend import batches_by_chunk
 from distpu._stages.blending.chunk_surface import Chunk, blend_patches
 from distpu._stages.blending.context import BlendContext, Constraints
 from distpu._stages.constraints.background import Background
-from distpu._stages.fitting.fit import fit, select
+from distpu._stages.fitting.fit import BatchSummary, FittedPatches, fit
+from distpu._stages.fitting.select import select
 from distpu._stages.planning.cover import Covering
 from distpu._stages.planning.plan import Plan
 from distpu._stages.planning.target import Target
@@ -190,13 +190,22 @@ def _spline_on_lattice(runner: Runner, plan: Plan, contour_map: ContourMap) -> T
 
     constraints = Constraints(walls=plan.index.tiles[0].walls)
     context = BlendContext(coords, plan.method, target, variables=("z",), constraints=constraints)
-    reaching = batches_by_chunk(fits)
+    reaching = _batches_by_chunk(fits)
     tasks = [
         Task(f"chunk-{row}-{column}", (context, row, column, [batch.ref for batch in batches]))
         for (row, column), batches in reaching.items()
     ]
     records = runner.map(REFINE, evaluate_chunk, tasks)
     return Tiles(_CHUNK, {position: record.ref for position, record in zip(reaching, records, strict=True)})
+
+
+def _batches_by_chunk(fits: FittedPatches) -> dict[tuple[int, int], list[Record[BatchSummary]]]:
+    """List the batches that reach each chunk, in the order of their patches."""
+    reaching: dict[tuple[int, int], list[Record[BatchSummary]]] = {}
+    for record in fits.batches:
+        for row, column in record.summary["chunks"]:
+            reaching.setdefault((row, column), []).append(record)
+    return reaching
 
 
 def _correct_tiles(
@@ -249,7 +258,10 @@ def refine(
         return job_plan
     method = _method_for_contours(job_plan, contour_map)
     scale = LevelScale.of(contour_map.levels, upright=-1 if frame.z.positive == "down" else 1)
-    weight = weigh_correction(runner, plan.index, method, contour_map, scale)
+    if "weight" not in runner.calibration["correction"]:
+        weight = weigh_correction(runner, plan.index, method, contour_map, scale)
+        runner.calibration["correction"] |= {"weight": weight}
+    weight = runner.calibration["correction"]["weight"]
     _note_weight(runner.reporter, weight)
     if not weight:
         return replace(job_plan, refined=0.0)

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -20,13 +20,14 @@ from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import Ref, Workspace, arrays_of
 from distpu._numerics.cleaning import screening
 from distpu._numerics.method import Method
-from distpu._numerics.spatial import tree
+from distpu._numerics.spatial import boxes, needs, tree
 from distpu._numerics.spatial.cloud import Cloud
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import ModelOptions
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.calibrating import warn_if_other_errors
 from distpu._stages.indexing.index import Index, Tile, gather
 from distpu._stages.planning.cover import Covering, Found, patches_in
 
@@ -95,7 +96,8 @@ def screen_tile(
         "reach": float(reaches.max(initial=0)),
     }
     of_patches = {"centres": ordinary.centres, "greatest_errors": ordinary.greatest_errors}
-    return summary, {**arrays_of(found), "reaches": reaches, **of_patches}
+    margins = needs.margins_of(coords, cover, neighbourhood.looks)
+    return summary, {**arrays_of(found), "reaches": reaches, **of_patches, "margins": margins}
 
 
 def judge_tile(
@@ -125,7 +127,9 @@ def judge_tile(
         judged, unjudged = np.split(unjudged, [len(offsets) - 1])
         is_outlier[judged] = sizes[judged] >= _LOCAL_FACTOR * _local_quantiles(errors[members], offsets)
     outliers = Found(*(column[is_outlier] for column in candidates))
-    return {"count": len(outliers.codes)}, arrays_of(outliers)
+    is_judged = sizes >= least
+    margins = needs.margins_at(candidates.points[is_judged], reaches[is_judged])
+    return {"count": len(outliers.codes)}, arrays_of(outliers) | {"margins": margins}
 
 
 def _local_quantiles(errors: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -156,23 +160,38 @@ def screen(runner: Runner, covering: Covering, model: ModelOptions) -> Covering:
     if covering.method.name != "auto" or model.smoothing == 0:
         return covering
     noise = float(model.smoothing or 0)
-    for pass_number in range(_MOST_PASSES):
-        found, outlier_count = _find_outliers(runner, covering, noise, f"screen-{pass_number}")
-        if found:
+    is_calibrated = "least_residuals" in runner.calibration
+    calibrated = runner.calibration["least_residuals"] if is_calibrated else [None] * _MOST_PASSES
+    least_residuals = []
+    for pass_number, least in enumerate(calibrated):
+        outcome = _find_outliers(runner, covering, noise, f"screen-{pass_number}", least)
+        least_residuals.append(outcome.least_residual)
+        covering = replace(covering, margins=[*covering.margins, *outcome.margins])
+        if outcome.found:
             outliers = dict(covering.outliers)
-            for tile, refs in found.items():
+            for tile, refs in outcome.found.items():
                 outliers[tile] = outliers.get(tile, []) + refs
-            index = without_outliers(runner, covering.index, found, f"screened-{pass_number}")
+            index = without_outliers(runner, covering.index, outcome.found, f"screened-{pass_number}")
             covering = replace(covering, index=index, outliers=outliers)
-        if outlier_count <= _MANY_OUTLIERS * covering.index.count:
+        if not is_calibrated and outcome.total <= _MANY_OUTLIERS * covering.index.count:
             break
+    runner.calibration["least_residuals"] = least_residuals
     return covering
 
 
+class _Outcome(NamedTuple):
+    """What one pass has found."""
+
+    found: dict[int, list[Ref]]  # the outliers of each tile that has any
+    total: int  # their number
+    least_residual: float
+    margins: list[list[Ref]]  # as in `Covering`: those of the search, and then those of the judging
+
+
 def _find_outliers(
-    runner: Runner, covering: Covering, noise: float, label: str
-) -> tuple[dict[int, list[Ref]], int]:
-    """Screen every tile once. Give the outliers of each tile that has any, and their total number."""
+    runner: Runner, covering: Covering, noise: float, label: str, least: float | None
+) -> _Outcome:
+    """Screen every tile once. `least` is the least residual of an outlier, if that is settled already."""
     index = covering.index
     tasks = []
     for tile in index.filled:
@@ -180,16 +199,17 @@ def _find_outliers(
         tasks.append(Task(f"{label}-{tile}", arguments))
     records = runner.map(SCREEN, screen_tile, tasks)
 
-    least = _least_residual([record.summary for record in records], covering.method.tuning.levels)
+    own_least = _least_residual([record.summary for record in records], covering.method.tuning.levels)
+    if least is None:
+        least = own_least
+    warn_if_other_errors(runner.reporter, own_least, least)
     doubted = [row for row, record in enumerate(records) if record.summary["greatest_residual"] >= least]
     tasks = []
-    for row in doubted:
-        between_balls = (
-            np.linalg.norm(index.centres - index.centres[row], axis=1) - index.radii - index.radii[row]
-        )
-        nearby = [
-            records[other].ref for other in np.flatnonzero(between_balls <= records[row].summary["reach"])
-        ]
+    reaches = np.array([records[row].summary["reach"] for row in doubted])
+    around_doubted = boxes.around(index.centres[doubted], index.radii[doubted] + reaches)
+    tiles_near = boxes.meeting_each(around_doubted, boxes.around(index.centres, index.radii))
+    for row, others in zip(doubted, tiles_near, strict=True):
+        nearby = [records[other].ref for other in others]
         tasks.append(
             Task(f"{label}-judged-{index.filled[row]}", (index.coords, records[row].ref, nearby, least))
         )
@@ -200,7 +220,8 @@ def _find_outliers(
         for row, record in zip(doubted, judged, strict=True)
         if record.summary["count"]
     }
-    return found, sum(record.summary["count"] for record in judged)
+    margins = [[record.ref for record in step] for step in (records, judged)]
+    return _Outcome(found, sum(record.summary["count"] for record in judged), least, margins)
 
 
 def _least_residual(summaries: list[_Screened], levels: Sequence[float]) -> float:

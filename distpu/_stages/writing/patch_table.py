@@ -6,6 +6,8 @@ writes each whole chunk, from the batches that have patches in it, so that no tw
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from distpu._io.outputs.patch_table import ROWS, create_patch_table, write_patch_rows
@@ -15,8 +17,11 @@ from distpu._numerics.rbf.patches import describe, empty_patches
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.fitting.fit import FittedPatches, load_batch
+from distpu._stages.fitting.fit import load_batch
 from distpu._stages.writing.report import WRITE
+
+# Records, each with its number of patches. A record is a batch, or holds rows of the table itself.
+PatchTables = Sequence[tuple[Ref, int]]
 
 
 def start_table(
@@ -37,33 +42,38 @@ def write_rows(
     parts: list[tuple[Ref, slice]],
     error_factor: float,
 ) -> tuple[Summary, Arrays]:
-    """Write the chunk of the table that begins at row `first`. Each part is a batch and some of its rows."""
+    """Write the chunk of the table that begins at row `first`. Each part is a record and some of its rows."""
     tables = []
     for ref, rows in parts:
-        patches, _ = load_batch(workspace, ref)
-        tables.append(describe(coords, patches.take(rows)))
+        if "centre" in workspace.load(ref, slice(0, 0)):
+            tables.append(workspace.load(ref, rows))
+        else:
+            patches, _ = load_batch(workspace, ref)
+            tables.append(describe(coords, patches.take(rows)))
     joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     joined["loocv_error"] *= error_factor
     write_patch_rows(store, first, joined)
     return {}, {}
 
 
-def write_patch_table(runner: Runner, store: str, fits: FittedPatches, error_factor: float) -> None:
+def write_patch_table(
+    runner: Runner, store: str, coords: WorkingCoordinates, patches: PatchTables, error_factor: float
+) -> None:
     """Write the table of all the patches. `error_factor` takes their errors to the raster's unit."""
     parts_by_chunk: dict[int, list[tuple[Ref, slice]]] = {}  # by the chunk's first row
     start = 0  # the row of the table at which the next batch begins
-    for batch in fits.batches:
-        end = start + sum(batch.summary["statuses"])
-        for first in range(start - start % ROWS, end, ROWS):
+    for ref, count in patches:
+        end = start + count
+        for first in range(start - start % ROWS, end, ROWS) if count else ():
             rows_of_batch = slice(max(first - start, 0), first + ROWS - start)
-            parts_by_chunk.setdefault(first, []).append((batch.ref, rows_of_batch))
+            parts_by_chunk.setdefault(first, []).append((ref, rows_of_batch))
         start = end
     if not parts_by_chunk:
         return
     patch_count = start
-    runner.one(WRITE, start_table, "table", store, fits.coords, patch_count)
+    runner.one(WRITE, start_table, "table", store, coords, patch_count)
     tasks = [
-        Task(f"table-{first}", (store, fits.coords, first, parts, error_factor))
+        Task(f"table-{first}", (store, coords, first, parts, error_factor))
         for first, parts in parts_by_chunk.items()
     ]
     runner.map(WRITE, write_rows, tasks)

@@ -17,6 +17,7 @@ import numpy as np
 from distpu._io.outputs.listings import NO_DETAILS, Details
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import Ref, Workspace
+from distpu._numerics.method import Method
 from distpu._numerics.rbf.patches import STATUSES
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
@@ -37,9 +38,10 @@ class Report(TypedDict, total=False):
 
     points: int  # that were used; a drawn line counts by its vertices
     skipped: dict[str, int]  # the number of rows for each reason
-    repeated: int  # points that were merged into another at the same position
-    conflicting: int  # those of the repeated points that had another value
-    averaged: int  # points that were lost by averaging
+    # The next three are None if the raster was made in parts, since those overlap.
+    repeated: int | None  # points that were merged into another at the same position
+    conflicting: int | None  # those of the repeated points that had another value
+    averaged: int | None  # points that were lost by averaging
     method: str
     kernel: str
     criterion: str | None  # by which the patches were tuned; None if they were not
@@ -62,6 +64,7 @@ class Report(TypedDict, total=False):
     rounding: float  # the most by which z was rounded in the file
     z_range: list[float] | None
     max_distance: float | None
+    updated: float  # the share of the cells that the last update made anew
 
 
 class Findings(NamedTuple):
@@ -134,23 +137,36 @@ def findings(
 
 
 def _basic_report(survey: Survey, merged: Merged, fits: FittedPatches, suspect_count: int) -> Report:
-    """Give the entries that every job's report has."""
+    """Add up what the batches and the index have counted."""
     status_counts = np.zeros(len(STATUSES), np.int64)
     for batch in fits.batches:
         status_counts += batch.summary["statuses"]
-    tuning = fits.method.tuning
-    return {
-        "points": survey.count - survey.added,
-        "skipped": survey.skipped,
+    removed = sum(batch.summary.get("removed", 0) for batch in fits.batches)
+    report = report_of(survey, fits.method, status_counts.tolist(), suspect_count, removed)
+    return report | {
         "repeated": merged.repeated,
         "conflicting": merged.conflicting,
         "averaged": merged.averaged,
-        "method": fits.method.name,
+    }
+
+
+def report_of(
+    survey: Survey, method: Method, status_counts: list[int], suspects: int, removed: int
+) -> Report:
+    """Give the entries that every job's report has. The merged points are not counted."""
+    tuning = method.tuning
+    return {
+        "points": survey.count - survey.added,
+        "skipped": survey.skipped,
+        "repeated": None,
+        "conflicting": None,
+        "averaged": None,
+        "method": method.name,
         "kernel": tuning.kernel,
         "criterion": tuning.criterion if tuning.evaluations else None,
         "expected_rmse": tuning.expected_rmse,
-        "patches": int(status_counts.sum()),
-        "statuses": dict(zip(STATUSES, status_counts.tolist(), strict=True)),
-        "suspects": suspect_count,
-        "removed": sum(batch.summary.get("removed", 0) for batch in fits.batches),
+        "patches": sum(status_counts),
+        "statuses": dict(zip(STATUSES, status_counts, strict=True)),
+        "suspects": suspects,
+        "removed": removed,
     }

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from distpu._geo.tiling import Window
 from distpu._io.locations import staged
 from distpu._io.outputs import cf
 from distpu._io.outputs.checks import Checks
@@ -21,50 +21,37 @@ from distpu._io.outputs.export import READ_BY_GDAL
 from distpu._io.outputs.filled import filled_dataset
 from distpu._io.outputs.geotiff import Blocks, write_geotiff
 from distpu._io.outputs.listings import detail_columns, write_listing
-from distpu._io.outputs.mosaic import tile_name, tiles_folder, write_vrt
+from distpu._io.outputs.mosaic import tiles_folder, write_vrt
 from distpu._io.outputs.writers import write_raster
 from distpu._io.outputs.zarr_store import finish_store
 from distpu._io.rasters.base import Raster
-from distpu._io.store.destination import Destination
-from distpu._io.store.identity import settings_in
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import InMemory, Workspace
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
 from distpu._stages.blending.blend import Blend
-from distpu._stages.fitting.fit import FittedPatches
 from distpu._stages.writing import raster_report
-from distpu._stages.writing.blocks import Place, Result, finish_blocks
-from distpu._stages.writing.patch_table import write_patch_table
+from distpu._stages.writing.blocks import Result, finish_blocks, plan_blocks
+from distpu._stages.writing.output import Output
+from distpu._stages.writing.patch_table import PatchTables, write_patch_table
 from distpu._stages.writing.report import WRITE, Findings, Report
-from distpu._version import __version__
-from distpu._wording import counted, figure, spell, without_secrets
+from distpu._wording import counted, figure, spell
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-@dataclass(frozen=True)
-class Output:
-    """Where a job's results go, and what they say of their origin."""
-
-    destination: Destination | None  # with none, the raster is returned
-    inputs: list[str]  # their paths or URLs
-    identity: dict[str, Any]  # what tells this job from another, including its settings
-    listings: dict[str, str]  # the path of each, by the option that names it
-
-
 def write(
     runner: Runner,
     output: Output,
-    fits: FittedPatches,
+    patches: PatchTables,
     blend: Blend,
     found: Findings,
     voided: Raster | None = None,
 ) -> xr.Dataset | None:
     """Write the raster to its destination, or return it if it has none. Then write the listings.
 
-    `voided` is the raster whose voids were filled, if any.
+    `patches` are for a zarr store's table. `voided` is the raster whose voids were filled, if any.
     """
     reporter = runner.reporter
     context = blend.context
@@ -78,10 +65,10 @@ def write(
     if context.clip:
         raster_report.warn_of_empty_clip(reporter, context.clip, context.target.grid, report["cells"])
 
-    attrs = _attributes(output, blend, report, found, voided)
+    attrs = output.attributes(runner.calibration) | _attributes(blend, report, found, voided)
     raster = None
     if output.destination:
-        _write_file(runner, output.destination, fits, blend, attrs, voided)
+        _write_file(runner, output, patches, blend, attrs, voided)
     else:
         raster = _assemble(runner.workspace, blend, attrs, voided)
     reporter.checkpoint()
@@ -89,17 +76,10 @@ def write(
     return raster
 
 
-def _attributes(
-    output: Output, blend: Blend, report: Report, found: Findings, voided: Raster | None
-) -> dict[str, str]:
-    """Give the raster's attributes. All are text, so that a Dataset can be saved again in any format."""
+def _attributes(blend: Blend, report: Report, found: Findings, voided: Raster | None) -> dict[str, str]:
+    """Give the attributes that say what was found."""
     context = blend.context
-    attrs = {
-        "distpu_version": __version__,
-        "distpu_inputs": json.dumps([without_secrets(url) for url in output.inputs]),
-        "distpu_settings": json.dumps(settings_in(output.identity)),
-        "distpu_report": json.dumps(report),
-    }
+    attrs = {"distpu_report": json.dumps(report)}
     places_and_residuals = found.suspects[:, [0, 1, -1]]
     checks = Checks(places_and_residuals, found.crossings)
     if voided:
@@ -117,7 +97,7 @@ def write_result(
     result: Result,
     attrs: dict[str, str],
     blocks: Blocks,
-    tiles: dict[Place, str],
+    tiles: dict[str, Window],
 ) -> tuple[Summary, Arrays]:
     """Write the output file in the working folder.
 
@@ -128,7 +108,7 @@ def write_result(
     grid = result.grid
     read = result.reader(workspace)
     if format == "mosaic":
-        write_vrt(url, grid, result.bands, attrs, result.block_side, tiles)
+        write_vrt(url, grid, result.bands, attrs, tiles)
     elif format == "geotiff":
         attrs = cf.root_attrs(grid, attrs, complete=True)
         with staged(url) as draft:
@@ -140,13 +120,15 @@ def write_result(
 
 def _write_file(
     runner: Runner,
-    destination: Destination,
-    fits: FittedPatches,
+    output: Output,
+    patches: PatchTables,
     blend: Blend,
     attrs: dict[str, str],
     voided: Raster | None,
 ) -> None:
     """Run the tasks that finish the output in the destination's format."""
+    destination = output.destination
+    assert destination is not None
     context = blend.context
     format = destination.format
     result = _result_of(blend, voided)
@@ -154,18 +136,19 @@ def _write_file(
         store = f"{destination.records}/result.zarr"
         if voided:  # otherwise the blend has written its chunks to the store already
             runner.one(WRITE, write_result, "written", format, result, attrs, {}, {})
-        write_patch_table(runner, store, fits, context.conversion.deviation_factor())
+        write_patch_table(runner, store, context.coords, patches, context.conversion.deviation_factor())
         finish_store(store, attrs)
         return
     blocks: Blocks = {}
     tiles = {}
     if format in READ_BY_GDAL:
-        written = finish_blocks(runner, context, list(blend.chunks), destination, result.voided, blend.blocks)
+        written = blend.blocks or finish_blocks(runner, plan_blocks(result, output, makers={}))
+        result = result._replace(chunks=result.chunks._replace(refs={}))  # the blocks have all that is needed
         if format == "mosaic":
             folder = tiles_folder(Path(destination.url).name)
-            tiles = {place: f"{folder}/{tile_name(place, destination.job)}" for place in written}
+            tiles = {f"{folder}/{name}": window for name, window in written.tiles.items()}
         else:
-            blocks = written
+            blocks = written.records
     runner.one(WRITE, write_result, "written", format, result, attrs, blocks, tiles)
 
 
@@ -208,10 +191,11 @@ def note_suspects(reporter: Reporter, found: Findings) -> None:
     if failed:
         reporter.warn(f"{failed:,} patches could not be solved, and give the mean of their points.")
     if len(found.suspects):
+        count = found.report.get("suspects", len(found.suspects))
         *place, z, residual = found.suspects[0]
         position = ", ".join(figure(coordinate, 10) for coordinate in place)
         reporter.note(
-            f"Suspects: {counted(len(found.suspects), 'point')} at odds with their neighbours, "
+            f"Suspects: {counted(count, 'point')} at odds with their neighbours, "
             f"{found.report.get('removed', 0):,} of them set aside ({spell('suspects')} lists them). The "
             f"worst, ({position}, {figure(z)}), is {figure(abs(residual), 4)} "
             f"{'above' if residual > 0 else 'below'} them."

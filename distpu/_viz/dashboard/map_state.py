@@ -26,7 +26,7 @@ from distpu._runtime.progress import DONE, Status
 from distpu._runtime.watch import Watch
 from distpu._stages.blending.context import chunk_record
 from distpu._stages.blending.map_sources import MAP_SOURCES, MapSources
-from distpu._stages.fitting.fit import Batch
+from distpu._stages.fitting.select import Batch
 from distpu._viz.dashboard.points_read import PointsRead
 from distpu._viz.previews import Extremes, thinned, thinned_window, thinning
 from distpu._viz.sources import SourcePreview, names_in
@@ -143,14 +143,14 @@ class MapState:
     def _read_sources(self, status: Status) -> bool:
         if not (status._batches or status._chunks):
             return False  # sources that are there already are an earlier run's, whose batches may differ
-        if self._sources and ("chunks" in self._sources or not status._chunks):
+        if self._sources:
             return True
         self._workspace = Workspace(self._watch.records)
         if self._workspace.folder:
             sources = json.loads(read_bytes(f"{self._workspace.folder}/{MAP_SOURCES}"))
         else:
             sources = self._cache.get(MAP_SOURCES)
-        if sources and not self._sources:
+        if sources:
             self._begin(sources)
         self._sources = sources or self._sources
         return bool(sources)
@@ -165,6 +165,7 @@ class MapState:
         return self._workspace.load(ref, names=names)
 
     def _begin(self, sources: MapSources) -> None:
+        self._prefix = sources.get("prefix", "") if self._workspace.folder else ""
         self._chart, self.grid = (
             WorkingCoordinates.from_fields(sources["chart"]),
             Grid.from_json(sources["grid"]),
@@ -179,13 +180,13 @@ class MapState:
             self.source_preview = SourcePreview(self.grid.shape, steps)
         if "batches" in sources:
             self._place_patches([Batch(*batch) for batch in sources["batches"]])
-        else:  # a surface that was fitted before
+        elif sources["points"]:  # a surface that was fitted before
             self._adopt(self._describe(sources["points"][0]))
         self.outlines = sources.get("sketch", [])
         refs, self.z_axis = sources["points"], ZAxis(**sources.get("z_axis", {}))
         self.point_step = _step(sum(len(self._load(ref, ["points"])["points"]) for ref in refs), MOST_POINTS)
         kept = (self._load(ref, ["points"])["points"][:: self.point_step] for ref in refs)
-        self.points = np.concatenate([self.place(self._chart.restore(part)) for part in kept])
+        self.points = np.concatenate([self.points, *(self.place(self._chart.restore(part)) for part in kept)])
         self._revise(*self.revisions)
 
     def _place_patches(self, batches: list[Batch]) -> None:
@@ -193,7 +194,7 @@ class MapState:
         self.patch_step = step = _step(int(self._firsts[-1]), MOST_PATCHES)
         parts, before = [self.quads[:0]], 0
         for tile in dict.fromkeys(batch.tile for batch in batches):
-            cover = self._load(f"selected-{tile}", ["centres", "sides"])
+            cover = self._load(f"{self._prefix}selected-{tile}", ["centres", "sides"])
             kept = slice(-before % step, None, step)
             sides = cover["sides"][kept] * self._chart.unit * math.sqrt(step)
             places = self.place(self._chart.restore(cover["centres"][kept]))
@@ -207,7 +208,7 @@ class MapState:
 
     def _read_batches(self, letters: str) -> None:
         for number in _newly_done(letters, self._batches_read):
-            table = self._describe(Batch(*self._sources["batches"][number]).name)
+            table = self._describe(self._prefix + Batch(*self._sources["batches"][number]).name)
             kept = slice(-int(self._firsts[number]) % self.patch_step, None, self.patch_step)
             self.numbers[slice(*self.batch_starts[number : number + 2])] = _numbers(table, kept)
             self._batches_read.add(number)
@@ -236,7 +237,7 @@ class MapState:
     def _read_chunk(self, name: str, row: int, column: int, window: tuple[slice, slice]) -> np.ndarray:
         if self._sources["store"]:
             return read_window(f"{self._workspace.folder}/{self._sources['store']}", name, *window)
-        return self._load(chunk_record(row, column)).get(name, np.empty(0))
+        return self._load(self._prefix + chunk_record(row, column)).get(name, np.empty(0))
 
     def _adopt(self, table: Arrays | None) -> None:
         """Take all the patches from a table of fitted ones."""

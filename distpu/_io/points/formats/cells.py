@@ -7,6 +7,7 @@ finite are counted. The limit is that on any raster's size, which `open_raster` 
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 from distpu._errors import InputError
 from distpu._geo.bounds import Box
+from distpu._geo.tiling import cut_to, shape_of
 from distpu._io.points.cleaning import make_table
 from distpu._io.points.files import File
 from distpu._io.points.source import Piece, PointSource
@@ -48,6 +50,10 @@ class WindowPiece(Piece):
         north, south = grid.north - grid.dy * np.array([self.rows.start, min(self.rows.stop, grid.shape[0])])
         return west, south, east, north
 
+    @property
+    def size(self) -> int:
+        return math.prod(shape_of(cut_to((self.rows, self.columns), self.raster.grid.shape)))
+
     def read(self, frame: Any = None) -> Iterator[RawTable]:
         grid, values = self.raster.grid, self.raster.read(self.rows, self.columns)
         yield _cell_centres(grid.x[self.columns], grid.y[self.rows], values, self.rows.start, self.nodata)
@@ -67,6 +73,29 @@ class MemoryWindowPiece(Piece):
 
     def read(self, frame: Any = None) -> Iterator[RawTable]:
         yield _cell_centres(self.x, self.y, self.values, self.top, self.nodata)
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkedWindowPiece(Piece):
+    """A window of a raster whose values are a Dask array. They are computed only when the piece is read."""
+
+    values: Any
+    window: LabelledRaster  # which has all but the values
+    x: NDArray[np.float64]
+    y: NDArray[np.float64]
+    top: int
+    nodata: float | None
+
+    @property
+    def partition(self) -> Any:
+        return self.values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker is given the computed values, and must not be sent their graph as well.
+        return ChunkedWindowPiece, (None, self.window, self.x, self.y, self.top, self.nodata)
+
+    def read(self, frame: Any = None) -> Iterator[RawTable]:
+        yield _cell_centres(self.x, self.y, self.window.holding(frame).read(), self.top, self.nodata)
 
 
 def _cell_centres(
@@ -106,6 +135,13 @@ def open_cells(source: Any, options: ReadOptions) -> PointSource:
     for rows, columns in windows:
         if raster.path is not None:
             pieces.append(WindowPiece(raster, rows, columns, options.nodata))
+            continue
+        if isinstance(raster, LabelledRaster) and raster.is_chunked:
+            values, window = raster.chunked_window(cut_to((rows, columns), grid.shape))
+            pieces.append(
+                ChunkedWindowPiece(values, window, grid.x[columns], grid.y[rows], rows.start, options.nodata)
+            )
+            contents.update(f"{values.name} {window.grid.bounds} {window.scale} {window.offset}".encode())
             continue
         arrays = grid.x[columns], grid.y[rows], raster.read(rows, columns)
         for array in arrays:

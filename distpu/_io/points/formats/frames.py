@@ -1,4 +1,4 @@
-"""Tables in memory: arrays, dicts, Arrow tables, and pandas, GeoPandas and Dask DataFrames."""
+"""Tables in memory: arrays, dicts, Arrow tables, DataFrames, and Dask's arrays and DataFrames."""
 
 from __future__ import annotations
 
@@ -65,6 +65,10 @@ class PartitionPiece(Piece):
         return PartitionPiece, (None, self.positions, self.options, self.label)
 
     def read(self, frame: Any = None) -> Iterator[RawTable]:
+        if isinstance(frame, np.ndarray):
+            import pandas as pd
+
+            frame = pd.DataFrame(np.ma.filled(np.ma.asarray(frame, dtype=np.float64), np.nan))
         for start, stop in spans(len(frame), POINTS_PER_PIECE):
             columns = {role: to_arrow(frame.iloc[start:stop, at]) for role, at in self.positions.items()}
             arrays = convert_arrow(columns, self.options, self.label, start)
@@ -80,11 +84,14 @@ def open_array(source: Any, options: ReadOptions) -> PointSource:
     if isinstance(source, tuple) and len(source) == 3 and options.z is None:
         shapes = {np.shape(part) for part in source}
         if len(shapes) == 1 and shapes.isdisjoint({(), (3,)}):  # (x, y, z); three of three are rows
-            source = np.ma.column_stack([np.ma.ravel(part) for part in source])
+            source = _as_columns(source)
     try:
         if np.iscomplexobj(source):
             raise TypeError("it is complex")
-        array = np.ma.filled(np.ma.asarray(source, dtype=np.float64), np.nan)
+        if _is_chunked(source):
+            array = getattr(source, "data", source).astype(np.float64)
+        else:
+            array = np.ma.filled(np.ma.asarray(source, dtype=np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The source, of type {type(source).__name__}, is not an array of real numbers ({error}). "
@@ -98,6 +105,8 @@ def open_array(source: Any, options: ReadOptions) -> PointSource:
         )
     if options.x is None and options.y is None and str(options.z) not in ("1", "2"):
         options = replace(options, x=1, y=2)
+    if _is_chunked(array):
+        return _open_dask_array(array, options)
     samples = [Column(None, True, values) for values in array[:SAMPLE_ROWS].T]
     choice = choose_columns(samples, options, "the array")
     columns: dict[str, NDArray[Any]] = {role: array[:, at] for role, at in choice.positions.items()}
@@ -107,6 +116,28 @@ def open_array(source: Any, options: ReadOptions) -> PointSource:
     if isinstance(source, tuple) and array.shape == (3, 3):
         choice.warnings.append("The source is read as three rows of x, y and z, but could also be (x, y, z).")
     return _memory_source(columns, choice, options)
+
+
+def _is_chunked(array: Any) -> bool:
+    """Say whether it is a Dask array, or a DataArray that holds one."""
+    return hasattr(array, "__dask_graph__") and getattr(array, "chunks", None) is not None
+
+
+def _as_columns(parts: tuple[Any, ...]) -> Any:
+    """Put x, y and z side by side. If any is a Dask array, so is the result."""
+    if any(map(_is_chunked, parts)):
+        return np.stack([np.ravel(part.data if hasattr(part, "dims") else part) for part in parts], axis=1)
+    return np.ma.column_stack([np.ma.ravel(part) for part in parts])
+
+
+def _open_dask_array(array: Any, options: ReadOptions) -> PointSource:
+    """Each block of rows is one piece."""
+    choice = choose_columns([Column(None, True)] * array.shape[1], options, "the array")
+    pieces = [
+        PartitionPiece(block, choice.positions, options, f"block {at} of the array")
+        for at, block in enumerate(array.rechunk({1: -1}).to_delayed().ravel())
+    ]
+    return replace(choice.source(pieces), fingerprint=digest(array.name))
 
 
 def open_mapping(columns: Mapping[Any, Any], options: ReadOptions) -> PointSource:
@@ -125,7 +156,10 @@ def open_mapping(columns: Mapping[Any, Any], options: ReadOptions) -> PointSourc
 def open_dataset(source: Any, options: ReadOptions) -> PointSource:
     """An xarray Dataset whose variables run along one dimension."""
     along = {str(name): each for name, each in source.variables.items() if each.ndim == 1}
-    opened = open_mapping({name: each.values for name, each in along.items()}, options)
+    if any(map(_is_chunked, along.values())):
+        opened = open_dask_frame(source.unify_chunks().to_dask_dataframe()[list(along)], options)
+    else:
+        opened = open_mapping({name: each.values for name, each in along.items()}, options)
     attributes = {str(name): each.encoding | each.attrs for name, each in source.variables.items()}
     return with_cf_meaning(opened, attributes, source.attrs, "the Dataset", options.crs is not None)
 

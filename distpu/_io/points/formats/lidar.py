@@ -70,6 +70,10 @@ class LidarPiece(Piece):
         is_of_these_axes = (self.dimensions["x"], self.dimensions["y"]) == ("x", "y")
         return self.stated_bounds if is_of_these_axes and west < east and south < north else None
 
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
     def read(self, frame: Any = None) -> Iterator[RawTable]:
         with _reader(self.file) as reader:
             points = reader.read(self.start, self.stop)

@@ -48,27 +48,16 @@ class ParquetPiece(Piece):
     names: dict[str, str]
     options: ReadOptions
     geometry: str | None
+    rows: int
+    stated_bounds: Box | None
 
     @property
     def bounds(self) -> Box | None:
-        """From the statistics of its row groups."""
-        if self.geometry:
-            return None
-        with self.file.open() as stream:
-            metadata = _open(stream).metadata
-        groups = [metadata.row_group(number) for number in self.row_groups]
-        columns = [group.column(number) for group in groups for number in range(group.num_columns)]
-        ranges = []
-        for role in "xy":
-            stated = [column.statistics for column in columns if column.path_in_schema == self.names[role]]
-            if not (
-                stated
-                and all(each and each.has_min_max and isinstance(each.min, int | float) for each in stated)
-            ):
-                return None
-            ranges.append((min(each.min for each in stated), max(each.max for each in stated)))
-        (west, east), (south, north) = ranges
-        return west, south, east, north
+        return self.stated_bounds
+
+    @property
+    def size(self) -> int:
+        return self.rows
 
     def read(self, frame: Any = None) -> Iterator[RawTable]:
         wanted = list(self.names.values())
@@ -97,6 +86,22 @@ class ParquetPiece(Piece):
 def _open(stream: Any) -> Any:
     # Buffered, so that a huge row group is never in memory whole.
     return pq.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
+
+
+def _stated_bounds(metadata: Any, row_groups: range, names: dict[str, str]) -> Box | None:
+    """Give the box that the statistics of these row groups state, if they have any."""
+    groups = [metadata.row_group(number) for number in row_groups]
+    columns = [group.column(number) for group in groups for number in range(group.num_columns)]
+    ranges = []
+    for role in "xy":
+        stated = [column.statistics for column in columns if column.path_in_schema == names[role]]
+        if not (
+            stated and all(each and each.has_min_max and isinstance(each.min, int | float) for each in stated)
+        ):
+            return None
+        ranges.append((min(each.min for each in stated), max(each.max for each in stated)))
+    (west, east), (south, north) = ranges
+    return west, south, east, north
 
 
 def _native_geometry(parquet: Any) -> GeometryColumn | None:
@@ -140,8 +145,12 @@ def open_parquet(file: File, options: ReadOptions) -> PointSource:
     for stop, size in enumerate(sizes, start=1):
         rows += size
         if stop == len(sizes) or rows + sizes[stop] > 1.1 * POINTS_PER_PIECE:
+            groups = range(start, stop)
+            bounds = None if geometry else _stated_bounds(parquet.metadata, groups, chosen)
             pieces.append(
-                ParquetPiece(file, range(start, stop), first_row, chosen, options, geometry and geometry.name)
+                ParquetPiece(
+                    file, groups, first_row, chosen, options, geometry and geometry.name, rows, bounds
+                )
             )
             start, first_row, rows = stop, first_row + rows, 0
     source = replace(choice.source(pieces), rows=sum(sizes))

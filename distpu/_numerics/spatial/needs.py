@@ -1,0 +1,158 @@
+"""Work out from which ground a part of the surface was made.
+
+A patch walks outward until it has enough points, so nobody can say beforehand how far it will look. But each
+walk notes how far it went. From those *looks*, a job learns which points each block of its raster depends on.
+If the points within the block's *need* are the same, the block is the same, bit for bit. That tells an update
+what to redo, and proves that a part of a large job has read enough around itself.
+
+Two kinds of table sum up the looks of many patches:
+
+- A *link* is two boxes, with the shape (2, 2, coordinate): the ground that some patches shape, and the ground
+  that they looked at.
+- A *margin* has the same shape. Its first box holds some points that the screen has judged. Its second is the
+  first, widened by the furthest that the screen looked from any of those.
+
+All are in working coordinates. See `boxes.py`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from distpu._numerics.spatial import boxes, gaps
+from distpu._numerics.spatial.coordinates import WorkingCoordinates
+from distpu._numerics.spatial.cover import Cover
+
+Looks = Sequence[tuple[np.ndarray, np.ndarray]]  # as in `Neighbourhood`
+
+# A walk sees representatives. Which point represents a quad depends on all of the quad, whose diagonal is at
+# most this share of the walk's radius.
+_BEYOND_A_WALK = 0.3
+# Whether a patch's quad exists, and how wide its ball is, depends on the ball around the quad's parent. That
+# reaches so many sides of the quad from its centre.
+_PARENTS_BALL = 4.2
+# A patch, its twins and the marks of its outliers shape the surface up to so many sides from its centre.
+PATCH_REACH = 2.8
+_DEPTHS_IN_A_GROUP = 2  # the patches of a quad so many depths above their own share a row of a table
+
+
+def _furthest_looks(coords: WorkingCoordinates, cover: Cover, looks: Looks) -> np.ndarray:
+    """Give the distance from each patch's centre within which it may have used a point.
+
+    A walk belongs to the quad in which it starts. The twins of a quad share all its walks.
+    """
+    furthest = np.maximum(_PARENTS_BALL * cover.sides, cover.gaps + 2 * cover.radii)
+    may_be_empty = cover.gaps > cover.sides / 2  # such a quad was tested for being enclosed
+    furthest[may_be_empty] = np.maximum(furthest, gaps.FURTHEST_LOOK * cover.gaps)[may_be_empty]
+    for places, radii in looks:
+        codes = coords.locate(places)
+        last = np.searchsorted(cover.codes, codes, side="right") - 1
+        is_inside = (last >= 0) & (codes - cover.codes[last] < coords.code_span(cover.depth[last]))
+        last = last[is_inside]
+        offsets = np.linalg.norm(places[is_inside] - cover.centres[last], axis=1)
+        np.maximum.at(furthest, last, offsets + (1 + _BEYOND_A_WALK) * radii[is_inside])
+    last_of_quad = np.searchsorted(cover.codes, cover.codes, side="right") - 1
+    offsets = np.linalg.norm(cover.centres - cover.centres[last_of_quad], axis=1)
+    return np.maximum(furthest, furthest[last_of_quad] + offsets)
+
+
+def _groups(coords: WorkingCoordinates, cover: Cover) -> tuple[np.ndarray, int]:
+    """Number each patch by its group of neighbours of the same size. Also give the number of groups."""
+    spans = coords.code_span(np.maximum(cover.depth - _DEPTHS_IN_A_GROUP, 0))
+    # A quad has the same code as its first child. But the code halfway through its span is its own.
+    distinct, numbers = np.unique(cover.codes - cover.codes % spans + spans // 2, return_inverse=True)
+    return numbers, len(distinct)
+
+
+def _joined_by_group(each: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """Give the box around each group of boxes."""
+    joined = boxes.widened(np.zeros((count, *each.shape[1:])), -np.inf)
+    boxes.enclose(joined, groups, each)
+    return joined
+
+
+def links_of(coords: WorkingCoordinates, cover: Cover, looks: Looks, reach: np.ndarray) -> np.ndarray:
+    """Give the links of some patches, each of which shapes the surface within its `reach`."""
+    if not len(cover.codes):
+        return no_links(cover.centres.shape[1])
+    groups, count = _groups(coords, cover)
+    shaped = boxes.around(cover.centres, reach)
+    seen = boxes.around(cover.centres, _furthest_looks(coords, cover, looks))
+    return np.stack([_joined_by_group(each, groups, count) for each in (shaped, seen)], axis=1)
+
+
+def links_at(places: np.ndarray, reach: np.ndarray, looks: np.ndarray) -> np.ndarray:
+    """Give a link for each walk from these places, which shapes the surface within its `reach`."""
+    return np.stack([boxes.around(places, reach), boxes.around(places, (1 + _BEYOND_A_WALK) * looks)], axis=1)
+
+
+def no_links(coordinates: int) -> np.ndarray:
+    return np.empty((0, 2, 2, coordinates))
+
+
+def margins_of(coords: WorkingCoordinates, cover: Cover, looks: Looks) -> np.ndarray:
+    """Give the margins of the points that these patches own and have judged."""
+    has_walked = np.zeros(len(cover.codes), bool)  # a patch that owns no point has not
+    for places, _ in looks:
+        has_walked[np.searchsorted(cover.codes, coords.locate(places), side="right") - 1] = True
+    half_diagonals = (cover.sides * math.sqrt(coords.axes) / 2)[has_walked]
+    furthest = _furthest_looks(coords, cover, looks)[has_walked] + half_diagonals
+    cover = cover.take(has_walked)
+    groups, count = _groups(coords, cover)
+    judged = _joined_by_group(boxes.around(cover.centres, half_diagonals), groups, count)
+    widths = np.zeros(count)
+    np.maximum.at(widths, groups, furthest)
+    return np.stack([judged, boxes.widened(judged, widths)], axis=1)
+
+
+def margins_at(points: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Give the margins of single points."""
+    return np.stack([boxes.around(points, 0.0), boxes.around(points, widths)], axis=1)
+
+
+def looks_for_holes(coords: WorkingCoordinates, cover: Cover, near: float) -> np.ndarray:
+    """Give, for each quad that is or might become a hole: its centre, its side and the widest gap in it.
+
+    `near` is as in `gaps.holes`.
+    """
+    widest_gaps = cover.gaps + cover.sides / math.sqrt(2)
+    is_wide = (widest_gaps > near) & (coords.axes == 2)
+    return np.column_stack([cover.centres, cover.sides, widest_gaps])[is_wide]
+
+
+def links_of_holes(quads: np.ndarray, widest: float) -> np.ndarray:
+    """Give the links of these rows of `looks_for_holes`. No hole's radius is over `widest`."""
+    centres = quads[:, :-2]
+    sides, widest_gaps = quads[:, -2:].T
+    radii = np.minimum(widest_gaps, widest)
+    reach = gaps.HOLE_REACH * radii + sides
+    looks = np.maximum(gaps.FURTHEST_LOOK * radii + sides, _PARENTS_BALL * sides)
+    return links_at(centres, reach, looks)
+
+
+def seen_by(blocks: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """Give, for each of these boxes, a box that holds it and all that its patches have looked at."""
+    rows, others = boxes.meeting(blocks, links[:, 0])
+    seen = blocks.copy()
+    boxes.enclose(seen, rows, links[others, 1])
+    return seen
+
+
+def through_the_screen(seen: np.ndarray, steps: Sequence[np.ndarray]) -> np.ndarray:
+    """Widen boxes of the points that were `seen`, to hold all that decided whether those were outliers.
+
+    `steps` has the margins of each step of the screen, in their order. A later step depends on the earlier.
+    """
+    for margins in reversed(steps):
+        rows, others = boxes.meeting(seen, margins[:, 0])
+        widths = np.zeros(len(seen))
+        np.maximum.at(widths, rows, (margins[:, 0, 0, 0] - margins[:, 1, 0, 0])[others])
+        # Both of these hold all that matters, so what they share does too.
+        widened = boxes.widened(seen, widths)
+        enclosing = seen.copy()
+        boxes.enclose(enclosing, rows, margins[others, 1])
+        seen = boxes.shared(widened, enclosing)
+    return seen

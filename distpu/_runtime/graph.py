@@ -1,0 +1,80 @@
+"""A graph of tasks, as the stages describe it and as Dask is given it.
+
+A *round* is all the tasks of one step. A task may wait for tasks of earlier rounds, which it names. A
+*bundle* is a run of one round's tasks that travel as one Dask task. Unless there are many threads, it has
+only one.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from distpu._runtime.progress import Stage
+from distpu._runtime.tasks import Step, Task
+
+# A task takes about a tenth of a second, and a scheduler passes about a thousand a second. So one task at a
+# time keeps this many threads busy, with room to spare. For more threads, tasks travel in bundles.
+_THREADS_FED_SINGLY = 32
+
+
+class Round(NamedTuple):
+    """The tasks of one step."""
+
+    stage: Stage | None  # under which their progress is shown, if it is
+    step: Step[Any]
+    tasks: Sequence[Task]
+    is_drawn: bool = False  # whether a map reads their records
+    may_bundle: bool = True  # not if they take seconds each, or if each waits for very different ones
+
+
+@dataclass(eq=False)
+class Bundle:
+    """Some tasks of one round."""
+
+    round: int  # its number
+    numbers: range  # of the tasks, within the round
+    earlier: list[Bundle] = field(default_factory=list)  # those that it waits for
+
+
+def bundle_size(tasks: int, threads: int) -> int:
+    """How many tasks make one Dask task.
+
+    Every thread gets the same number of bundles, as nearly as can be.
+    """
+    if threads <= _THREADS_FED_SINGLY:
+        return 1
+    turns = math.ceil(tasks / threads)  # that each thread must take
+    bundles = math.ceil(turns / math.ceil(threads / _THREADS_FED_SINGLY))
+    return max(math.ceil(turns / max(bundles, 1)), 1)
+
+
+def bundles_of(rounds: Sequence[Round], threads: int) -> list[Bundle]:
+    """Divide the rounds into bundles, in an order in which they can run.
+
+    Each comes as soon as possible after those that it waits for. So if a large graph is submitted in parts,
+    every part finishes some results, and lets their working files go.
+    """
+    by_round: list[list[Bundle]] = []
+    bundle_of_task: dict[str, Bundle] = {}
+    for number, each in enumerate(rounds):
+        size = bundle_size(len(each.tasks), threads) if each.may_bundle else 1
+        numbers = range(len(each.tasks))
+        by_round.append([Bundle(number, numbers[first : first + size]) for first in numbers[::size]])
+        for bundle in by_round[-1]:
+            tasks = [each.tasks[task] for task in bundle.numbers]
+            awaited = [bundle_of_task[name] for task in tasks for name in (*task.needs, *task.after)]
+            bundle.earlier = list(dict.fromkeys(awaited))
+            bundle_of_task.update((task.name, bundle) for task in tasks)
+    return _in_running_order([bundle for bundles in by_round for bundle in bundles])
+
+
+def _in_running_order(bundles: list[Bundle]) -> list[Bundle]:
+    """Keep the order of the bundles that wait for none. Put each other after the last that it waits for."""
+    position: dict[Bundle, tuple[int, int]] = {}
+    for number, bundle in enumerate(bundles):
+        last_root = max((position[earlier][0] for earlier in bundle.earlier), default=number)
+        position[bundle] = (last_root, number)
+    return sorted(bundles, key=position.__getitem__)

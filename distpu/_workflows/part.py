@@ -1,0 +1,257 @@
+"""Making one part of a raster: a small job of its own, on the points in a region around the part.
+
+It runs the usual stages with the whole job's calibration. Then it works out what each of its chunks has
+depended on. If that lies within the region, the chunk is just what a job on all the points would have made.
+Any other chunk is made again from a wider region.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
+
+import numpy as np
+
+from distpu._geo.tiling import Place, grid_of
+from distpu._io.points.inputs import Input
+from distpu._io.store.calibration import Calibration
+from distpu._io.store.records import Arrays
+from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
+from distpu._numerics.spatial import boxes
+from distpu._options import Options
+from distpu._runtime.progress import Stage
+from distpu._runtime.runner import Runner
+from distpu._stages.blending.blend import PointTiles, blend, plan_blend
+from distpu._stages.blending.chunk import ChunkSummary
+from distpu._stages.blending.context import BlendContext, chunk_record
+from distpu._stages.fitting.fit import BatchSummary, fit_round
+from distpu._stages.fitting.select import select
+from distpu._stages.parts import accounts
+from distpu._stages.parts.accounts import Layout, Looks
+from distpu._stages.parts.regions import Reading, Region, tables_in_region
+from distpu._stages.planning.target import GridRequest
+from distpu._stages.reading.survey import PieceSummary, Survey, survey_of
+from distpu._stages.reducing.bins import Bins
+from distpu._stages.reducing.reduce import list_cells, reduce
+from distpu._stages.writing.report import WRITE
+from distpu._workflows.planning import plan_patches
+
+FEWEST_POINTS = 8  # a region with fewer is widened before any patch is fitted
+# A margin that was too narrow grows to a little more than what was needed, but within these factors. What is
+# needed is overrated if points are missing.
+_SPARE_MARGIN = 1.15
+_LEAST_GROWTH = 1.3
+_MOST_GROWTH = 2.5
+# A map draws a job in parts by its finished chunks alone, so these have no details.
+_FIT = Stage("fit", "patches")
+_BLEND = Stage("blend", "chunks")
+
+
+@dataclass(frozen=True)
+class WholeJob:
+    """All that a part needs to know of its job. A worker holds one copy, for all its parts."""
+
+    source: Input  # with only its frame and its systems
+    options: Options
+    wanted: GridRequest
+    calibration: Calibration
+    context: BlendContext
+    layout: Layout
+    bins: Bins | None
+    readings: list[Reading]  # of the pieces that may have points
+    piece_boxes: np.ndarray  # for each of those
+    lists_patches: bool  # whether the output has a table of the patches
+
+    def readings_in(self, box: np.ndarray) -> list[Reading]:
+        return [self.readings[row] for row in np.sort(boxes.meeting(box[None], self.piece_boxes)[1])]
+
+    def margins_for(self, chunk_boxes: np.ndarray, needs: np.ndarray) -> np.ndarray:
+        """Give how far beyond the box around these chunks each of their needs holds a piece of the input."""
+        part = boxes.whole(chunk_boxes)
+        rows, pieces = boxes.meeting(needs, self.piece_boxes)
+        needed = boxes.shared(needs[rows], self.piece_boxes[pieces])
+        margins = np.zeros(len(needs))
+        np.maximum.at(margins, rows, np.maximum(part[0] - needed[:, 0], needed[:, 1] - part[1]).max(axis=1))
+        return margins
+
+
+class PartSummary(TypedDict):
+    """What the driver learns of a part. The part's own arrays are its rows of the table of patches."""
+
+    chunks: list[tuple[Place, Ref, ChunkSummary]]
+    patches: int  # the number of those rows
+    worst: list[list[float]]  # its worst suspects
+    warnings: list[str]
+    # For the error of a volume. They take in the margin too.
+    noise: list[list[int]]
+    noise_in_std: list[list[int]]
+    area: float
+    points: int
+
+
+@dataclass
+class _Attempt:
+    """What one region has given. `chunks` has every chunk that was asked for, even an empty one."""
+
+    chunks: dict[Place, ChunkSummary]
+    refs: dict[Place, Ref] = field(default_factory=dict)
+    batches: list[Record[BatchSummary]] = field(default_factory=list)
+    looks: Looks = field(default_factory=Looks)
+    reach: float = 0.0
+    area: float = 0.0
+    points: int = 0
+
+
+def part_task(
+    workspace: Workspace,
+    job: InMemory,
+    places: list[Place],
+    margin: float,
+    numbers: list[int],
+    *read: Record[PieceSummary],
+) -> tuple[PartSummary, Arrays]:
+    """Make a part within one task. The pieces with these `numbers` have been `read`."""
+    whole = unwrap(job)
+    records = dict(zip(numbers, read, strict=True))
+    return make_part(Runner.inline(whole.calibration), workspace, whole, places, margin, records)
+
+
+def make_part(
+    runner: Runner,
+    workspace: Workspace,
+    job: WholeJob,
+    places: list[Place],
+    margin: float,
+    read: Mapping[int, Record[PieceSummary]],
+) -> tuple[PartSummary, Arrays]:
+    """Make the chunks at these places, and keep them in the whole job's `workspace`.
+
+    The `runner` does the work, and has records of its own. The first region reaches a `margin` beyond the
+    chunks. `read` has the records of the pieces whose tables are in the workspace.
+    """
+    summary = PartSummary(
+        chunks=[], patches=0, worst=[], warnings=[], noise=[], noise_in_std=[], area=0.0, points=0
+    )
+    tables = []
+    for number in itertools.count():
+        own = runner.apart(f"{number}-")
+        chunk_boxes = job.layout.boxes_of(places)
+        region = Region(job.layout.coords, boxes.widened(boxes.whole(chunk_boxes)[None], margin)[0])
+        with runner.reporter.holding_back() as warnings:
+            attempt, needs = _make_from(own, workspace, job, places, region, read)
+        margins = job.margins_for(chunk_boxes, needs)
+        is_sure = margins <= margin
+        if is_sure.any():
+            tables.append(_keep_chunks(own, workspace, job, attempt, needs, is_sure, summary))
+            summary["warnings"] += warnings
+        own.workspace.forget_all()
+        if is_sure.all():
+            break
+        places = list(itertools.compress(places, ~is_sure))
+        needed = job.margins_for(chunk_boxes[~is_sure], needs[~is_sure]).max()
+        margin = float(np.clip(_SPARE_MARGIN * needed, _LEAST_GROWTH * margin, _MOST_GROWTH * margin))
+        del attempt  # so that its records are freed before the next are made
+
+    table = accounts.joined_tables(tables)
+    summary["patches"] = len(table.get("status", ()))
+    return summary, table
+
+
+def _make_from(
+    runner: Runner,
+    workspace: Workspace,
+    job: WholeJob,
+    places: list[Place],
+    region: Region,
+    read: Mapping[int, Record[PieceSummary]],
+) -> tuple[_Attempt, np.ndarray]:
+    """Make these chunks from the points in a region, and give their needs too."""
+    attempt = _Attempt({place: ChunkSummary(cells=0) for place in places})
+    parts = tables_in_region(runner, workspace, job.readings_in(region.box), read, region)
+    if parts:
+        survey = survey_of(parts, job.source.crs_pair)
+        is_too_small = survey.count < FEWEST_POINTS or (survey.lower == survey.upper).all()
+        if is_too_small and not boxes.lie_within(job.piece_boxes, region.box).all():
+            return attempt, boxes.widened(job.layout.boxes_of(places), math.inf)
+        _run_stages(runner, job, survey, attempt)
+    elif math.isinf(job.layout.target.max_distance):
+        return attempt, boxes.widened(job.layout.boxes_of(places), math.inf)
+    return attempt, accounts.needs_of(runner, job.layout, attempt.chunks, attempt.looks)
+
+
+def _run_stages(runner: Runner, job: WholeJob, survey: Survey, attempt: _Attempt) -> None:
+    """Go from a region's points to the chunks of the `attempt`, on the grid that just holds those."""
+    layout, options, wanted = job.layout, job.options, job.wanted
+    first, last = (
+        tuple(corner) for corner in np.quantile(list(attempt.chunks), [0, 1], axis=0).astype(int).tolist()
+    )
+    (top, left), (bottom, right) = (layout.tiling.window(place, layout.grid.shape) for place in (first, last))
+    grid = grid_of(layout.grid, (slice(top.start, bottom.stop), slice(left.start, right.stop)))
+
+    reduction = reduce(runner, survey, options, wanted, grid, job.bins)
+    planned, _ = plan_patches(runner, reduction.survey, options, job.source.frame)
+    target = wanted.target_on(grid, layout.coords, planned.reach)._replace(finds_needs=True)
+    occupied = list_cells(runner, reduction, options, wanted, grid)
+    del reduction
+    selection = select(runner, planned, target, patches_per_task=options.run.patches_per_task)
+
+    fitting = fit_round(planned, selection, _FIT, lists_links=True)
+    context = replace(job.context, target=target)
+    blending = plan_blend(context, fitting, selection.reaches, PointTiles.of(planned), occupied=occupied)
+    blended = blend(runner, replace(blending, chunks=blending.chunks._replace(stage=_BLEND, is_drawn=False)))
+
+    for (row, column), record in blended.chunks.items():
+        place = (first[0] + row, first[1] + column)
+        if place in attempt.chunks:
+            attempt.chunks[place] = record.summary
+            attempt.refs[place] = record.ref
+    attempt.batches = list(blended.batches)
+    attempt.looks = Looks.of(planned, selection.tiles, [batch.ref for batch in blended.batches])
+    attempt.reach = target.max_distance
+    attempt.area = planned.spacing.area
+    attempt.points = planned.spacing.points
+
+
+def _keep_chunks(
+    runner: Runner,
+    workspace: Workspace,
+    job: WholeJob,
+    attempt: _Attempt,
+    needs: np.ndarray,
+    is_sure: np.ndarray,
+    summary: PartSummary,
+) -> Arrays:
+    """Keep the sure chunks in the `workspace`, and add them to the `summary`. Give their patches."""
+    chunks = dict(itertools.compress(attempt.chunks.items(), is_sure))
+    refs = [batch.ref for batch in attempt.batches]
+    counted = runner.one(
+        WRITE, accounts.count_patches, "counted", job.layout, list(chunks), refs, job.lists_patches
+    )
+    for place, own in accounts.with_accounts(chunks, needs[is_sure], counted.summary, attempt.reach).items():
+        arrays = {name: np.empty((0, 0)) for name in job.context.variables}
+        if place in attempt.refs:
+            arrays = runner.workspace.load(attempt.refs[place])
+        summary["chunks"].append((place, workspace.keep(chunk_record(*place), own, arrays).ref, own))
+
+    summary["worst"] = accounts.worst_suspects(
+        [np.array(summary["worst"]), np.array(counted.summary["worst"])]
+    ).tolist()
+    summary["noise"] = _added([summary["noise"], *(batch.summary["noise"] for batch in attempt.batches)])
+    summary["noise_in_std"] = _added(
+        [summary["noise_in_std"], *(batch.summary["noise_in_std"] for batch in attempt.batches)]
+    )
+    summary["area"] += attempt.area
+    summary["points"] += attempt.points
+    return {name: column.copy() for name, column in runner.workspace.load(counted.ref).items()}
+
+
+def _added(histograms: list[Any]) -> list[list[int]]:
+    """Add up histograms whose rows are a bin and a count."""
+    totals: Counter[int] = Counter()
+    for histogram in histograms:
+        totals.update(dict(histogram))
+    return [list(row) for row in sorted(totals.items())]

@@ -1,0 +1,152 @@
+"""The workflow of a large input that is already in tiles: calibrate on a sample, then make it in parts.
+
+The headers say where each piece lies, so the points need no sorting, and a piece that is far from the raster
+is never read. The memory and the working files do not grow with the survey.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from distpu._geo.grid import Grid
+from distpu._geo.tiling import Tiling
+from distpu._io.points.inputs import Input
+from distpu._io.points.source import check_tiled_points
+from distpu._io.store.calibration import Calibration
+from distpu._io.store.ledger import PieceEntry
+from distpu._options import Options
+from distpu._runtime.runner import Runner
+from distpu._stages.calibrating import check_suits, grow_to_hold
+from distpu._stages.parts import catalogue
+from distpu._stages.parts.catalogue import Tiles
+from distpu._stages.parts.changes import chunks_near, parts_of
+from distpu._stages.parts.regions import NotTiledError, Reading, read_tile, tables_in_region
+from distpu._stages.planning.target import GridRequest
+from distpu._stages.reading.read import READ
+from distpu._stages.reading.survey import Survey, survey_of
+from distpu._stages.reducing.bins import Bins
+from distpu._stages.reducing.reduce import bins_beforehand, reduce
+from distpu._wording import counted
+from distpu._workflows.in_parts import Parts, describe_job, make_in_parts
+from distpu._workflows.part import FEWEST_POINTS
+from distpu._workflows.planning import plan_patches
+from distpu._workflows.request import Request
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A part has about so many points after reduction, which leaves at most the second number in a cell.
+POINTS_PER_PART = 800_000
+_REDUCED_POINTS_PER_CELL = 1.4
+_CHUNKS_ACROSS_A_PART = 6  # or up to twice as many, since a chunk's side is a power of two
+_LEAST_CHUNK_SIDE = 128
+_GREATEST_CHUNK_SIDE = 1024
+_GREATEST_PART_SIDE = 4096  # cells
+
+
+def tiles_of(source: Input, options: Options, wanted: GridRequest) -> Tiles | None:
+    """Give the input's tiles, if the job is to be made from them in parts."""
+    if catalogue.reason_to_work_whole(source, options) or wanted.binning_beforehand() is None:
+        return None
+    return catalogue.tiles_to_grid_in_parts(source, _bounds_of(options))
+
+
+def _bounds_of(options: Options) -> tuple[float, float, float, float] | None:
+    return options.grid.like.bounds if options.grid.like else options.grid.bounds
+
+
+def entries_as_stated(source: Input, tiles: Tiles) -> dict[str, PieceEntry]:
+    """Give a ledger's entry for each piece, from its header."""
+    return {
+        key: PieceEntry(file=file, rectangle=rectangle, parts=None)
+        for (key, file), rectangle in zip(
+            catalogue.piece_keys(source).items(), tiles.with_slack.tolist(), strict=True
+        )
+    }
+
+
+def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) -> xr.Dataset | None:
+    """Grid a tiled input. Raises `NotTiledError` if its points turn out not to allow that."""
+    options = request.options
+    check_tiled_points(int(tiles.sizes.sum()))
+    extent = tiles.as_survey(source)
+    wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid).calibrated(runner.calibration)
+    grid = wanted.provisional_grid(extent)
+    request.check_tiles(grid)
+    request.check_room(grid)
+    check_suits(runner.calibration, source.frame, options, axes=2)
+    if runner.calibration.is_given:
+        grow_to_hold(runner.calibration, extent.lower, extent.upper)
+    else:
+        _calibrate(runner, source, options, wanted, tiles, extent)
+    if reason := catalogue.reason_in_the_points([], runner.calibration):
+        raise NotTiledError(reason)
+    runner.calibration.settle("averages_cells", lambda: True)
+    runner.calibration.settle("cells", lambda: wanted.binning(grid, extent.extent))
+    wanted = wanted.calibrated(runner.calibration)
+
+    bins = bins_beforehand(options, wanted, runner.calibration)
+    chunk, across = part_size(tiles.rows_per_area, grid, bins)
+    pieces = entries_as_stated(source, tiles)
+    job = describe_job(
+        runner, request, source, wanted, bins, extent, grid, Tiling(chunk, chunk), pieces, True
+    )
+    groups = parts_of(
+        chunks_near(job.layout, job.piece_boxes, job.layout.target.max_distance), job.layout.tiling, across
+    )
+    runner.reporter.note(
+        f"Tiles: the raster is made in {counted(len(groups), 'part')}, each from the tiles near it."
+    )
+    return make_in_parts(runner, request, source, Parts(job, pieces, True, groups, across))
+
+
+def part_size(rows_per_area: float, grid: Grid, bins: Bins | None) -> tuple[int, int]:
+    """Give the side of a chunk in cells, and the number of chunks along the side of a part."""
+    points_per_cell = rows_per_area * grid.dx * grid.dy
+    if bins is not None and bins.reduce != "median":  # a median needs every point
+        points_per_cell = min(points_per_cell, _REDUCED_POINTS_PER_CELL)
+    side = min(math.sqrt(POINTS_PER_PART / points_per_cell), _GREATEST_PART_SIDE)
+    chunk = 2 ** math.floor(math.log2(side / _CHUNKS_ACROSS_A_PART))
+    chunk = int(np.clip(chunk, _LEAST_CHUNK_SIDE, _GREATEST_CHUNK_SIDE))
+    return chunk, max(round(side / chunk), 1)
+
+
+def _calibrate(
+    runner: Runner, source: Input, options: Options, wanted: GridRequest, tiles: Tiles, extent: Survey
+) -> None:
+    """Plan the patches of a few whole tiles, which settles the runner's calibration."""
+    workspace = runner.workspace
+    if record := workspace.recall("calibration"):
+        runner.calibration = Calibration.from_text(record.summary["text"], "the job")
+        return
+    among = catalogue.pieces_near(tiles, _bounds_of(options), source.crs_pair.geographic)
+    numbers = tiles.sample(among)
+    bins = bins_beforehand(options, wanted, runner.calibration)
+    stated = tiles.with_slack
+    readings = [Reading.of(number, source.pieces[number], bins, stated[number]) for number in numbers]
+    read = dict(
+        zip(numbers, runner.map(READ, read_tile, [reading.task for reading in readings]), strict=True)
+    )
+
+    own = runner.apart("sample-")
+    parts = tables_in_region(own, workspace, readings, read, region=None)
+    if sum(part["count"] for part in parts) < FEWEST_POINTS:
+        raise NotTiledError("a sample of its tiles has too few points")
+    if reason := catalogue.reason_in_the_points(parts, runner.calibration):
+        raise NotTiledError(reason)
+    sample = replace(
+        survey_of(parts, source.crs_pair),
+        lower=extent.lower,
+        upper=extent.upper,
+        sampled=np.unique(stated[numbers], axis=0),
+        whole_over_sample=float(tiles.sizes.sum() / tiles.sizes[numbers].sum()),
+    )
+    with runner.reporter.holding_back():
+        reduction = reduce(own, sample, options, wanted, wanted.provisional_grid(extent), bins)
+        plan_patches(own, reduction.survey, options, source.frame)
+    workspace.keep("calibration", {"text": runner.calibration.to_text()}, {})
+    own.workspace.forget_all()
