@@ -34,12 +34,13 @@ from distributed.comm import CommClosedError
 
 import distpu
 from distpu._io.store.workspace import InMemory, Workspace
+from distpu._runtime import engines
 from distpu._runtime import runner as runners
 from distpu._runtime.cluster import Compute
 from distpu._runtime.preflight import Needs, check_scheduler, check_worker
 from distpu._runtime.progress import Reporter, Stage
 from distpu._runtime.runner import runner_for
-from distpu._runtime.tasks import Task, pack, unpack_and_perform
+from distpu._runtime.tasks import BUILD, Task, Work, pack, perform_packed
 from distpu._stages.indexing.index import Tile
 
 pytestmark = pytest.mark.slow
@@ -279,13 +280,11 @@ def square(workspace, number):
 
 
 def test_the_scheduler_knows_of_few_tasks_at_once_and_their_order_is_kept(monkeypatch):
-    monkeypatch.setattr(runners, "_IN_FLIGHT", 64)
+    monkeypatch.setattr(engines, "_IN_FLIGHT", 64)
     monkeypatch.setattr(runners, "_SUBMITTED_AT_ONCE", 16)
     with runner_for(Compute(workers=2), Reporter(), embed=True) as runner:
         start, known = runner.engine.start, []
-        runner.engine.start = lambda *given, **how: (
-            known.append(len(runner._pending) + len(given[2])) or start(*given, **how)
-        )
+        runner.engine.start = lambda nodes: known.append(len(runner._pending) + len(nodes)) or start(nodes)
         records = runner.map(
             Stage("square"), square, [Task(f"square-{number}", (number,)) for number in range(500)]
         )
@@ -299,9 +298,9 @@ def sources_of(workspace, tile):
 
 def test_large_arguments_travel_beside_a_task_however_deep_they_lie():
     held = InMemory({"points": np.zeros(100_000)})
-    packed, payload = pack(Workspace(None), sources_of, [Task("deep", (Tile(0, 0, [held]),))])
+    packed, payload = pack(Work(Workspace(None), sources_of, [Task("deep", (Tile(0, 0, [held]),))], {}))
     assert len(packed) < 1000
-    assert unpack_and_perform(packed, payload)[0].summary == {"sources": [held]}
+    assert perform_packed(BUILD, packed, [], *payload)["deep"].summary == {"sources": [held]}
 
 
 QUICKLY = {f"DASK_DISTPU__TIMEOUTS__{name}": "3s" for name in ("SCHEDULER", "WORKER", "PAUSED", "NO_WORKER")}

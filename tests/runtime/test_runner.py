@@ -1,4 +1,4 @@
-"""Tasks in bundles, and a stage that starts before the one before it has ended."""
+"""Tasks in bundles, and the edges between tasks."""
 
 import math
 import subprocess
@@ -8,9 +8,11 @@ import threading
 import dask.threaded
 import pytest
 
+from distpu._runtime import runner as runners
 from distpu._runtime.cluster import Compute
+from distpu._runtime.graph import Round, bundle_size
 from distpu._runtime.progress import Reporter, Stage
-from distpu._runtime.runner import Sequel, bundle_size, runner_for
+from distpu._runtime.runner import runner_for
 from distpu._runtime.tasks import Task
 
 
@@ -39,7 +41,7 @@ def test_bundled_tasks_give_their_records_in_order_as_dask_tasks(monkeypatch):
     assert sum(map(len, graphs)) == 76 and runner.reporter.status.done == 301
 
 
-def test_a_sequel_waits_for_what_it_needs_and_for_nothing_else():
+def test_a_task_waits_for_what_it_needs_and_for_nothing_else():
     followed, first_is_done = threading.Event(), threading.Event()
 
     def follow():
@@ -48,10 +50,26 @@ def test_a_sequel_waits_for_what_it_needs_and_for_nothing_else():
 
     tasks = [Task("first", (first_is_done.set,)), Task("slow", (followed.wait, 60))]
     with runner_for(Compute(workers=2), Reporter()) as runner:
-        sequel = Sequel(Stage("two"), call, [Task("next", (follow,))], [[0]])
-        (_, slow), (following,) = runner.map_then(Stage("one"), call, tasks, sequel)
+        later = Round(Stage("two"), call, [Task("next", (follow,), after=["first"])])
+        (_, slow), (following,) = runner.run([Round(Stage("one"), call, tasks), later])
     assert slow.summary["value"] and following.summary["value"]
     assert runner.reporter.status._stages == ("one", "two")
+
+
+def add_up(workspace, own, *needed):
+    return {"value": own + sum(record.summary["value"] for record in needed)}, {}
+
+
+@pytest.mark.parametrize("on_a_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_edges_hold_in_a_graph_that_is_submitted_in_parts(monkeypatch, on_a_cluster):
+    monkeypatch.setattr(runners, "_SUBMITTED_AT_ONCE", 7)
+    numbers = [Task(f"number-{number}", (number,)) for number in range(60)]
+    sums = [Task(f"sum-{row}", (0,), needs=[f"number-{row}", f"number-{59 - row}"]) for row in range(60)]
+    total = [Task("total", (0,), needs=[task.name for task in sums])]
+    with runner_for(Compute(workers=2), Reporter(), embed=on_a_cluster) as runner:
+        records = runner.run([Round(Stage("add"), add_up, tasks) for tasks in (numbers, sums, total)])
+    assert [record.summary["value"] for record in records[1]] == [59] * 60
+    assert records[2][0].summary["value"] == 59 * 60
 
 
 @pytest.mark.slow
