@@ -243,12 +243,14 @@ def _add_volume_flags(group: argparse._ArgumentGroup) -> None:
 
 def _add_flag(group: argparse._ArgumentGroup, keyword: str, option: Option) -> None:
     """Add the flag for one of a function's keywords, if that keyword has a flag."""
+    if not option.has_flag:
+        return
     if option.default is False:
         group.add_argument(flag_of(keyword), action="store_true", help=option.help)
     elif option.default is True:
         flag = flag_of(f"no_{keyword}")
         group.add_argument(flag, dest=keyword, action="store_false", help=f"do not {option.help}")
-    elif option.has_flag:
+    else:
         count = len(option.metavar) if isinstance(option.metavar, tuple) else None
         group.add_argument(
             flag_of(keyword), metavar=option.metavar, nargs=count, type=option.flag_type, help=option.help

@@ -67,9 +67,10 @@ if TYPE_CHECKING:
 
 UPDATABLE = ("zarr", "mosaic")  # the formats that have a ledger
 _FEW_PARTS = 3
-# A part's first margin is so many times the horizon of the patches, and the width of the widest hole beyond
-# it.
+# A part's first margin is so many times the horizon of the patches, plus so many times the greatest distance
+# at which a cell is filled. A margin that proves too narrow costs a second fit, so these are generous.
 _MARGIN_IN_HORIZONS = 2.0
+_MARGIN_IN_DISTANCES = 2.5
 _MARGIN_IN_REACHES = 16  # of a small survey, which has no horizon
 
 
@@ -201,7 +202,7 @@ def _first_margin(parts: Parts, group: list[Place]) -> float:
         _MARGIN_IN_HORIZONS * horizon if math.isfinite(horizon) else _MARGIN_IN_REACHES * layout.target.near
     )
     if math.isfinite(layout.target.max_distance):
-        usual += layout.target.max_distance
+        usual += _MARGIN_IN_DISTANCES * layout.target.max_distance
     if math.isinf(usual):
         usual = _MARGIN_IN_REACHES * job.calibration["reach"]["near"]
     usual += layout.reach_of_averaging
