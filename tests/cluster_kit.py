@@ -35,7 +35,13 @@ MOMENTS = {
     "blend": "chunk-.* 3",
     "write": "(written|table-0) 0",
 }
-_BEFORE_EXPORT = {"export": "suspects 0"}
+_OTHER_MOMENTS = {
+    "export": "suspects 0",
+    "part's fit": "fit-.* 0",
+    "part's end": "part-.* 0",
+    "third part": "part-.* 2",
+    "block": "block-.* 0",
+}
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and Linux's limits")
 needs_any_names = pytest.mark.skipif(sys.platform == "win32", reason="Windows forbids * ? : in a name")
@@ -196,7 +202,7 @@ class Lab:
     def hold(self, stage):
         for sign in self.gate.glob("held-*"):
             sign.unlink()
-        (self.gate / "draft").write_text(f"{(MOMENTS | _BEFORE_EXPORT)[stage]} {uuid.uuid4()}")
+        (self.gate / "draft").write_text(f"{(MOMENTS | _OTHER_MOMENTS)[stage]} {uuid.uuid4()}")
         when_free(self.gate, lambda: (self.gate / "draft").replace(self.gate / "pattern"))
 
     def holders(self):
