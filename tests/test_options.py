@@ -78,7 +78,7 @@ def test_messages_name_only_declared_options_and_never_a_bare_flag():
         assert [text for text in texts if re.search(rf"(?<!\w)--({flags})(?![\w-])", str(text))] == [], path
 
 
-def test_every_option_that_can_change_a_raster_is_in_the_jobs_identity(monkeypatch):
+def test_every_option_that_can_change_a_raster_is_in_the_jobs_identity(monkeypatch, tmp_path):
     shapely = pytest.importorskip("shapely")
     changes = {
         "spacing": 20,
@@ -124,13 +124,15 @@ def test_every_option_that_can_change_a_raster_is_in_the_jobs_identity(monkeypat
         "variables": ["z"],
         "dtype": "float32",
         "refine": False,
+        "calibration": distpu.grid(scatter(), crs=UTM),
+        "tile_size": 200,
     }
     assert changes.keys() == {name for title, name, _ in options_of("grid") if title != "running"}
     monkeypatch.setattr("distpu._io.points.opening.FORMAT_OPTIONS", {})  # so that one table takes them all
     table = np.rec.fromarrays([*scatter().T, np.ones(600)], names="x,y,z,sigma")
 
     def identity(**options):
-        job = distpu.submit(table, **{"crs": UTM, "dry_run": True} | options)
+        job = distpu.submit(table, tmp_path / "dem.vrt", **{"crs": UTM, "dry_run": True} | options)
         job.cancel()
         return job._session._request.output.identity
 

@@ -97,7 +97,8 @@ def test_tiling_changes_nothing(monkeypatch, method, crs):
 
 def test_a_raster_holds_the_surfaces_values():
     points = scatter(2500)
-    raster = distpu.grid(np.column_stack([points, rugged(points)]), spacing=0.003)
+    # With this spacing the cells' centres are exact, from whichever corner they are counted.
+    raster = distpu.grid(np.column_stack([points, rugged(points)]), spacing=3 / 1024)
     z, std = distpu.fit(points, rugged(points)).predict(cell_centres(raster), return_std=True)
     np.testing.assert_array_equal(raster.z, z)
     np.testing.assert_array_equal(raster.z_std, std.astype(np.float32))

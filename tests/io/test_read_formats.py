@@ -226,9 +226,10 @@ def test_globs_lists_and_odd_names(tmp_path, monkeypatch):
     FRAME[:20].to_csv("a[1].csv")
     FRAME[20:][["y", "z", "x"]].to_csv("b.csv", sep=";")
     assert_reads("*.csv")
+    assert_reads(".")
     assert_reads(["a[1].csv", tmp_path / "b.csv", "b.csv", f"file://{tmp_path}/b.csv"])
     assert open_points("b.csv").paths == [str(tmp_path / "b.csv")]
-    for name, message in [("c.csv", "does not exist"), ("*.las", "No file matches"), (".", "folder")]:
+    for name, message in [("c.csv", "does not exist"), ("*.las", "No file matches")]:
         with pytest.raises(InputError, match=message):
             open_points(name)
 

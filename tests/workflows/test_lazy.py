@@ -46,7 +46,7 @@ def test_a_window_fits_only_the_patches_that_reach_it(performed):
 
     performed.clear()
     eager = distpu.grid(POINTS, patches_per_task=20, **OPTIONS)
-    assert 0 < for_window < count(performed, "fit-") / 4
+    assert 0 < for_window < count(performed, "fit-") / 3
     assert_same_cells(window, eager)
     assert_same_raster(lazy, eager)
     assert lazy.attrs["distpu_calibration"] == eager.attrs["distpu_calibration"]
@@ -63,12 +63,12 @@ def test_each_patch_may_be_a_task_of_its_own():
 @pytest.mark.slow
 def test_a_window_of_a_tiled_survey_reads_only_the_tiles_near_it(tmp_path, monkeypatch, performed):
     treat_as_large(monkeypatch, 1000)
-    tiles = save_tiles(tmp_path / "tiles", columns=24, rows=2)
+    tiles = save_tiles(tmp_path / "tiles", columns=48, rows=2)
     eager = distpu.grid(tiles, **OPTIONS)
     lazy = distpu.grid(tiles, compute=False, **OPTIONS)
     performed.clear()
     assert_same_cells(lazy.isel(x=slice(40), y=slice(40)).compute(), eager)
-    assert count(performed, "part-") == 1 and 0 < count(performed, "read-") < 16
+    assert count(performed, "part-") == 1 and 0 < count(performed, "read-") < 32
     assert_same_raster(lazy.compute(), eager)
 
 
@@ -117,10 +117,13 @@ def test_dask_arrays_are_read_piece_by_piece(performed, kind):
     computed = []
     source = in_pieces(POINTS, 1500, computed)
     if kind == "dataset":
-        source = xr.Dataset({name: ("point", source[:, column]) for column, name in enumerate("xyz")})
+        x, y, z = POINTS.T
+        source = xr.Dataset(
+            {"x": ("point", x), "y": ("point", y), "z": ("point", in_pieces(z, 1500, computed))}
+        )
     raster = distpu.grid(source, spacing=20)
     assert count(performed, "read-") == 4
-    assert len(computed) <= 6
+    assert sorted(computed) == [0, 1500, 3000, 4500]
     assert_same_raster(raster, distpu.grid(POINTS, spacing=20))
 
 

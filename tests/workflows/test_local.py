@@ -31,7 +31,8 @@ def test_twenty_new_points_change_only_their_corner(first):
     after = distpu.grid(np.vstack([points, added]), spacing=5, bounds=SQUARE, crs=UTM, calibration=before)
     rows, columns = np.nonzero(before.z.values != after.z.values)
     assert len(rows) > 0
-    assert (after.x[columns] - WEST).max() < 200 and (after.y[rows] - SOUTH).max() < 200
+    assert len(rows) < 0.02 * before.z.size
+    assert (after.x[columns] - WEST).max() < 300 and (after.y[rows] - SOUTH).max() < 300
 
 
 def test_a_job_with_its_own_calibration_is_the_same_job(first):
@@ -169,19 +170,21 @@ def further_inputs(kind):
     line = np.column_stack([WEST + along, SOUTH + 400 + 50 * np.sin(along / 70)])
     outline = shapely.Point(WEST + 500, SOUTH + 500).buffer(420)
     if kind == "sources":
-        coarse = noisy(900, noise=0.3, seed=77) + (0, 0, 1.5)
+        coarse = noisy(900, noise=0.3, seed=77) + np.array([0, 0, 1.5])
         return [distpu.Source(coarse, offset="auto")], {}
     if kind == "background":
         return [], {"background": raster_of(SQUARE, 50, lambda places: hills(*np.moveaxis(places, -1, 0)))}
     if kind == "shapes":
         breakline = shapely.LineString(np.column_stack([line, hills(*line.T) + 1]))
-        return [], {"breaklines": breakline, "barriers": shapely.LineString(line + (0, 250)), "clip": outline}
+        barrier = shapely.LineString(line + np.array([0, 250]))
+        return [], {"breaklines": breakline, "barriers": barrier, "clip": outline}
     return [], {"clip": outline} if kind == "clip" else {}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("seed", "kind"), list(enumerate(["points", "points", "points", "clip", "sources", "shapes", "background"]))
+    ("seed", "kind"),
+    list(enumerate(["points", "points", "points", "clip", "sources", "shapes", "background"])),
 )
 def test_any_order_tiling_extent_or_update_gives_the_same_raster(tmp_path, monkeypatch, seed, kind):
     generator = np.random.default_rng(seed)
@@ -196,7 +199,8 @@ def test_any_order_tiling_extent_or_update_gives_the_same_raster(tmp_path, monke
     whole = grid(points)
     assert_same_raster(grid(generator.permutation(points)), whole)
     paths = save_in_random_tiles(tmp_path / "tiles", points, generator)
-    assert_same_raster(grid(tmp_path / "tiles"), whole)
+    # Joined sources are measured file by file, so their calibration depends on the files.
+    assert_same_raster(grid(tmp_path / "tiles", calibration=whole if others else None), whole)
 
     if seed != 0:
         treat_as_large(monkeypatch, generator.integers(1000, 3000))

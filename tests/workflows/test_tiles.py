@@ -28,6 +28,7 @@ rasterio = pytest.importorskip("rasterio")
 
 OPTIONS = {"spacing": 4, "crs": UTM}
 SURVEYED = (WEST, SOUTH, WEST + 800, SOUTH + 800)
+EXACTLY = OPTIONS | {"bounds": SURVEYED, "dtype": "float64"}
 
 
 @pytest.fixture(scope="module")
@@ -37,14 +38,14 @@ def tiles(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def whole(tiles):
-    return distpu.grid(tiles, bounds=SURVEYED, dtype="float64", **OPTIONS)
+    return distpu.grid(tiles, **EXACTLY)
 
 
 @pytest.mark.parametrize("name", [None, "dem.tif", "dem.nc", "dem.zarr", "dem.vrt"])
 def test_parts_give_the_whole_jobs_raster(tiles, whole, tmp_path, monkeypatch, name):
     treat_as_large(monkeypatch)
-    raster, said = noted(tiles, name and tmp_path / name, bounds=SURVEYED, dtype="float64", calibration=whole)
-    assert "the raster is made in 9 parts" in said
+    raster, said = noted(tiles, name and tmp_path / name, calibration=whole, **EXACTLY)
+    assert "the raster is made in 16 parts" in said
     assert_same_raster(raster, whole)
     for count in ("points", "patches", "statuses", "suspects", "removed"):
         assert report(raster)[count] == report(whole)[count], count
@@ -75,12 +76,15 @@ def test_row_groups_are_tiles(whole, tmp_path, monkeypatch):
     pd.DataFrame(points, columns=list("xyz")).to_parquet(tmp_path / "all.parquet", row_group_size=400)
     expected = distpu.grid(points, bounds=SURVEYED, calibration=whole, **OPTIONS)
     treat_as_large(monkeypatch)
+    monkeypatch.setattr("distpu._io.points.formats.parquet.POINTS_PER_PIECE", 400)
     raster, said = noted(tmp_path / "all.parquet", bounds=SURVEYED, calibration=whole, **OPTIONS)
     assert "the raster is made in" in said
     assert_same_raster(raster, expected)
 
 
-def test_tiles_far_from_the_bounds_are_not_read(tiles, whole, monkeypatch):
+def test_tiles_far_from_the_bounds_are_not_read(tmp_path, monkeypatch):
+    tiles = save_tiles(tmp_path / "tiles", columns=40, rows=2)
+    whole = distpu.grid(tiles, **OPTIONS)
     numbers = set()
     read_piece = regions.read_piece
 
@@ -89,25 +93,25 @@ def test_tiles_far_from_the_bounds_are_not_read(tiles, whole, monkeypatch):
         return read_piece(workspace, number, *arguments)
 
     monkeypatch.setattr(regions, "read_piece", noting)
-    raster = distpu.grid(tiles, bounds=(WEST, SOUTH, WEST + 60, SOUTH + 60), calibration=whole)
-    assert 0 < len(numbers) <= 16
+    raster = distpu.grid(tiles, bounds=(WEST, SOUTH, WEST + 60, SOUTH + 60), calibration=whole, **OPTIONS)
+    assert 0 < len(numbers) <= 30
     assert_same_cells(raster, whole)
 
 
 def test_working_files_go_once_their_parts_are_made(tmp_path, monkeypatch):
     treat_as_large(monkeypatch, 1000)
-    corridor = save_tiles(tmp_path / "tiles", columns=60, rows=1)
+    corridor = save_tiles(tmp_path / "tiles", columns=100, rows=1)
     stored = []
     keep = Workspace.keep
 
     def counting(workspace, name, summary, arrays):
         if name.startswith("part-"):
-            stored.append({path.name.split("-")[1] for path in tmp_path.glob("*.partial/*/points-*")})
+            stored.append({path.name.split("-")[1] for path in tmp_path.glob("*.partial/*/read-*-*")})
         return keep(workspace, name, summary, arrays)
 
     monkeypatch.setattr(Workspace, "keep", counting)
     noted(corridor, tmp_path / "dem.vrt", workers=1, **OPTIONS)
-    assert len(stored) > 10 and 0 < max(map(len, stored)) < 20
+    assert len(stored) > 10 and 0 < max(map(len, stored)) < 40
 
 
 def test_a_header_with_wrong_bounds_loses_no_point(tmp_path, monkeypatch):
@@ -126,7 +130,7 @@ def test_parts_survive_a_killed_worker_and_a_cancelled_client(tiles, whole, lab,
     treat_as_large(monkeypatch)
     lab.scheduler()
     worker = lab.worker()
-    options = {"bounds": SURVEYED, "dtype": "float64", "calibration": whole, "scheduler": lab.address}
+    options = EXACTLY | {"calibration": whole, "scheduler": lab.address}
     lab.hold("third part")
     job = distpu.submit(tiles, tmp_path / "dem.vrt", **options)
     until(lab.holders, job)

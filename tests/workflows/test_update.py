@@ -18,19 +18,24 @@ OPTIONS = {"spacing": 2, "crs": UTM}
 COUNTS = ("points", "patches", "statuses", "suspects", "removed", "cells")
 
 
+def save_strip(folder, **options):
+    """A survey so long that a change at one end is far from most of it."""
+    return save_tiles(folder, columns=40, rows=2, **options)
+
+
 def change(tiles, suffix):
     save_tile(tiles, 0, 0, suffix, seed=1, lift=0.5)
     return "0 new, 1 changed and 0 removed"
 
 
 def remove(tiles, suffix):
-    (tiles / f"7_7{suffix}").unlink()
+    (tiles / f"39_1{suffix}").unlink()
     return "0 new, 0 changed and 1 removed"
 
 
-def add_to_the_north_west(tiles, suffix):
-    save_tile(tiles, -1, 7, suffix)
-    save_tile(tiles, -1, 8, suffix)
+def add_to_the_west(tiles, suffix):
+    save_tile(tiles, -1, 1, suffix)
+    save_tile(tiles, -1, 0, suffix)
     return "2 new, 0 changed and 0 removed"
 
 
@@ -46,14 +51,14 @@ def files_of(folder):
         (change, "dem.zarr", ".csv", False),
         (remove, "dem.vrt", ".parquet", True),
         (remove, "dem.zarr", ".las", False),
-        (add_to_the_north_west, "dem.vrt", ".las", True),
-        (add_to_the_north_west, "dem.zarr", ".csv", False),
+        (add_to_the_west, "dem.vrt", ".las", True),
+        (add_to_the_west, "dem.zarr", ".csv", False),
     ],
 )
 def test_an_update_is_a_fresh_job_but_redoes_less(tmp_path, monkeypatch, edit, name, suffix, is_large):
     if is_large:
         treat_as_large(monkeypatch)
-    tiles, out = save_tiles(tmp_path / "tiles", suffix=suffix), tmp_path / name
+    tiles, out = save_strip(tmp_path / "tiles", suffix=suffix), tmp_path / name
     before, _ = noted(tiles, out, **OPTIONS)
     expected_note = edit(tiles, suffix)
 
@@ -67,25 +72,25 @@ def test_an_update_is_a_fresh_job_but_redoes_less(tmp_path, monkeypatch, edit, n
         assert report(after)[count] == report(fresh)[count], count
     assert not list(tmp_path.glob("*.partial"))
     if out.suffix == ".zarr":
-        tables = [xr.open_zarr(path, group="patches") for path in (out, tmp_path / "fresh.zarr")]
+        tables = [xr.open_zarr(path / "patches") for path in (out, tmp_path / "fresh.zarr")]
         np.testing.assert_array_equal(*(np.sort(table.centre, axis=0) for table in tables))
 
 
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
     folder = tmp_path_factory.mktemp("made")
-    distpu.grid(save_tiles(folder / "tiles"), folder / "dem.vrt", tile_size=200, **OPTIONS)
+    distpu.grid(save_strip(folder / "tiles"), folder / "dem.vrt", tile_size=200, **OPTIONS)
     return folder
 
 
 def test_untouched_tiles_are_not_written_again(tmp_path):
-    tiles, out = save_tiles(tmp_path / "tiles"), tmp_path / "dem.vrt"
+    tiles, out = save_strip(tmp_path / "tiles"), tmp_path / "dem.vrt"
     first, _ = noted(tiles, out, tile_size=200, update=True, **OPTIONS)  # there is nothing to update yet
     written = files_of(tmp_path / "dem.tiles")
-    assert len(written) == 16
+    assert len(written) == 20
 
     same, said = noted(tiles, out, tile_size=200, update=True, **OPTIONS)
-    assert report(same)["updated"] == 0 and "16 of 16 tiles are kept" in said
+    assert report(same)["updated"] == 0 and "20 of 20 tiles are kept" in said
     assert files_of(tmp_path / "dem.tiles") == written
     assert_same_raster(same, first)
 
@@ -118,7 +123,7 @@ def test_a_single_file_cannot_be_updated(made, tmp_path, name):
 
 
 def test_an_update_warns_of_a_much_noisier_tile(tmp_path):
-    tiles, out = save_tiles(tmp_path / "tiles"), tmp_path / "dem.zarr"
+    tiles, out = save_strip(tmp_path / "tiles"), tmp_path / "dem.zarr"
     distpu.grid(tiles, out, **OPTIONS)
     places = np.random.default_rng(0).uniform(0, 100, (40_000, 3)) * (1, 1, 0.1) + (WEST, SOUTH, 100)
     save_points(tiles / "0_0.las", places)
@@ -128,7 +133,7 @@ def test_an_update_warns_of_a_much_noisier_tile(tmp_path):
 
 @pytest.mark.parametrize("name", ["dem.vrt", "dem.zarr"])
 def test_a_killed_update_leaves_the_raster_whole_and_is_then_completed(lab, tmp_path, name):
-    tiles, out = save_tiles(tmp_path / "tiles"), tmp_path / name
+    tiles, out = save_strip(tmp_path / "tiles"), tmp_path / name
     lab.grid(tiles, out).finish()
     before = open_output(out).load()
     change(tiles, ".las")

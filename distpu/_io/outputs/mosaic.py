@@ -67,9 +67,8 @@ def listed_tiles(url: str) -> dict[tuple[int, int, int, int], str]:
         rectangle = source.find("DstRect")
         assert rectangle is not None
         top, height, left, width = (int(rectangle.attrib[key]) for key in ("yOff", "ySize", "xOff", "xSize"))
-        tiles[top, top + height, left, left + width] = source.findtext("SourceFilename", "").rpartition("/")[
-            2
-        ]
+        path = source.findtext("SourceFilename", "")
+        tiles[top, top + height, left, left + width] = path.rpartition("/")[2]
     return tiles
 
 

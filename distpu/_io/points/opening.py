@@ -78,7 +78,6 @@ def with_options_checked(source: PointSource, options: list[str]) -> PointSource
 
 
 def _open_files(found: list[File], options: ReadOptions) -> PointSource:
-
     files: list[File] = []
     sources = []
     notes: list[str] = []
@@ -120,7 +119,6 @@ def _open_gridded(file: File, options: ReadOptions) -> PointSource:
 
 
 def _join(files: list[File], sources: list[PointSource]) -> PointSource:
-
     declared = [
         (file, source.crs) for file, source in zip(files, sources, strict=True) if source.crs is not None
     ]

@@ -195,6 +195,8 @@ def _unary(emit: Callable[..., Any]) -> Any:
 
 
 splat = _unary(lambda builder, value: value)  # one number in every lane
+# x², which is never fused with an addition. So a sum of such squares is rounded as in scalar code.
+square_unfused = _unary(lambda builder, value: builder.fmul(value, value))
 sqrt = _unary(lambda builder, value: _call(builder, "sqrt", value))
 magnitude = _unary(lambda builder, value: _call(builder, "fabs", value))  # |x|
 decay = _unary(_decay)  # exp(-x)

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from distpu._numerics.simd.compiler import compiled, inlined
-from distpu._numerics.simd.lanes import WIDTH, Lanes, if_less, load, splat, sqrt, store
+from distpu._numerics.simd.lanes import WIDTH, Lanes, if_less, load, splat, sqrt, square_unfused, store
 from distpu._numerics.spatial.tree import ANY_DEPTH, STACK, Tree, in_shell, nearest_within, separation
 
 _MOST_CANDIDATES = 384  # if a block has this many or more, each of its cells searches the tree itself
@@ -95,8 +95,8 @@ def lower_distances(
                 own = distances[row, left:right]
                 for lane in range(len(own)):
                     if has_too_many:
-                        cell = first + lane
-                        lanes[_DISTANCE_ROW, lane] = nearest_within(tree, places, cell, own[lane], stack)
+                        limit = own[lane] * _ROUNDING_MARGIN
+                        lanes[_DISTANCE_ROW, lane] = nearest_within(tree, places, first + lane, limit, stack)
                     own[lane] = min(own[lane], lanes[_DISTANCE_ROW, lane])
                     greatest = max(greatest, own[lane])
             bounds[top // WIDTH, left // WIDTH] = greatest
@@ -109,7 +109,7 @@ def _least_distance(lanes: np.ndarray, candidates: np.ndarray, count: int) -> La
     least_squared = splat(np.inf)
     for i in range(count):
         dx, dy, dz = x - candidates[i, 0], y - candidates[i, 1], z - candidates[i, 2]
-        squared = dx * dx + dy * dy + dz * dz
+        squared = square_unfused(dx) + square_unfused(dy) + square_unfused(dz)
         least_squared = if_less(squared, least_squared, squared, least_squared)
     return sqrt(least_squared)
 

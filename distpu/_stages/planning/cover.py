@@ -17,7 +17,7 @@ import numpy as np
 
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, arrays_of, unwrap
-from distpu._numerics.method import LARGE_JOB, Method
+from distpu._numerics.method import Method
 from distpu._numerics.spatial import boxes, gaps
 from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
 from distpu._numerics.spatial.cover import Cover
@@ -35,7 +35,7 @@ from distpu._stages.reading.survey import Survey
 
 PLAN = Stage("plan")
 _FOCUS_REACH = 0.75  # sides of a quad: one whose centre is so near the focus counts as lying in it
-_HORIZON_IN_GAPS = 96  # typical gaps: how far the patches of a large survey look for their points
+_HORIZON_IN_GAPS = 96  # typical gaps: how far the patches look for their points
 _LEAST_QUADS_ACROSS = 3  # `auto` aims at so many quads along the survey's longest side, or more
 
 
@@ -181,8 +181,7 @@ def cover(
         if not levels and not index.tiles[0].walls:
             levels = _contour_levels(runner, index)
         method = method.with_tuning(levels=levels)
-    is_large = count >= LARGE_JOB or len(survey.sampled)
-    if method.name == "auto" and is_large and not (focus or method.tuning.levels or index.tiles[0].walls):
+    if method.name == "auto" and not (focus or method.tuning.levels or index.tiles[0].walls):
         method = method.with_support(horizon=_HORIZON_IN_GAPS * typical_gap)
     runner.calibration["cover"] = {"recipe": method.to_fields(), "typical_gap": typical_gap}
     return Covering(index, method, covers, statistics, typical_gap)

@@ -74,7 +74,7 @@ class Blocks:
 
     destination: Destination
     result: Result
-    tiling: Tiling
+    windows: dict[Place, Window]
     names: dict[Place, str]  # of the blocks that have a task, in the order of the tasks: their files
     earlier_names: dict[Place, str]  # the files that an earlier raster has for these blocks, and for the kept
     round: Round
@@ -114,8 +114,7 @@ def write_chunk(
 ) -> tuple[Summary, Arrays]:
     """Write one chunk of a zarr store."""
     read = result.reader(workspace)
-    within = cut_to(window, result.grid.shape)
-    zarr_store.write_chunk(store, *place, {band.name: read(band.name, *within) for band in result.bands})
+    zarr_store.write_chunk(store, *place, {band.name: read(band.name, *window) for band in result.bands})
     return {}, {}
 
 
@@ -158,6 +157,11 @@ def plan_blocks(
         earlier = Earlier.under(grid, result.bands, destination.url)
     earlier_names = _earlier_files(earlier, grid, tiling, places, destination.format)
 
+    # A client's tiles all have the same size. Other blocks end where the raster does.
+    windows = {
+        place: tiling.whole_window(place) if output.tile_size else tiling.window(place, grid.shape)
+        for place in places
+    }
     names = {}
     tasks = []
     step: Any = {"geotiff": compress, "mosaic": write_tile, "zarr": write_chunk}[destination.format]
@@ -167,7 +171,7 @@ def plan_blocks(
             continue
         refs: dict[Place, Ref] = {chunk: result.chunks.refs[chunk] for chunk in chunks}
         part = result._replace(chunks=result.chunks._replace(refs=refs))
-        window = tiling.whole_window(place)
+        window = windows[place]
         names[place] = mosaic.tile_name(place, destination.job)
         if output.tile_size:
             names[place] = mosaic.name_by_corner(grid_of(grid, window))
@@ -179,7 +183,7 @@ def plan_blocks(
             arguments = (part, window, f"{destination.records}/result.zarr", place)
         after = list(dict.fromkeys(makers[chunk] for chunk in chunks if chunk in makers))
         tasks.append(Task(f"block-{place[0]}-{place[1]}", arguments, after=after))
-    return Blocks(destination, result, tiling, names, earlier_names, Round(WRITE, step, tasks))
+    return Blocks(destination, result, windows, names, earlier_names, Round(WRITE, step, tasks))
 
 
 def _tiling_of(result: Result, output: Output) -> Tiling:
@@ -249,7 +253,7 @@ def finish_blocks(runner: Runner, blocks: Blocks, records: list[Record[Any]] | N
         new = {place: name for place, name in blocks.names.items() if written[place].summary["size"]}
         destination.drop_new_tiles(mosaic.tiles_in(destination.new_tiles).keys() - new.values())
         names = kept | new
-    tiles = {names[place]: blocks.tiling.whole_window(place) for place in sorted(names)}
+    tiles = {names[place]: blocks.windows[place] for place in sorted(names)}
     return Written(written, tiles, len(kept))
 
 

@@ -212,7 +212,7 @@ def test_twins_halve_the_lumps_in_a_void(monkeypatch):
         return laplace(z)[1:-1, 1:-1].std()
 
     with_twins = lumps()
-    monkeypatch.setattr("distpu._stages.fitting.fit.add_twins", lambda method, cover, gather: cover)
+    monkeypatch.setattr("distpu._stages.fitting.select.add_twins", lambda method, cover, gather: cover)
     assert with_twins < 0.6 * lumps()
 
 

@@ -160,7 +160,7 @@ def test_the_command_says_so_and_can_leave_it_out(tmp_path, capsys):
 
 @pytest.mark.parametrize("scattered", [0, 2000])
 def test_coarse_cells_do_not_average_many_contours(monkeypatch, scattered):
-    for module in ("read", "reduce"):
+    for module in ("reading.read", "reducing.reduce"):
         monkeypatch.setattr(f"distpu._stages.{module}.DENSE_FROM", 1000)
     spots = np.column_stack([np.random.default_rng(0).uniform(0, 20, (scattered, 2)), np.zeros(scattered)])
     spots[:, 2] = distpu.fit(CELLS, GROUND.ravel())(spots[:, :2]) if scattered else 0
