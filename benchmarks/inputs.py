@@ -1,5 +1,6 @@
 """The synthetic surveys that the benchmarks grid."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 _WAVES = 40
+_LAS_SCALES = 131  # the byte of a LAS header at which its scales begin. Its offsets and limits follow.
 
 
 def relief(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -66,3 +68,47 @@ def tracks(count: int, per_track: int, seed: int = 0) -> np.ndarray:
 
 def square_lattice(side: int) -> np.ndarray:
     return np.indices((side, side)).reshape(2, -1).T / (side - 1)
+
+
+def write_cloud(count: int, path: Path) -> Path:
+    """As airborne lidar: four ground points to a square metre, of a flattened `relief` with 5 cm of noise."""
+    import laspy
+
+    random = np.random.default_rng(3)
+    x, y = random.random((2, count)) * (count / 4) ** 0.5
+    x, y = (values[np.lexsort((x, y // 0.5))] for values in (x, y))  # in scan lines
+    header = laspy.LasHeader(version="1.2", point_format=1)
+    header.scales = [0.001] * 3
+    cloud = laspy.LasData(header)
+    cloud.x, cloud.y, cloud.z = x, y, relief(x, y) / 20 + random.normal(0, 0.05, count)
+    cloud.classification = np.full(count, 2)
+    cloud.write(path)
+    return path
+
+
+def write_tiles(cloud: Path, across: int, folder: Path) -> Path:
+    """Lay copies of a cloud side by side, as LAZ files. Neighbours are mirror images, so their edges meet."""
+    import laspy
+
+    folder.mkdir()
+    for parities in np.ndindex(2, 2):
+        tile = laspy.read(cloud)
+        for axis, is_mirrored in zip("XY", parities, strict=True):
+            if is_mirrored:
+                tile[axis] = tile[axis].max() - (tile[axis] - tile[axis].min())
+        compressed = io.BytesIO()
+        tile.write(compressed, do_compress=True)
+        for column, row in np.ndindex(across, across):
+            if (column % 2, row % 2) == parities:
+                (folder / f"{column}_{row}.laz").write_bytes(moved_tile(compressed.getvalue(), column, row))
+    return folder
+
+
+def moved_tile(file: bytes, column: int, row: int) -> bytes:
+    """Move a LAS or LAZ file by whole multiples of its size. Only its header changes."""
+    numbers = np.frombuffer(file, "<f8", count=12, offset=_LAS_SCALES).copy()
+    scales, offsets, limits = numbers[:3], numbers[3:6], numbers[6:].reshape(3, 2)  # the greatest comes first
+    shift = (limits[:, 0] - limits[:, 1] + scales) * (column, row, 0)
+    offsets += shift
+    limits += shift[:, None]
+    return file[:_LAS_SCALES] + numbers.tobytes() + file[_LAS_SCALES + numbers.nbytes :]

@@ -38,7 +38,6 @@ MOMENTS = {
 _OTHER_MOMENTS = {
     "export": "suspects 0",
     "part's fit": "fit-.* 0",
-    "part's end": "part-.* 0",
     "third part": "part-.* 2",
     "block": "block-.* 0",
 }

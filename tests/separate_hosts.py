@@ -1,4 +1,4 @@
-"""Run one job on a scheduler and three workers that share only an S3 server, and cut one worker off.
+"""Run a job and an update on hosts that share only an S3 server, and cut one worker off in each.
 
 Start it in new network and process namespaces, as test_separate_hosts.py does. Each host is a further
 network namespace on one bridge, so nothing outside can reach any of them.
@@ -9,7 +9,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 from cluster_kit import GATE_SCRIPT, SPACING, Lab, assert_is_reference, listening, survey, until
+from surveys import report
+from tiled_surveys import assert_same_raster, tile_points
 
 import distpu
 from distpu._io.locations import filesystem
@@ -36,6 +39,34 @@ def start_host(lab, number, program, *arguments):
     ip(f"link add cable{number} type veth peer name eth0 netns {host.pid}")
     ip(f"link set cable{number} master switch up")
     return host
+
+
+def update_tiles(lab, store, address, gated_worker, others):
+    """Grid tiles, change one, and update the raster. Its first worker is cut off while it fits a part."""
+    for column in range(20):
+        store.pipe_file(f"bucket/tiles/{column}.csv", as_text(tile_points(column, 0)))
+    options = {"spacing": SPACING, "scheduler": address}
+    before = distpu.grid("s3://bucket/tiles", "s3://bucket/strip.vrt", **options).load()
+    store.pipe_file("bucket/tiles/0.csv", as_text(tile_points(0, 0, lift=1)))
+
+    until(lambda: "Registered to" in gated_worker.output(), gated_worker)
+    for worker in others:
+        worker.terminate()
+        worker.wait()
+    lab.hold("part's fit")
+    job = distpu.submit("s3://bucket/tiles", "s3://bucket/strip.vrt", update=True, **options)
+    until(lab.holders, job)
+    ip("link set cable6 down")
+    lab.release()
+    start_host(lab, 7, "dask_worker", address, "--no-nanny", "--nthreads", 1)
+    after = job.result(timeout=200).load()
+    assert 0 < report(after)["updated"] < 0.5 and not after.z.equals(before.z)
+    fresh = distpu.grid("s3://bucket/tiles", lab.folder / "fresh.vrt", spacing=SPACING, calibration=before)
+    assert_same_raster(after, fresh)
+
+
+def as_text(points):
+    return pd.DataFrame(points, columns=list("xyz")).to_csv(index=False).encode()
 
 
 def main(folder):
@@ -66,6 +97,7 @@ def main(folder):
         lab.release()
         assert_is_reference(job.result(timeout=200))
         assert "failed to heartbeat" in scheduler.output()
+        update_tiles(lab, store, address, start_host(lab, 6, *worker, "--preload", GATE_SCRIPT), workers[1:])
         print(sorted(store.ls("bucket", detail=False, refresh=True)))
 
 

@@ -9,18 +9,18 @@ from surveys import SOUTH, UTM, WEST, hills, save, save_las
 
 import distpu
 from distpu._stages.parts import catalogue
-from distpu._workflows import tiled
+from distpu._workflows import tiled, update
 
 TILE = 100  # the side of a tile
 LAYERS = ("z", "z_std", "distance")
 
 
-def tile_points(column, row, count=400, seed=0, lift=0.0):
+def tile_points(column, row, count=400, seed=0, lift=0.0, noise=0.05):
     """Noisy hills, with one blunder in the tile."""
     generator = np.random.default_rng([seed, column + 100, row + 100])
     corner = np.array([WEST + TILE * column, SOUTH + TILE * row])
     x, y = (corner + generator.uniform(0, TILE, (count, 2))).T
-    z = hills(x, y) + lift + generator.normal(0, 0.05, count)
+    z = hills(x, y) + lift + generator.normal(0, noise, count)
     z[0] += 8
     return np.column_stack([x, y, z]).round(3)
 
@@ -52,6 +52,11 @@ def treat_as_large(monkeypatch, points_per_part=3000):
     monkeypatch.setattr(catalogue, "_SAMPLED_ROWS", 0)
     monkeypatch.setattr(tiled, "POINTS_PER_PART", points_per_part)
     monkeypatch.setattr(tiled, "_LEAST_CHUNK_SIDE", 16)
+
+
+def always_update_in_parts(monkeypatch):
+    """In a small survey any change touches most chunks, and an update would do the whole job again."""
+    monkeypatch.setattr(update, "_MOST_REDONE_SHARE", 1)
 
 
 def noted(source, out=None, **options):

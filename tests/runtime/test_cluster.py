@@ -1,5 +1,6 @@
 """Jobs on a cluster of separate processes, and the ways of naming one."""
 
+import asyncio
 import logging
 import os
 import platform
@@ -29,7 +30,7 @@ from cluster_kit import (
     until,
     write_survey,
 )
-from distributed import Client
+from distributed import Client, LocalCluster, Worker
 from distributed.comm import CommClosedError
 
 import distpu
@@ -360,3 +361,17 @@ def test_another_python_is_refused_before_any_code_is_sent():
         check_scheduler(Elsewhere())
     with pytest.raises(distpu.InputError, match=r"the worker at there has Python 2\.7\.18"):
         check_worker(Elsewhere(), "there", Needs())
+
+
+def test_an_adaptive_cluster_whose_workers_start_slowly_finishes_the_job():
+    class SlowWorker(Worker):
+        async def start_unsafe(self):
+            await asyncio.sleep(1.5)
+            return await super().start_unsafe()
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, worker_class=SlowWorker, **loopback
+    ) as adaptive:
+        adaptive.adapt(minimum=0, maximum=2, interval="20ms", wait_count=1)
+        assert_is_reference(distpu.grid(survey(), spacing=SPACING, client=adaptive))

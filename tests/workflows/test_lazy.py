@@ -62,13 +62,13 @@ def test_each_patch_may_be_a_task_of_its_own():
 
 @pytest.mark.slow
 def test_a_window_of_a_tiled_survey_reads_only_the_tiles_near_it(tmp_path, monkeypatch, performed):
-    treat_as_large(monkeypatch, 1000)
-    tiles = save_tiles(tmp_path / "tiles", columns=48, rows=2)
+    treat_as_large(monkeypatch, 4000)
+    tiles = save_tiles(tmp_path / "tiles", columns=48, rows=1)
     eager = distpu.grid(tiles, **OPTIONS)
     lazy = distpu.grid(tiles, compute=False, **OPTIONS)
     performed.clear()
     assert_same_cells(lazy.isel(x=slice(40), y=slice(40)).compute(), eager)
-    assert count(performed, "part-") == 1 and 0 < count(performed, "read-") < 32
+    assert count(performed, "part-") == 1 and 0 < count(performed, "read-") < 24
     assert_same_raster(lazy.compute(), eager)
 
 

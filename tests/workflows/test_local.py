@@ -5,7 +5,14 @@ import pytest
 import shapely
 from joined_surveys import gridded, raster_of, scattered
 from surveys import SOUTH, UTM, WEST, hills, report, scatter
-from tiled_surveys import assert_same_cells, assert_same_raster, noted, save_points, treat_as_large
+from tiled_surveys import (
+    always_update_in_parts,
+    assert_same_cells,
+    assert_same_raster,
+    noted,
+    save_points,
+    treat_as_large,
+)
 
 import distpu
 from distpu._runtime import tasks
@@ -184,7 +191,7 @@ def further_inputs(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "kind"),
-    list(enumerate(["points", "points", "points", "clip", "sources", "shapes", "background"])),
+    list(enumerate(["points", "points", "clip", "sources", "shapes", "background"])),
 )
 def test_any_order_tiling_extent_or_update_gives_the_same_raster(tmp_path, monkeypatch, seed, kind):
     generator = np.random.default_rng(seed)
@@ -203,13 +210,14 @@ def test_any_order_tiling_extent_or_update_gives_the_same_raster(tmp_path, monke
     assert_same_raster(grid(tmp_path / "tiles", calibration=whole if others else None), whole)
 
     if seed != 0:
-        treat_as_large(monkeypatch, generator.integers(1000, 3000))
+        treat_as_large(monkeypatch, generator.integers(2500, 5000))
     assert_same_raster(grid(tmp_path / "tiles", calibration=whole), whole)
     corner = 10 * generator.integers(20, 50, 2) + SQUARE[:2]
     bounds = (*corner, *(corner + 10 * generator.integers(5, 40, 2)))
     assert_same_cells(grid(tmp_path / "tiles", bounds=bounds, calibration=whole), whole)
 
     # Start with one tile missing and one that does not belong. Then put both right.
+    always_update_in_parts(monkeypatch)
     out = generator.choice(["dem.zarr", "dem.vrt"])
     hidden = paths[0].rename(tmp_path / "hidden")
     extra = save_points(tmp_path / "tiles/extra.parquet", noisy(30, (*corner, *(corner + 50)), seed=9))

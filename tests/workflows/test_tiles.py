@@ -43,9 +43,9 @@ def whole(tiles):
 
 @pytest.mark.parametrize("name", [None, "dem.tif", "dem.nc", "dem.zarr", "dem.vrt"])
 def test_parts_give_the_whole_jobs_raster(tiles, whole, tmp_path, monkeypatch, name):
-    treat_as_large(monkeypatch)
+    treat_as_large(monkeypatch, 8000)
     raster, said = noted(tiles, name and tmp_path / name, calibration=whole, **EXACTLY)
-    assert "the raster is made in 16 parts" in said
+    assert "the raster is made in 4 parts" in said
     assert_same_raster(raster, whole)
     for count in ("points", "patches", "statuses", "suspects", "removed"):
         assert report(raster)[count] == report(whole)[count], count
@@ -99,8 +99,8 @@ def test_tiles_far_from_the_bounds_are_not_read(tmp_path, monkeypatch):
 
 
 def test_working_files_go_once_their_parts_are_made(tmp_path, monkeypatch):
-    treat_as_large(monkeypatch, 1000)
-    corridor = save_tiles(tmp_path / "tiles", columns=100, rows=1)
+    treat_as_large(monkeypatch, 2000)
+    corridor = save_tiles(tmp_path / "tiles", columns=60, rows=1)
     stored = []
     keep = Workspace.keep
 
@@ -110,8 +110,8 @@ def test_working_files_go_once_their_parts_are_made(tmp_path, monkeypatch):
         return keep(workspace, name, summary, arrays)
 
     monkeypatch.setattr(Workspace, "keep", counting)
-    noted(corridor, tmp_path / "dem.vrt", workers=1, **OPTIONS)
-    assert len(stored) > 10 and 0 < max(map(len, stored)) < 40
+    noted(corridor, tmp_path / "dem.vrt", workers=1, max_distance=20, **OPTIONS)
+    assert len(stored) > 8 and 0 < max(map(len, stored)) < 30
 
 
 def test_a_header_with_wrong_bounds_loses_no_point(tmp_path, monkeypatch):

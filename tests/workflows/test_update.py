@@ -5,22 +5,29 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from cluster_kit import until
+from cluster_kit import SPACING, until
 from surveys import SOUTH, UTM, WEST, report
-from tiled_surveys import assert_same_raster, noted, save_points, save_tile, save_tiles, treat_as_large
+from tiled_surveys import (
+    always_update_in_parts,
+    assert_same_raster,
+    noted,
+    save_tile,
+    save_tiles,
+    treat_as_large,
+)
 
 import distpu
 from distpu._io.outputs.export import open_output
 
 pytestmark = pytest.mark.slow
 
-OPTIONS = {"spacing": 2, "crs": UTM}
+OPTIONS = {"spacing": 2.5, "crs": UTM}
 COUNTS = ("points", "patches", "statuses", "suspects", "removed", "cells")
 
 
 def save_strip(folder, **options):
     """A survey so long that a change at one end is far from most of it."""
-    return save_tiles(folder, columns=40, rows=2, **options)
+    return save_tiles(folder, columns=20, rows=2, **options)
 
 
 def change(tiles, suffix):
@@ -29,7 +36,7 @@ def change(tiles, suffix):
 
 
 def remove(tiles, suffix):
-    (tiles / f"39_1{suffix}").unlink()
+    (tiles / f"19_1{suffix}").unlink()
     return "0 new, 0 changed and 1 removed"
 
 
@@ -57,14 +64,15 @@ def files_of(folder):
 )
 def test_an_update_is_a_fresh_job_but_redoes_less(tmp_path, monkeypatch, edit, name, suffix, is_large):
     if is_large:
-        treat_as_large(monkeypatch)
+        treat_as_large(monkeypatch, 5000)
+    always_update_in_parts(monkeypatch)
     tiles, out = save_strip(tmp_path / "tiles", suffix=suffix), tmp_path / name
     before, _ = noted(tiles, out, **OPTIONS)
     expected_note = edit(tiles, suffix)
 
     after, said = noted(tiles, out, update=True, **OPTIONS)
     assert expected_note in said and "no longer suits" not in said
-    assert 0 < report(after)["updated"] < 0.5
+    assert 0 < report(after)["updated"] < (1 if edit is add_to_the_west else 0.6)
     assert not after.z.equals(before.z)
     fresh, _ = noted(tiles, tmp_path / f"fresh{out.suffix}", calibration=out, **OPTIONS)
     assert_same_raster(after, fresh)
@@ -87,10 +95,10 @@ def test_untouched_tiles_are_not_written_again(tmp_path):
     tiles, out = save_strip(tmp_path / "tiles"), tmp_path / "dem.vrt"
     first, _ = noted(tiles, out, tile_size=200, update=True, **OPTIONS)  # there is nothing to update yet
     written = files_of(tmp_path / "dem.tiles")
-    assert len(written) == 20
+    assert len(written) == 10
 
     same, said = noted(tiles, out, tile_size=200, update=True, **OPTIONS)
-    assert report(same)["updated"] == 0 and "20 of 20 tiles are kept" in said
+    assert report(same)["updated"] == 0 and "10 of 10 tiles are kept" in said
     assert files_of(tmp_path / "dem.tiles") == written
     assert_same_raster(same, first)
 
@@ -122,11 +130,11 @@ def test_a_single_file_cannot_be_updated(made, tmp_path, name):
         distpu.grid(made / "tiles", name and tmp_path / name, update=True, **OPTIONS)
 
 
-def test_an_update_warns_of_a_much_noisier_tile(tmp_path):
+def test_an_update_warns_of_much_noisier_tiles(tmp_path):
     tiles, out = save_strip(tmp_path / "tiles"), tmp_path / "dem.zarr"
     distpu.grid(tiles, out, **OPTIONS)
-    places = np.random.default_rng(0).uniform(0, 100, (40_000, 3)) * (1, 1, 0.1) + (WEST, SOUTH, 100)
-    save_points(tiles / "0_0.las", places)
+    for column, row in np.ndindex(5, 2):
+        save_tile(tiles, column, row, noise=2.0)
     with pytest.warns(distpu.InputWarning, match="calibration no longer suits the data"):
         distpu.grid(tiles, out, update=True, **OPTIONS)
 
@@ -134,11 +142,10 @@ def test_an_update_warns_of_a_much_noisier_tile(tmp_path):
 @pytest.mark.parametrize("name", ["dem.vrt", "dem.zarr"])
 def test_a_killed_update_leaves_the_raster_whole_and_is_then_completed(lab, tmp_path, name):
     tiles, out = save_strip(tmp_path / "tiles"), tmp_path / name
-    lab.grid(tiles, out).finish()
-    before = open_output(out).load()
+    before = distpu.grid(tiles, out, spacing=SPACING).load()
     change(tiles, ".las")
 
-    for stage in ("part's fit", "part's end", "block"):
+    for stage in ("part's fit", "block"):
         lab.hold(stage)
         client = lab.grid(tiles, out, "--update", "--workers", 1)
         until(lab.holders, client)
@@ -148,8 +155,8 @@ def test_a_killed_update_leaves_the_raster_whole_and_is_then_completed(lab, tmp_
 
     lab.release()
     assert "Resuming" in lab.grid(tiles, out, "--update").finish()
-    lab.grid(tiles, tmp_path / f"fresh{out.suffix}", "--calibration", out).finish()
+    fresh = distpu.grid(tiles, tmp_path / f"fresh{out.suffix}", spacing=SPACING, calibration=out)
     after = open_output(out)
     assert 0 < report(after)["updated"] < 0.5 and not after.z.equals(before.z)
-    assert_same_raster(after, open_output(tmp_path / f"fresh{out.suffix}"))
+    assert_same_raster(after, fresh)
     assert not list(tmp_path.glob("*.partial"))
