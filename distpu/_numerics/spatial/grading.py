@@ -1,4 +1,4 @@
-"""Keep wide patches away from the points, so that the edge of a large survey depends only on what is near.
+"""Keep wide patches away from the points, so that the edge of a survey depends only on what is near.
 
 Outside the data, the quads grow with their distance from it. A ball may then be as wide as the survey, and
 just reach its edge. Such a patch adds almost nothing to the cells there, but makes them depend on points from

@@ -20,7 +20,7 @@ from distpu._geo.crs import ground_per_unit
 from distpu._io.store.correction import Correction
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import InMemory, Ref, Workspace, arrays_of, unwrap
-from distpu._numerics.method import Method
+from distpu._numerics.method import LARGE_JOB, Method
 from distpu._numerics.spatial import gaps, needs
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover
@@ -49,7 +49,7 @@ _MOST_HOLES = 100_000
 _HOLE_GROWTH = 2
 _LEAST_HOLE_IN_REACHES = 10
 _LEAST_HOLE_OF_A_SAMPLE = 20  # which may lack the survey's wider gaps
-_WIDEST_OUTSIDE_IN_REACHES = 2.5  # see `spatial/grading.py`
+_WIDEST_OUTSIDE_IN_REACHES = 2.5
 _ALMOST_EXACT = 1e-4  # a held-out error under this share of the range of z counts as almost none
 # Among cells' means, z_std from so few points covers 94% of the errors, and from the usual number only 90%.
 _STD_POINTS_OF_MEANS = 16
@@ -238,8 +238,7 @@ def plan(
     if "method" not in calibration:
         method = _choose_method(runner, survey, covering, model, method, probed_tiles, reach)
         if math.isfinite(method.support.horizon):
-            widest = calibration["reach"]["widest"]
-            method = method.with_cover(widest_inside=widest, widest_outside=_WIDEST_OUTSIDE_IN_REACHES * near)
+            method = _with_widest_quads(method, survey, reach, calibration["reach"]["widest"])
         calibration["method"] = method.to_fields()
     if focus is not None:
         method = method.with_tuning(expected_rmse=_error_in_focus(runner, covering, method, focus))
@@ -263,6 +262,18 @@ def plan(
         margins=covering.margins,
         hole_looks=hole_looks,
     )
+
+
+def _with_widest_quads(method: Method, survey: Survey, reach: Reach, widest_hole: float) -> Method:
+    """Settle how wide a quad may be if its patch reaches a point. See `spatial/grading.py`.
+
+    Wide quads outside the data help a little in a gap near its edge. A large survey does without them, since
+    each part of it would have to read further.
+    """
+    outside = _WIDEST_OUTSIDE_IN_REACHES * reach.near
+    if survey.count * survey.whole_over_sample < LARGE_JOB:
+        outside = max(outside, _HOLE_GROWTH * reach.far)
+    return method.with_cover(widest_inside=widest_hole, widest_outside=outside)
 
 
 def _find_reach(
