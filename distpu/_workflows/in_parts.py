@@ -1,14 +1,15 @@
 """Making a raster in parts, as one graph. A large job on tiles and an update both end here.
 
-    read a piece -> make each part near it -> write each block that the part has cells of
-                                           -> delete the piece's tables
+    read a piece -> reduce each parcel that it meets -> make each part near that -> write the part's blocks
 
+Only a dense survey has parcels. The tables of a piece or a parcel are deleted when their last user is done.
 No task waits for any other than its neighbours, and none loads more than a part's region. A job of only a few
 parts would leave most workers idle, so there the stages of each part are shared among them instead.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -46,6 +47,7 @@ from distpu._stages.notes import note_grid, note_method, note_survey
 from distpu._stages.parts import accounts
 from distpu._stages.parts.accounts import Layout
 from distpu._stages.parts.catalogue import without_records
+from distpu._stages.parts.parcels import Parcels, parcel_record
 from distpu._stages.parts.regions import Reading, forget_tables, read_tile
 from distpu._stages.planning.cover import with_limits_of
 from distpu._stages.planning.plan import Reach, Spacing
@@ -59,7 +61,7 @@ from distpu._stages.writing.lazy import lazy_raster
 from distpu._stages.writing.patch_table import PatchTables
 from distpu._stages.writing.report import Findings, Report, report_of
 from distpu._stages.writing.write import write
-from distpu._workflows.part import PartSummary, WholeJob, make_part, part_task
+from distpu._workflows.part import PartSummary, WholeJob, make_part, part_task, reduce_parcel
 from distpu._workflows.request import Request
 
 if TYPE_CHECKING:
@@ -67,6 +69,9 @@ if TYPE_CHECKING:
 
 UPDATABLE = ("zarr", "mosaic")  # the formats that have a ledger
 _FEW_PARTS = 3
+# The side of a parcel lies between these shares of a part's.
+_LEAST_PARCEL = 1 / 3
+_GREATEST_PARCEL = 2 / 3
 # A part's first margin is so many times the horizon of the patches, plus so many times the greatest distance
 # at which a cell is filled. A margin that proves too narrow costs a second fit, so these are generous.
 _MARGIN_IN_HORIZONS = 2.0
@@ -161,14 +166,16 @@ def describe_job(
 
 def make_in_parts(runner: Runner, request: Request, source: Input, parts: Parts) -> xr.Dataset | None:
     """Make the parts, and write the raster. Gives it instead if the request has no output."""
+    parts = _with_parcels(parts)
     job = parts.job
     context = job.context
     request.check_tiles(context.target.grid)
     note_method(runner.reporter, context.method)
     note_grid(runner.reporter, context.target, context.coords, context.constraints, holes_are_known=False)
-    reading, making = _rounds(parts)
+    rounds = _rounds(parts)
+    reading, making = rounds[0], rounds[-1]
     if not request.options.run.compute:
-        return _lazily(runner, request, parts, [reading, making])
+        return _lazily(runner, request, parts, rounds)
 
     places = [place for group in parts.groups for place in group]
     request.check_room(context.target.grid, cells=sum(map(job.layout.cell_count, places)))
@@ -182,7 +189,7 @@ def make_in_parts(runner: Runner, request: Request, source: Input, parts: Parts)
     else:
         if parts.kept is None and runner.workspace.folder:
             announce(runner, context, {"points": [], "chunks": places})
-        read, made, written = _run_as_one_graph(runner, reading, making, blocks)
+        read, made, written = _run_as_one_graph(runner, rounds, blocks)
     request.check_inputs()
 
     pieces = dict(parts.pieces)
@@ -191,6 +198,25 @@ def make_in_parts(runner: Runner, request: Request, source: Input, parts: Parts)
         key = keys[task.arguments[0].number]
         pieces[key] = pieces[key] | {"parts": [without_records(part) for part in record.summary["parts"]]}
     return _write(runner, request, source, replace(parts, pieces=pieces), made, written)
+
+
+def _with_parcels(parts: Parts) -> Parts:
+    """Give the job parcels if it has many parts, and averages its cells without having to list them."""
+    job = parts.job
+    grid = job.layout.grid
+    only_averages = job.bins is not None and job.bins.reduce == "auto" and not job.options.grid.count
+    if (
+        len(parts.groups) <= _FEW_PARTS
+        or grid.geographic
+        or not (only_averages and job.calibration["averages_cells"])
+    ):
+        return parts
+    # A parcel scans the whole of each piece that it meets, so it should not be much smaller than those.
+    rectangles = rectangles_in(parts.pieces)
+    piece_side = np.median(rectangles[:, 2] - rectangles[:, 0]) / grid.dx
+    part_side = parts.across * job.layout.tiling.height
+    side = math.ceil(np.clip(piece_side, _LEAST_PARCEL * part_side, _GREATEST_PARCEL * part_side))
+    return replace(parts, job=replace(job, parcels=Parcels.over(rectangles, grid, side, job.layout.coords)))
 
 
 def _first_margin(parts: Parts, group: list[Place]) -> float:
@@ -213,30 +239,48 @@ def _first_margin(parts: Parts, group: list[Place]) -> float:
     return float(job.margins_for(layout.boxes_of(group), needs).max()) + 2 * layout.reach_of_averaging
 
 
-def _rounds(parts: Parts) -> tuple[Round, Round]:
-    """Give the tasks that read the pieces, in the order of their use, and those that make the parts."""
+def _rounds(parts: Parts) -> list[Round]:
+    """Give the tasks that read the pieces, that reduce any parcels, and that make the parts.
+
+    The pieces and the parcels are in the order of their first use.
+    """
     job = parts.job
     margins = np.array([_first_margin(parts, group) for group in parts.groups])
     around = [boxes.whole(job.layout.boxes_of(group)) for group in parts.groups]
     regions = boxes.widened(np.reshape(around, (-1, *job.piece_boxes.shape[1:])), margins)
     shared = InMemory(job)
-    reads: dict[int, Task] = {}
-    tasks = []
-    for group, margin, rows in zip(
-        parts.groups, margins, boxes.meeting_each(regions, job.piece_boxes), strict=True
-    ):
-        numbers = [job.readings[row].number for row in rows]
-        reads |= {job.readings[row].number: job.readings[row].task for row in rows}
+    readings: dict[int, Reading] = {}
+
+    def pieces_in(regions: np.ndarray) -> list[list[int]]:
+        """Give the numbers of the pieces that meet each region, and note that they must be read."""
+        meeting = [
+            [job.readings[row] for row in rows] for rows in boxes.meeting_each(regions, job.piece_boxes)
+        ]
+        readings.update((reading.number, reading) for own in meeting for reading in own)
+        return [[reading.number for reading in own] for own in meeting]
+
+    reducing = []
+    if job.parcels is None:
+        inputs = pieces_in(regions)
+    else:
+        inputs = [numbers.tolist() for numbers in boxes.meeting_each(regions, job.parcels.boxes)]
+        parcels = list(dict.fromkeys(itertools.chain.from_iterable(inputs)))
+        for parcel, numbers in zip(parcels, pieces_in(job.around_parcels(parcels)), strict=True):
+            needs = [piece_record(number) for number in numbers]
+            reducing.append(Task(parcel_record(parcel), (shared, parcel, numbers), needs=needs))
+
+    making = []
+    for group, margin, numbers in zip(parts.groups, margins.tolist(), inputs, strict=True):
         name = f"part-{group[0][0]}-{group[0][1]}"
-        needs = [piece_record(number) for number in numbers]
-        tasks.append(Task(name, (shared, group, float(margin), numbers), size=len(group), needs=needs))
-    stage = Stage(
-        "blend", "chunks", None if parts.kept else partial(_letters_of_chunks, [task.size for task in tasks])
-    )
-    return (
-        Round(None, read_tile, list(reads.values()), may_bundle=False),
-        Round(stage, part_task, tasks, may_bundle=False),
-    )
+        needs = [parcel_record(number) if job.parcels else piece_record(number) for number in numbers]
+        making.append(Task(name, (shared, group, margin, numbers), size=len(group), needs=needs))
+    sizes = [task.size for task in making]
+    stage = Stage("blend", "chunks", None if parts.kept else partial(_letters_of_chunks, sizes))
+    return [
+        Round(None, read_tile, [reading.task for reading in readings.values()], may_bundle=False),
+        Round(None, reduce_parcel, reducing, may_bundle=False),
+        Round(stage, part_task, making, may_bundle=False),
+    ]
 
 
 def _letters_of_chunks(sizes: list[int], done: int, total: int, letters: str) -> dict[str, str]:
@@ -281,21 +325,25 @@ def _plan_blocks(
 
 
 def _run_as_one_graph(
-    runner: Runner, reading: Round, making: Round, blocks: Blocks | None
+    runner: Runner, rounds: list[Round], blocks: Blocks | None
 ) -> tuple[list[Record[PieceSummary]], list[Record[PartSummary]], Written | None]:
     """Run the parts as single tasks, with all that comes before and after them."""
-    rounds = [reading, making]
+    later = []
     if runner.workspace.folder:
         users = defaultdict(list)
-        for task in making.tasks:
+        for task in itertools.chain.from_iterable(each.tasks for each in rounds):
             for name in task.needs:
                 users[name].append(task.name)
         tasks = [Task(f"forgotten-{name}", (), needs=[name], after=after) for name, after in users.items()]
-        rounds.append(Round(None, forget_tables, tasks, may_bundle=False))
+        later.append(Round(None, forget_tables, tasks, may_bundle=False))
     if blocks:
-        rounds.append(blocks.round._replace(may_bundle=False))
-    records = runner.run(rounds)
-    return records[0], records[1], finish_blocks(runner, blocks, records[-1]) if blocks else None
+        later.append(blocks.round._replace(may_bundle=False))
+    records = runner.run([*rounds, *later])
+    return (
+        records[0],
+        records[len(rounds) - 1],
+        finish_blocks(runner, blocks, records[-1]) if blocks else None,
+    )
 
 
 def _run_part_by_part(

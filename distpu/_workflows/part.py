@@ -32,11 +32,12 @@ from distpu._stages.fitting.fit import BatchSummary, fit_round
 from distpu._stages.fitting.select import select
 from distpu._stages.parts import accounts
 from distpu._stages.parts.accounts import Layout, Looks
+from distpu._stages.parts.parcels import Parcels
 from distpu._stages.parts.regions import Reading, Region, tables_in_region
 from distpu._stages.planning.target import GridRequest
 from distpu._stages.reading.survey import PieceSummary, Survey, survey_of
 from distpu._stages.reducing.bins import Bins
-from distpu._stages.reducing.reduce import list_cells, reduce
+from distpu._stages.reducing.reduce import Reduction, list_cells, reduce
 from distpu._stages.writing.report import WRITE
 from distpu._workflows.planning import plan_patches
 
@@ -65,9 +66,15 @@ class WholeJob:
     readings: list[Reading]  # of the pieces that may have points
     piece_boxes: np.ndarray  # for each of those
     lists_patches: bool  # whether the output has a table of the patches
+    parcels: Parcels | None = None  # if the parts are made from those, and not from the pieces
 
     def readings_in(self, box: np.ndarray) -> list[Reading]:
         return [self.readings[row] for row in np.sort(boxes.meeting(box[None], self.piece_boxes)[1])]
+
+    def around_parcels(self, numbers: list[int]) -> np.ndarray:
+        """Give a box for each of these parcels, with all the points that decide its reduced ones."""
+        assert self.parcels is not None
+        return boxes.widened(self.parcels.boxes[numbers], self.layout.reach_of_averaging)
 
     def margins_for(self, chunk_boxes: np.ndarray, needs: np.ndarray) -> np.ndarray:
         """Give how far beyond the box around these chunks each of their needs holds a piece of the input."""
@@ -106,6 +113,22 @@ class _Attempt:
     points: int = 0
 
 
+def reduce_parcel(
+    workspace: Workspace, job: InMemory, parcel: int, numbers: list[int], *read: Record[PieceSummary]
+) -> tuple[PieceSummary, Arrays]:
+    """Reduce the points of one parcel, and store them. The pieces with these `numbers` have been `read`."""
+    whole = unwrap(job)
+    runner = Runner.inline(whole.calibration)
+    region = Region(whole.layout.coords, whole.around_parcels([parcel])[0])
+    records = dict(zip(numbers, read, strict=True))
+    parts = tables_in_region(runner, workspace, whole.readings_in(region.box), records, region)
+    if not parts:
+        return {"parts": []}, {}
+    survey = survey_of(parts, whole.source.crs_pair)
+    reduction = reduce(runner, survey, whole.options, whole.wanted, whole.layout.grid, whole.bins)
+    return whole.parcels.keep(workspace, parcel, reduction.survey, runner.workspace), {}
+
+
 def part_task(
     workspace: Workspace,
     job: InMemory,
@@ -114,7 +137,7 @@ def part_task(
     numbers: list[int],
     *read: Record[PieceSummary],
 ) -> tuple[PartSummary, Arrays]:
-    """Make a part within one task. The pieces with these `numbers` have been `read`."""
+    """Make a part within one task. `read` are the records of the pieces or parcels with these `numbers`."""
     whole = unwrap(job)
     records = dict(zip(numbers, read, strict=True))
     return make_part(Runner.inline(whole.calibration), workspace, whole, places, margin, records)
@@ -131,7 +154,7 @@ def make_part(
     """Make the chunks at these places, and keep them in the whole job's `workspace`.
 
     The `runner` does the work, and has records of its own. The first region reaches a `margin` beyond the
-    chunks. `read` has the records of the pieces whose tables are in the workspace.
+    chunks. `read` has the records of the pieces, or of the job's parcels, whose tables are in the workspace.
     """
     summary = PartSummary(
         chunks=[], patches=0, worst=[], warnings=[], noise=[], noise_in_std=[], area=0.0, points=0
@@ -171,19 +194,26 @@ def _make_from(
 ) -> tuple[_Attempt, np.ndarray]:
     """Make these chunks from the points in a region, and give their needs too."""
     attempt = _Attempt({place: ChunkSummary(cells=0) for place in places})
-    parts = tables_in_region(runner, workspace, job.readings_in(region.box), read, region)
+    parts = job.parcels.tables_in(runner.workspace, workspace, read, region) if job.parcels else None
+    is_reduced = parts is not None
+    if parts is None:
+        stored = {} if job.parcels else read
+        parts = tables_in_region(runner, workspace, job.readings_in(region.box), stored, region)
     if parts:
         survey = survey_of(parts, job.source.crs_pair)
         is_too_small = survey.count < FEWEST_POINTS or (survey.lower == survey.upper).all()
         if is_too_small and not boxes.lie_within(job.piece_boxes, region.box).all():
             return attempt, boxes.widened(job.layout.boxes_of(places), math.inf)
-        _run_stages(runner, job, survey, attempt)
+        # The last reference to the tables is handed on, so that they are freed once they are indexed.
+        tables = [survey]
+        del parts, survey
+        _run_stages(runner, job, tables.pop(), is_reduced, attempt)
     elif math.isinf(job.layout.target.max_distance):
         return attempt, boxes.widened(job.layout.boxes_of(places), math.inf)
     return attempt, accounts.needs_of(runner, job.layout, attempt.chunks, attempt.looks)
 
 
-def _run_stages(runner: Runner, job: WholeJob, survey: Survey, attempt: _Attempt) -> None:
+def _run_stages(runner: Runner, job: WholeJob, survey: Survey, is_reduced: bool, attempt: _Attempt) -> None:
     """Go from a region's points to the chunks of the `attempt`, on the grid that just holds those."""
     layout, options, wanted = job.layout, job.options, job.wanted
     first, last = (
@@ -192,7 +222,10 @@ def _run_stages(runner: Runner, job: WholeJob, survey: Survey, attempt: _Attempt
     (top, left), (bottom, right) = (layout.tiling.window(place, layout.grid.shape) for place in (first, last))
     grid = grid_of(layout.grid, (slice(top.start, bottom.stop), slice(left.start, right.stop)))
 
-    reduction = reduce(runner, survey, options, wanted, grid, job.bins)
+    reduction = (
+        Reduction(survey, {}) if is_reduced else reduce(runner, survey, options, wanted, grid, job.bins)
+    )
+    del survey
     planned, _ = plan_patches(runner, reduction.survey, options, job.source.frame)
     target = wanted.target_on(grid, layout.coords, planned.reach)._replace(finds_needs=True)
     occupied = list_cells(runner, reduction, options, wanted, grid)

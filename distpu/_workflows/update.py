@@ -51,6 +51,7 @@ if TYPE_CHECKING:
 # These options name further inputs or the extent, so an update may change them. The whole job is then redone.
 _MAY_CHANGE = ("bounds", "like", "clip", "shore", "breaklines", "barriers", "background")
 _NOT_SETTINGS = ("input", "calibration", "update")
+_LARGEST_SINGLE_PART = 2  # chunks that lie within so many sides of a usual part are made as one part
 _MOST_REDONE_SHARE = 0.5  # of the chunks. Beyond it, one whole job is quicker than parts with their margins.
 
 
@@ -137,6 +138,9 @@ def update_in_parts(
 
     across = _chunks_across(tiling.height, tiles, pieces, grid, bins)
     corner = (min((row for row, _ in redone), default=0), min((column for _, column in redone), default=0))
+    reach = max((max(row - corner[0], column - corner[1]) + 1 for row, column in redone), default=1)
+    if reach <= _LARGEST_SINGLE_PART * across:
+        across = reach
     kept = Kept(earlier, ledger, json.loads(attributes["distpu_report"]), unchanged)
     parts = Parts(job, pieces, ledger.is_tiled, parts_of(redone, tiling, across, corner), across, kept)
     return make_in_parts(runner, request, source, parts)

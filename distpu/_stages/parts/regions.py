@@ -103,26 +103,32 @@ def cut_out(
     """
     if read is not None:
         try:
-            return _cut_tables(workspace, stored_in, reading, read.summary, region), {}
+            return cut_tables(workspace, stored_in, reading.number, read.summary, reading.bins, region), {}
         except FileNotFoundError:
             pass
     in_memory = Workspace(None)
     summary, _ = read_tile(in_memory, reading)
-    return _cut_tables(workspace, in_memory, reading, summary, region), {}
+    return cut_tables(workspace, in_memory, reading.number, summary, reading.bins, region), {}
 
 
-def _cut_tables(
-    workspace: Workspace, stored_in: Workspace, reading: Reading, read: PieceSummary, region: Region | None
+def cut_tables(
+    workspace: Workspace,
+    stored_in: Workspace,
+    piece: int,
+    read: PieceSummary,
+    bins: Bins | None,
+    region: Region | None,
 ) -> PieceSummary:
+    """Store those points of the tables of a `piece` that lie in the region."""
     parts = []
     for number, part in enumerate(read["parts"]):
         if not part["count"]:
             continue
-        name = f"cut-{reading.number}-{number}"
+        name = f"cut-{piece}-{number}"
         cut = without_records(part)
         if "binned" in part:
-            assert reading.bins is not None
-            table = _cut_cells(workspace, stored_in, name, part, cut, reading.bins, region)
+            assert bins is not None
+            table = _cut_cells(workspace, stored_in, name, part, cut, bins, region)
         else:
             table = PointTable.of(stored_in.load(part["block"]))
             table = table.take(region.holds(table.points)) if region else table
