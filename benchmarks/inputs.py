@@ -70,12 +70,12 @@ def square_lattice(side: int) -> np.ndarray:
     return np.indices((side, side)).reshape(2, -1).T / (side - 1)
 
 
-def write_cloud(count: int, path: Path) -> Path:
-    """As airborne lidar: four ground points to a square metre, of a flattened `relief` with 5 cm of noise."""
+def write_cloud(count: int, path: Path, density: float = 4) -> Path:
+    """As airborne lidar: ground points of a flattened `relief`, so many to a square metre, with noise."""
     import laspy
 
     random = np.random.default_rng(3)
-    x, y = random.random((2, count)) * (count / 4) ** 0.5
+    x, y = random.random((2, count)) * (count / density) ** 0.5
     x, y = (values[np.lexsort((x, y // 0.5))] for values in (x, y))  # in scan lines
     header = laspy.LasHeader(version="1.2", point_format=1)
     header.scales = [0.001] * 3
@@ -87,7 +87,7 @@ def write_cloud(count: int, path: Path) -> Path:
 
 
 def write_tiles(cloud: Path, across: int, folder: Path) -> Path:
-    """Lay copies of a cloud side by side, as LAZ files. Neighbours are mirror images, so their edges meet."""
+    """Lay copies of a cloud side by side. Neighbours are mirror images, so that their edges meet."""
     import laspy
 
     folder.mkdir()
@@ -96,11 +96,13 @@ def write_tiles(cloud: Path, across: int, folder: Path) -> Path:
         for axis, is_mirrored in zip("XY", parities, strict=True):
             if is_mirrored:
                 tile[axis] = tile[axis].max() - (tile[axis] - tile[axis].min())
-        compressed = io.BytesIO()
-        tile.write(compressed, do_compress=True)
+        file = io.BytesIO()
+        tile.write(file, do_compress=cloud.suffix == ".laz")
         for column, row in np.ndindex(across, across):
             if (column % 2, row % 2) == parities:
-                (folder / f"{column}_{row}.laz").write_bytes(moved_tile(compressed.getvalue(), column, row))
+                (folder / f"{column}_{row}{cloud.suffix}").write_bytes(
+                    moved_tile(file.getvalue(), column, row)
+                )
     return folder
 
 

@@ -1,73 +1,153 @@
-"""How busy a real scheduler keeps 1,000 worker threads, in a job whose tasks only wait.
+"""How busy a real scheduler keeps 1,000 worker threads, in a job of 10 billion points.
 
-The rounds are those of a real job, as `critical_path.py --save` gives them, made as many times as large as
-the points are more. A round of many tasks gets more of them, each as long as one of the real ones. A single
-task that joins all the others' results, and the driver's work between rounds, take longer in proportion.
+The driver is the real one, and all its time counts: it opens every header, calibrates on real points, submits
+the graph, and writes the mosaic's VRT and ledger. The tiles are LAS files with a header and no points, except
+those that the calibration reads. The tasks of the graph only wait. Each takes as long as one of the same step
+in a small real job, and gives a copy of that one's summary.
 """
 
 import argparse
-import json
+import itertools
 import math
+import pickle
+import tempfile
+import threading
 import time
-from collections.abc import Iterator
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import laspy
+import numpy as np
+from inputs import moved_tile, write_cloud, write_tiles
 from task_rate import cluster_of
 
-# The pilot's work is the same for a survey of any size.
-_FIXED = {"try_candidate", "choose_candidate", "join_probes"}
+import distpu
+from distpu._io.store.workspace import Record
+from distpu._runtime import tasks
+from distpu._stages.parts import catalogue
+
+_SIMULATED = ("read_tile", "reduce_parcel", "part_task", "forget_tables", "write_tile")
+Trace = dict[str, list[tuple[float, int, Any]]]  # by step: each task's seconds, its size and its summary
+_waited: list[float] = []  # on a worker, the seconds of each simulated task
 
 
-def wait(workspace: Any, seconds: float) -> tuple[dict, dict]:
-    time.sleep(seconds)
-    return {}, {}
+def trace_small_job(folder: Path, cloud: Path, across: int, options: dict[str, Any]) -> Trace:
+    """Grid a few real tiles in parts, and note the CPU time of each task of the graph."""
+    trace: Trace = defaultdict(list)
+    perform = tasks.perform
+
+    def timed(workspace: Any, step: Any, task: tasks.Task, records: Any) -> Record:
+        began = time.thread_time()
+        is_new = workspace.recall(task.name) is None
+        record = perform(workspace, step, task, records)
+        if is_new and step.__name__ in _SIMULATED:
+            trace[step.__name__].append((time.thread_time() - began, task.size, record.summary))
+        return record
+
+    tiles = write_tiles(cloud, across, folder / "small")
+    with mock.patch.object(tasks, "perform", timed), mock.patch.object(catalogue, "LARGE_FROM", 0):
+        distpu.grid(tiles, folder / "small.vrt", **options)
+    whole_part = max(size for _, size, _ in trace["part_task"])
+    trace["part_task"] = [traced for traced in trace["part_task"] if traced[1] == whole_part]
+    return dict(trace)
 
 
-def enlarge(rounds: list[dict[str, Any]], times: int) -> Iterator[tuple[float, list[float]]]:
-    """The driver's seconds before each step, and its tasks' seconds."""
-    for each in rounds:
-        driver = each["driver"] * times
-        for step in each["steps"]:
-            seconds = step["seconds"]
-            if step["name"] not in _FIXED:
-                seconds = seconds * times if len(seconds) > 1 else [own * times for own in seconds]
-            yield driver, seconds
-            driver = 0.0
-        yield driver, []
+def write_hollow_tiles(folder: Path, cloud: Path, across: int) -> list[int]:
+    """Write the tiles, and give the numbers of those that hold points. The others take no room on a disk."""
+    folder.mkdir()
+    with laspy.open(cloud) as file:
+        header = file.header
+    contents = cloud.read_bytes()
+    places = np.array(list(np.ndindex(across, across)))
+    lower = header.mins[:2] + places * (header.maxs - header.mins + header.scales)[:2]
+    rectangles = np.hstack([lower, lower + (header.maxs - header.mins)[:2]])
+    sampled = catalogue.Tiles(rectangles, np.full(len(places), header.point_count)).sample(
+        np.arange(len(places))
+    )
+    for number, (column, row) in enumerate(places.tolist()):
+        with (folder / f"{column:04}_{row:04}.las").open("wb") as tile:
+            end = len(contents) if number in sampled else header.offset_to_point_data
+            tile.write(moved_tile(contents[:end], column, row))
+            tile.truncate(len(contents))
+    return sampled
+
+
+def simulate(trace: Trace, sampled: list[int]) -> None:
+    """Make this worker's tasks wait in place of working. Its code is loaded first."""
+    distpu.grid(np.random.default_rng(0).random((40_000, 3)), spacing=0.02, workers=1)
+    perform = tasks.perform
+    turns = {step: itertools.cycle(traced) for step, traced in trace.items()}
+    lock = threading.Lock()
+
+    def waiting(workspace: Any, step: Any, task: tasks.Task, records: Any) -> Record:
+        name = step.__name__
+        if name not in _SIMULATED or (name == "read_tile" and task.arguments[0].number in sampled):
+            return perform(workspace, step, task, records)
+        with lock:
+            seconds, size, summary = next(turns[name])
+        seconds *= task.size / size
+        if name == "part_task":
+            chunks = zip(task.arguments[1], itertools.cycle(summary["chunks"]))
+            summary = summary | {"chunks": [(place, ref, dict(own)) for place, (_, ref, own) in chunks]}
+        elif name == "write_tile":
+            tile = Path(task.arguments[2])
+            tile.parent.mkdir(exist_ok=True)
+            summary = {"size": tile.write_bytes(b"0")}
+        time.sleep(seconds)
+        _waited.append(seconds)
+        return Record(task.name, summary)
+
+    tasks.perform = waiting
+
+
+def waited() -> list[float]:
+    return _waited
 
 
 def main() -> None:
-    from many_threads import wait  # under the name by which workers can import it
-
-    from distpu._runtime.cluster import Compute
-    from distpu._runtime.progress import Reporter, Stage
-    from distpu._runtime.runner import runner_for
-    from distpu._runtime.tasks import Task
+    from many_threads import simulate, waited  # under the name by which workers can import them
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rounds", type=Path)
-    parser.add_argument("--times", type=int, default=100, help="a billion points, from a job of ten million")
+    parser.add_argument("--points", type=float, default=1e10)
+    parser.add_argument("--density", type=float, default=1 / 16, help="points to a square metre")
+    parser.add_argument("--spacing", type=float, default=2)
     parser.add_argument("--threads", type=int, default=1000)
     parser.add_argument("--processes", type=int, default=8)
+    parser.add_argument("--trace", type=Path, help="a file that keeps the small job's times for another run")
     options = parser.parse_args()
-
-    work = shared = in_turn = count = 0
+    job_options = {"spacing": options.spacing, "classes": 2, "crs": "EPSG:3857"}
     threads = math.ceil(options.threads / options.processes)
-    with cluster_of(options.processes, threads) as client, runner_for(Compute(client), Reporter()) as runner:
-        runner.map(Stage("warm"), wait, [Task(f"warm-{number}", (0.1,)) for number in range(options.threads)])
-        for driver, seconds in enlarge(json.loads(options.rounds.read_text()), options.times):
-            work, count, in_turn = work + sum(seconds), count + len(seconds), in_turn + driver
-            if len(seconds) <= 1:  # no scheduler has a part in it, so it is counted without waiting for it
-                in_turn += sum(seconds)
-                continue
-            started = time.perf_counter()
-            runner.map(Stage("wait"), wait, [Task(f"task-{n}", (own,)) for n, own in enumerate(seconds)])
-            shared += time.perf_counter() - started
+
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        cloud = write_cloud(1_000_000, folder / "cloud.las", options.density)
+        saved = options.trace or folder / "trace"
+        if not saved.exists():
+            saved.write_bytes(pickle.dumps(trace_small_job(folder, cloud, 2, job_options)))
+        across = round(math.sqrt(options.points / 1e6))
+        sampled = write_hollow_tiles(folder / "tiles", cloud, across)
+
+        no_check_of_room = mock.patch("distpu._workflows.request.Request.check_room")
+        with cluster_of(options.processes, threads) as client, no_check_of_room:
+            client.run(simulate, pickle.loads(saved.read_bytes()), sampled)
+            began = time.perf_counter()
+            job = distpu.submit(folder / "tiles", folder / "large.vrt", client=client, **job_options)
+            stages = {"open": 0.0}
+            while (status := job.status()).state == "running":
+                stages.setdefault(status.stage, time.perf_counter() - began)
+                time.sleep(0.2)
+            job.result()
+            wall = time.perf_counter() - began
+            seconds = np.concatenate(list(client.run(waited).values()))
+
     room = threads * options.processes
-    print(f"{count:,} tasks, and {work:,.0f} s of work on {room:,} threads.")
-    print(f"Rounds of many tasks took {shared:.1f} s, and kept the threads {work / room / shared:.0%} busy.")
-    print(f"With {in_turn:.1f} s in the driver and in lone tasks: {work / room / (shared + in_turn):.0%}.")
+    print(
+        f"{across**2:,} tiles, {len(seconds):,} tasks and {seconds.sum():,.0f} s of work on {room:,} threads."
+    )
+    print("Stages began at:", ", ".join(f"{stage} {start:.0f} s" for stage, start in stages.items()))
+    print(f"The job took {wall:.0f} s, and kept the threads {seconds.sum() / room / wall:.0%} busy.")
 
 
 if __name__ == "__main__":

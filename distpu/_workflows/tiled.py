@@ -40,10 +40,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # A part has about so many points after reduction, which leaves at most the second number in a cell.
-POINTS_PER_PART = 800_000
+POINTS_PER_PART = 400_000
 _REDUCED_POINTS_PER_CELL = 1.4
 _CHUNKS_ACROSS_A_PART = 6  # or up to twice as many, since a chunk's side is a power of two
-_LEAST_CHUNK_SIDE = 128
+_LEAST_CHUNK_SIDE = 64
+# Small chunks let an update redo less. But the driver lists them all, so they are larger if they would be
+# more than so many. A part is still at least so many chunks across.
+_MANY_CHUNKS = 10_000
+_FEWEST_CHUNKS_ACROSS = 2
 _GREATEST_CHUNK_SIDE = 1024
 _GREATEST_PART_SIDE = 4096  # cells
 
@@ -90,7 +94,7 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     wanted = wanted.calibrated(runner.calibration)
 
     bins = bins_beforehand(options, wanted, runner.calibration)
-    chunk, across = part_size(tiles.rows_per_area, grid, bins)
+    chunk, across = part_size(tiles, grid, bins)
     pieces = entries_as_stated(source, tiles)
     job = describe_job(
         runner, request, source, wanted, bins, extent, grid, Tiling(chunk, chunk), pieces, True
@@ -104,13 +108,15 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     return make_in_parts(runner, request, source, Parts(job, pieces, True, groups, across))
 
 
-def part_size(rows_per_area: float, grid: Grid, bins: Bins | None) -> tuple[int, int]:
+def part_size(tiles: Tiles, grid: Grid, bins: Bins | None) -> tuple[int, int]:
     """Give the side of a chunk in cells, and the number of chunks along the side of a part."""
-    points_per_cell = rows_per_area * grid.dx * grid.dy
+    points_per_cell = tiles.rows_per_area * grid.dx * grid.dy
+    surveyed_cells = min(tiles.sizes.sum() / points_per_cell, math.prod(grid.shape))
     if bins is not None and bins.reduce != "median":  # a median needs every point
         points_per_cell = min(points_per_cell, _REDUCED_POINTS_PER_CELL)
     side = min(math.sqrt(POINTS_PER_PART / points_per_cell), _GREATEST_PART_SIDE)
-    chunk = 2 ** math.floor(math.log2(side / _CHUNKS_ACROSS_A_PART))
+    chunk = max(side / _CHUNKS_ACROSS_A_PART, math.sqrt(surveyed_cells / _MANY_CHUNKS))
+    chunk = 2 ** math.floor(math.log2(min(chunk, side / _FEWEST_CHUNKS_ACROSS)))
     chunk = int(np.clip(chunk, _LEAST_CHUNK_SIDE, _GREATEST_CHUNK_SIDE))
     return chunk, max(round(side / chunk), 1)
 

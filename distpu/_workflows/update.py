@@ -157,7 +157,7 @@ def _chunks_across(
             if piece["rectangle"]
         ]
         tiles = Tiles(rectangles_in(pieces), np.array(sizes))
-    own_chunk, across = part_size(tiles.rows_per_area, grid, bins)
+    own_chunk, across = part_size(tiles, grid, bins)
     return max(round(own_chunk * across / chunk), 1)
 
 

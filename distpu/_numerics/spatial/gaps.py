@@ -36,7 +36,9 @@ _FIRST_LOOK = 1.01  # times the place's gap: the first search just takes in the 
 _ENCLOSING_REACH = 3.5  # times the place's gap: a point further away does not count
 # The notch of an L opens wider than this angle. The space between two tracks does not.
 _WIDEST_OPENING = math.radians(115)
-FURTHEST_LOOK = 1.4 * _ENCLOSING_REACH  # times the gap again: the walk may pass that reach by one shell
+# Times the gap again: the test depends on no point beyond this. The shell that holds that reach may end at
+# 1.4 times it, and a point there represents a quad whose diagonal is up to 0.3 of the shell's radius.
+FURTHEST_LOOK = (1 + 0.3 * 1.4) * _ENCLOSING_REACH
 _SAMPLES_PER_SIDE = 3  # of a quad, when looking for its furthest place from the data
 
 

@@ -84,11 +84,6 @@ def links_of(coords: WorkingCoordinates, cover: Cover, looks: Looks, reach: np.n
     return np.stack([_joined_by_group(each, groups, count) for each in (shaped, seen)], axis=1)
 
 
-def links_at(places: np.ndarray, reach: np.ndarray, looks: np.ndarray) -> np.ndarray:
-    """Give a link for each walk from these places, which shapes the surface within its `reach`."""
-    return np.stack([boxes.around(places, reach), boxes.around(places, (1 + _BEYOND_A_WALK) * looks)], axis=1)
-
-
 def no_links(coordinates: int) -> np.ndarray:
     return np.empty((0, 2, 2, coordinates))
 
@@ -130,7 +125,7 @@ def links_of_holes(quads: np.ndarray, widest: float) -> np.ndarray:
     radii = np.minimum(widest_gaps, widest)
     reach = gaps.HOLE_REACH * radii + sides
     looks = np.maximum(gaps.FURTHEST_LOOK * radii + sides, _PARENTS_BALL * sides)
-    return links_at(centres, reach, looks)
+    return np.stack([boxes.around(centres, reach), boxes.around(centres, looks)], axis=1)
 
 
 def seen_by(blocks: np.ndarray, links: np.ndarray) -> np.ndarray:

@@ -75,7 +75,7 @@ class LidarPiece(Piece):
         return self.stop - self.start
 
     def read(self, frame: Any = None) -> Iterator[RawTable]:
-        with _reader(self.file) as reader:
+        with _reader(self.file, in_parallel=True) as reader:
             points = reader.read(self.start, self.stop)
             if len(points) < self.stop - self.start:
                 raise EOFError("it holds fewer points than its header states")
@@ -128,12 +128,19 @@ def _count_used(points: Any, classification: np.ndarray, rows: np.ndarray) -> di
 
 
 @contextmanager
-def _reader(file: File) -> Iterator[Ranges]:
+def _reader(file: File, in_parallel: bool = False) -> Iterator[Ranges]:
+    """Open a file. To decompress `in_parallel` is quicker for many points, and slower for a few.
+
+    lazrs holds Python's lock while it works. So pieces cannot be decompressed side by side, and each should
+    use all the cores.
+    """
     laspy = require("laspy", "lidar", f"Reading {file.label}")
-    # One thread, since the pieces already run side by side.
+    backends = [laspy.LazBackend.Lazrs]  # which also reads a file that has no table of its chunks
+    if in_parallel:
+        backends.insert(0, laspy.LazBackend.LazrsParallel)
     with (
         file.open() as stream,
-        laspy.open(stream, closefd=False, laz_backend=laspy.LazBackend.Lazrs) as reader,
+        laspy.open(stream, closefd=False, laz_backend=backends) as reader,
     ):
         if reader.header.are_points_compressed:
             require("lazrs", "lidar", f"Reading {file.label}")
