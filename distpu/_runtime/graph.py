@@ -27,7 +27,9 @@ class Round(NamedTuple):
     step: Step[Any]
     tasks: Sequence[Task]
     is_drawn: bool = False  # whether a map reads their records
-    may_bundle: bool = True  # not if they take seconds each, or if each waits for very different ones
+    # Every thread gets at least so many of its bundles, if it has the tasks. That keeps the bundles of long
+    # tasks small, so that the threads end at about the same time.
+    least_bundles: int = 1
 
 
 @dataclass(eq=False)
@@ -39,7 +41,7 @@ class Bundle:
     earlier: list[Bundle] = field(default_factory=list)  # those that it waits for
 
 
-def bundle_size(tasks: int, threads: int) -> int:
+def bundle_size(tasks: int, threads: int, least_bundles: int = 1) -> int:
     """How many tasks make one Dask task.
 
     Every thread gets the same number of bundles, as nearly as can be.
@@ -48,7 +50,7 @@ def bundle_size(tasks: int, threads: int) -> int:
         return 1
     turns = math.ceil(tasks / threads)  # that each thread must take
     bundles = math.ceil(turns / math.ceil(threads / _THREADS_FED_SINGLY))
-    return max(math.ceil(turns / max(bundles, 1)), 1)
+    return max(min(math.ceil(turns / max(bundles, 1)), turns // least_bundles), 1)
 
 
 def bundles_of(rounds: Sequence[Round], threads: int) -> list[Bundle]:
@@ -60,7 +62,7 @@ def bundles_of(rounds: Sequence[Round], threads: int) -> list[Bundle]:
     by_round: list[list[Bundle]] = []
     bundle_of_task: dict[str, Bundle] = {}
     for number, each in enumerate(rounds):
-        size = bundle_size(len(each.tasks), threads) if each.may_bundle else 1
+        size = bundle_size(len(each.tasks), threads, each.least_bundles)
         numbers = range(len(each.tasks))
         by_round.append([Bundle(number, numbers[first : first + size]) for first in numbers[::size]])
         for bundle in by_round[-1]:

@@ -69,6 +69,8 @@ if TYPE_CHECKING:
 
 UPDATABLE = ("zarr", "mosaic")  # the formats that have a ledger
 _FEW_PARTS = 3
+_DENSE_FROM = 2  # rows to a cell. A sparser survey has no parcels.
+_LEAST_BUNDLES = 10  # as in `Round`
 # The side of a parcel lies between these shares of a part's.
 _LEAST_PARCEL = 1 / 3
 _GREATEST_PARCEL = 2 / 3
@@ -100,6 +102,7 @@ class Parts:
     is_tiled: bool  # as in `Ledger`
     groups: list[list[Place]]  # the chunks of each part
     across: int  # the most chunks along a part's side
+    rows_per_cell: float  # of the input, where it is usually dense
     kept: Kept | None = None
 
 
@@ -203,15 +206,13 @@ def make_in_parts(runner: Runner, request: Request, source: Input, parts: Parts)
 
 
 def _with_parcels(parts: Parts) -> Parts:
-    """Give the job parcels if it has many parts, and averages its cells without having to list them."""
+    """Give parcels to a dense survey of many parts, if its cells are averaged and need not be listed."""
     job = parts.job
     grid = job.layout.grid
-    only_averages = job.bins is not None and job.bins.reduce == "auto" and not job.options.grid.count
-    if (
-        len(parts.groups) <= _FEW_PARTS
-        or grid.geographic
-        or not (only_averages and job.calibration["averages_cells"])
-    ):
+    if len(parts.groups) <= _FEW_PARTS or parts.rows_per_cell < _DENSE_FROM or grid.geographic:
+        return parts
+    is_averaged = job.bins is not None and job.bins.reduce == "auto" and job.calibration["averages_cells"]
+    if not is_averaged or job.options.grid.count:
         return parts
     # A parcel scans the whole of each piece that it meets, so it should not be much smaller than those.
     rectangles = rectangles_in(parts.pieces)
@@ -281,9 +282,9 @@ def _rounds(parts: Parts) -> list[Round]:
     sizes = [task.size for task in making]
     stage = Stage("blend", "chunks", None if parts.kept else partial(_letters_of_chunks, sizes))
     return [
-        Round(None, read_tile, [reading.task for reading in readings.values()], may_bundle=False),
-        Round(None, reduce_parcel, reducing, may_bundle=False),
-        Round(stage, part_task, making, may_bundle=False),
+        Round(None, read_tile, [reading.task for reading in readings.values()], least_bundles=_LEAST_BUNDLES),
+        Round(None, reduce_parcel, reducing, least_bundles=_LEAST_BUNDLES),
+        Round(stage, part_task, making, least_bundles=_LEAST_BUNDLES),
     ]
 
 
@@ -339,9 +340,9 @@ def _run_as_one_graph(
             for name in task.needs:
                 users[name].append(task.name)
         tasks = [Task(f"forgotten-{name}", (), needs=[name], after=after) for name, after in users.items()]
-        later.append(Round(None, forget_tables, tasks, may_bundle=False))
+        later.append(Round(None, forget_tables, tasks))
     if blocks:
-        later.append(blocks.round._replace(may_bundle=False))
+        later.append(blocks.round._replace(least_bundles=_LEAST_BUNDLES))
     records = runner.run([*rounds, *later])
     return (
         records[0],

@@ -105,12 +105,14 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     runner.reporter.note(
         f"Tiles: the raster is made in {counted(len(groups), 'part')}, each from the tiles near it."
     )
-    return make_in_parts(runner, request, source, Parts(job, pieces, True, groups, across))
+    return make_in_parts(
+        runner, request, source, Parts(job, pieces, True, groups, across, tiles.rows_per_cell(grid))
+    )
 
 
 def part_size(tiles: Tiles, grid: Grid, bins: Bins | None) -> tuple[int, int]:
     """Give the side of a chunk in cells, and the number of chunks along the side of a part."""
-    points_per_cell = tiles.rows_per_area * grid.dx * grid.dy
+    points_per_cell = tiles.rows_per_cell(grid)
     surveyed_cells = min(tiles.sizes.sum() / points_per_cell, math.prod(grid.shape))
     if bins is not None and bins.reduce != "median":  # a median needs every point
         points_per_cell = min(points_per_cell, _REDUCED_POINTS_PER_CELL)

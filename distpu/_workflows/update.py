@@ -7,13 +7,13 @@ calibration. Where the ledger cannot prove that, this module says why, and that 
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from distpu._errors import InputError
-from distpu._geo.grid import Grid
 from distpu._io.outputs.cf import surface_bands
 from distpu._io.outputs.earlier import Earlier
 from distpu._io.outputs.export import read_attributes
@@ -136,29 +136,23 @@ def update_in_parts(
     if not earlier.has_chunks_for(filled):
         raise NotTiledError("the raster has lost a chunk")
 
-    across = _chunks_across(tiling.height, tiles, pieces, grid, bins)
+    tiles = tiles or _tiles_as_read(pieces)
+    across = max(round(math.prod(part_size(tiles, grid, bins)) / tiling.height), 1)
     corner = (min((row for row, _ in redone), default=0), min((column for _, column in redone), default=0))
     reach = max((max(row - corner[0], column - corner[1]) + 1 for row, column in redone), default=1)
     if reach <= _LARGEST_SINGLE_PART * across:
         across = reach
     kept = Kept(earlier, ledger, json.loads(attributes["distpu_report"]), unchanged)
-    parts = Parts(job, pieces, ledger.is_tiled, parts_of(redone, tiling, across, corner), across, kept)
+    groups = parts_of(redone, tiling, across, corner)
+    parts = Parts(job, pieces, ledger.is_tiled, groups, across, tiles.rows_per_cell(grid), kept)
     return make_in_parts(runner, request, source, parts)
 
 
-def _chunks_across(
-    chunk: int, tiles: Tiles | None, pieces: Mapping[str, PieceEntry], grid: Grid, bins: Bins | None
-) -> int:
-    """Give the number of chunks of this side along the side of a part."""
-    if tiles is None:
-        sizes = [
-            sum(part["count"] for part in piece["parts"] or ())
-            for piece in pieces.values()
-            if piece["rectangle"]
-        ]
-        tiles = Tiles(rectangles_in(pieces), np.array(sizes))
-    own_chunk, across = part_size(tiles, grid, bins)
-    return max(round(own_chunk * across / chunk), 1)
+def _tiles_as_read(pieces: Mapping[str, PieceEntry]) -> Tiles:
+    """Give the rectangle and the size of each piece that has points."""
+    with_points = [piece for piece in pieces.values() if piece["rectangle"]]
+    sizes = [sum(part["count"] for part in piece["parts"] or ()) for piece in with_points]
+    return Tiles(rectangles_in(pieces), np.array(sizes))
 
 
 def _read_new_pieces(

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpu._geo.bounds import Box
+from distpu._geo.grid import Grid
 from distpu._io.network import unsigned
 from distpu._io.points.files import digest
 from distpu._io.points.inputs import Input, InputPiece
@@ -56,12 +57,11 @@ class Tiles(NamedTuple):
         slack = _SLACK * (self.rectangles[:, 2:] - self.rectangles[:, :2]).max(axis=1, keepdims=True)
         return self.rectangles + slack * (-1, -1, 1, 1)
 
-    @property
-    def rows_per_area(self) -> float:
-        """Give the density of the median row's tile, in the units of the CRS."""
+    def rows_per_cell(self, grid: Grid) -> float:
+        """Give the density of the median row's tile."""
         distinct, tile_of_piece = np.unique(self.rectangles, axis=0, return_inverse=True)
         rows = np.bincount(tile_of_piece.ravel(), self.sizes)
-        densities = rows / np.maximum(_areas(distinct), np.finfo(float).eps)
+        densities = rows * grid.dx * grid.dy / np.maximum(_areas(distinct), np.finfo(float).eps)
         order = np.argsort(densities)
         return float(densities[order][np.searchsorted(np.cumsum(rows[order]), rows.sum() / 2)])
 
