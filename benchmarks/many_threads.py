@@ -9,6 +9,7 @@ in a small real job, and gives a copy of that one's summary.
 import argparse
 import itertools
 import math
+import os
 import pickle
 import tempfile
 import threading
@@ -33,6 +34,14 @@ Trace = dict[str, list[tuple[float, int, Any]]]  # by step: each task's seconds,
 _waited: list[float] = []  # on a worker, the seconds of each simulated task
 
 
+def size_of(step: Any, task: tasks.Task) -> int:
+    """Give the number of a part's cells. The tasks of any other step are all alike."""
+    if step.__name__ != "part_task":
+        return 1
+    job, places = task.arguments[:2]
+    return sum(map(job.content.layout.cell_count, places))
+
+
 def trace_small_job(folder: Path, cloud: Path, across: int, options: dict[str, Any]) -> Trace:
     """Grid a few real tiles in parts, and note the CPU time of each task of the graph."""
     trace: Trace = defaultdict(list)
@@ -43,7 +52,7 @@ def trace_small_job(folder: Path, cloud: Path, across: int, options: dict[str, A
         is_new = workspace.recall(task.name) is None
         record = perform(workspace, step, task, records)
         if is_new and step.__name__ in _SIMULATED:
-            trace[step.__name__].append((time.thread_time() - began, task.size, record.summary))
+            trace[step.__name__].append((time.thread_time() - began, size_of(step, task), record.summary))
         return record
 
     tiles = write_tiles(cloud, across, folder / "small")
@@ -87,7 +96,7 @@ def simulate(trace: Trace, sampled: list[int]) -> None:
             return perform(workspace, step, task, records)
         with lock:
             seconds, size, summary = next(turns[name])
-        seconds *= task.size / size
+        seconds *= size_of(step, task) / size
         if name == "part_task":
             chunks = zip(task.arguments[1], itertools.cycle(summary["chunks"]))
             summary = summary | {"chunks": [(place, ref, dict(own)) for place, (_, ref, own) in chunks]}
@@ -118,6 +127,8 @@ def main() -> None:
     parser.add_argument("--trace", type=Path, help="a file that keeps the small job's times for another run")
     options = parser.parse_args()
     job_options = {"spacing": options.spacing, "classes": 2, "crs": "EPSG:3857"}
+    # A worker's profiler would sample its idle threads, on the cores that the scheduler and the driver need.
+    os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
     threads = math.ceil(options.threads / options.processes)
 
     with tempfile.TemporaryDirectory() as scratch:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import atexit
-import contextlib
 import functools
 import os
 import re
@@ -11,7 +10,7 @@ import shutil
 import tempfile
 import threading
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -111,17 +110,34 @@ def exists(location: Location) -> bool:
 
 def lies_in(location: Location, folder: Location) -> bool:
     """Whether it is that file or folder, or is inside it, whatever the links and the case of the letters."""
-    inner, outer = absolute(location), absolute(folder)
-    if is_remote(inner) or is_remote(outer):
-        return f"{unsigned(inner)}/".startswith(f"{unsigned(outer)}/")
-    path, other = Path(inner).resolve(), Path(outer).resolve()
-    if path.is_relative_to(other):
-        return True
-    with contextlib.suppress(OSError):
-        return other.exists() and any(
-            each.exists() and each.samefile(other) for each in (path, *path.parents)
-        )
-    return False
+    return _ancestry(folder)[0] in _ancestry(location)
+
+
+def first_to_overlap(locations: Iterable[str], others: Iterable[str]) -> str | None:
+    """Give the first of the locations that lies in one of the others, or holds one. There may be many."""
+    ancestries = [_ancestry(other) for other in others]
+    for location in locations:
+        own = _ancestry(location)
+        if any(other[0] in own or own[0] in other for other in ancestries):
+            return location
+    return None
+
+
+def _ancestry(location: Location) -> list[object]:
+    """Identify a location, and then each folder above it. What is on a disk is known by its inode."""
+    url = absolute(location)
+    if is_remote(url):
+        names = unsigned(url).split("/")
+        return ["/".join(names[:end]) for end in range(len(names), 0, -1)]
+    path = Path(url).resolve()
+    identities: list[object] = []
+    for each in (path, *path.parents):
+        try:
+            status = each.stat()
+            identities.append((status.st_dev, status.st_ino))
+        except OSError:
+            identities.append(each)
+    return identities
 
 
 @functools.cache

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -134,7 +135,8 @@ def _join(files: list[File], sources: list[PointSource]) -> PointSource:
             listed = ", ".join(f"{role} is {name}" for role, name in source.columns.items())
             notes.append(f"In {file.label}, {listed}.")
     check_tiled_points(sum(source.rows for source in sources))
-    with_companions = [[file, *_companions(file)] for file in files]
+    suffixes_in = functools.cache(_companion_suffixes_in)
+    with_companions = [[file, *_companions(file, suffixes_in)] for file in files]
     own = [part for group in with_companions for part in group]
     named = {file.path for file in own}
     referred = find_files(path for source in sources for path in source.referred if path not in named)
@@ -168,8 +170,18 @@ def _fingerprint(files: list[File]) -> str:
     return digest([(unsigned(file.path), file.size, file.version) for file in files])
 
 
-def _companions(file: File) -> list[File]:
+def _companion_suffixes_in(folder: Path) -> list[str]:
+    """Give those suffixes of companions that occur in a folder. That spares thousands of tiles the search."""
+    try:
+        present = {path.suffix.lower() for path in folder.iterdir()}
+    except OSError:  # its files may be readable all the same
+        return list(_COMPANIONS)
+    return [suffix for suffix in _COMPANIONS if suffix in present]
+
+
+def _companions(file: File, suffixes_in: Callable[[Path], list[str]]) -> list[File]:
     if not file.is_local or file.is_folder:
         return []
-    paths = (Path(file.path).with_suffix(case) for suffix in _COMPANIONS for case in (suffix, suffix.upper()))
+    own = Path(file.path)
+    paths = (own.with_suffix(case) for suffix in suffixes_in(own.parent) for case in (suffix, suffix.upper()))
     return [local_file(path) for path in paths if path.is_file()] + chart_updates(file)

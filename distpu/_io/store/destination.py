@@ -20,8 +20,8 @@ from distpu._io.locations import (
     absolute,
     exists,
     filesystem,
+    first_to_overlap,
     is_remote,
-    lies_in,
     read_bytes,
     remove_tree,
     write_atomically,
@@ -88,9 +88,8 @@ class Destination:
         self._tiles = tiles_folder(self.url) if self.format == "mosaic" else None
         self.paths = [self.url, self.folder, *filter(None, [self._tiles])]  # all that the job writes
         own = (*self.paths, *(self.url + suffix for suffix in self._sidecars))
-        for source in inputs:
-            if any(lies_in(source, path) or lies_in(path, source) for path in own):
-                raise InputError(f"The output {self.url} would overwrite the input {source}. Choose another.")
+        if source := first_to_overlap(inputs, own):
+            raise InputError(f"The output {self.url} would overwrite the input {source}. Choose another.")
         try:
             self._check_replaceable()
         except InputError:
