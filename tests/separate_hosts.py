@@ -43,7 +43,7 @@ def start_host(lab, number, program, *arguments):
 
 def update_tiles(lab, store, address, gated_worker, others):
     """Grid tiles, change one, and update the raster. Its first worker is cut off while it fits a part."""
-    for column in range(20):
+    for column in range(40):
         store.pipe_file(f"bucket/tiles/{column}.csv", as_text(tile_points(column, 0)))
     options = {"spacing": SPACING, "scheduler": address}
     before = distpu.grid("s3://bucket/tiles", "s3://bucket/strip.vrt", **options).load()

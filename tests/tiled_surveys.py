@@ -51,7 +51,7 @@ def treat_as_large(monkeypatch, points_per_part=3000):
     monkeypatch.setattr(catalogue, "LARGE_FROM", 0)
     monkeypatch.setattr(catalogue, "_SAMPLED_ROWS", 0)
     monkeypatch.setattr(tiled, "POINTS_PER_PART", points_per_part)
-    monkeypatch.setattr(tiled, "_LEAST_CHUNK_SIDE", 16)
+    monkeypatch.setattr(tiled, "_LEAST_CHUNK_SIDE", 32)
 
 
 def always_update_in_parts(monkeypatch):

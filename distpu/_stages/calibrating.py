@@ -26,7 +26,7 @@ NO_LONGER_SUITS = "The calibration no longer suits the data"
 _SETTINGS = ("method", "kernel", "criterion", "smoothing", "refine")
 _REMEDY = "Make a new calibration: leave out {calibration} and {update}, and give {overwrite} if need be."
 _MOST_RATIO = 2.0  # between the typical gap of a job's points and that of its calibration
-_MOST_ERROR_RATIO = 4.0  # the same, for the usual leave-one-out error
+_MOST_ERROR_RATIO = 4.0  # the same, for the larger leave-one-out errors
 
 
 def _remedy() -> str:
@@ -71,7 +71,7 @@ def warn_if_other_errors(reporter: Reporter, measured: float, calibrated: float)
     """Warn if the points are much rougher or noisier than those that were calibrated."""
     if measured > _MOST_ERROR_RATIO * calibrated:
         reporter.warn(
-            f"{NO_LONGER_SUITS}: they are much rougher or noisier, so good points may "
+            f"{NO_LONGER_SUITS}: many points are much rougher or noisier, so good points may "
             f"be taken for outliers, and z_std may be too small. {_remedy()}"
         )
 

@@ -249,8 +249,7 @@ def _rounds(parts: Parts) -> list[Round]:
     """
     job = parts.job
     margins = np.array([_first_margin(parts, group) for group in parts.groups])
-    around = [boxes.whole(job.layout.boxes_of(group)) for group in parts.groups]
-    regions = boxes.widened(np.reshape(around, (-1, *job.piece_boxes.shape[1:])), margins)
+    regions = boxes.widened(job.layout.boxes_around(parts.groups), margins)
     shared = InMemory(job)
     readings: dict[int, Reading] = {}
 

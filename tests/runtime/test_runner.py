@@ -96,3 +96,8 @@ def test_tasks_that_the_job_can_do_without_are_given_up_when_no_worker_is_left(m
         runner.try_quietly(call, [Task("held", (gate.wait, 60))])
         assert runner._pending and runner.reporter.status.stage == "square"
         gate.set()
+
+
+def test_long_tasks_leave_every_thread_several_bundles():
+    assert bundle_size(40_000, 1000, least_bundles=10) == 4
+    assert bundle_size(5000, 1000, least_bundles=10) == 1

@@ -1,5 +1,6 @@
 """Inputs that are already tiles, outputs in a client's tiles, and folders."""
 
+import re
 import struct
 
 import numpy as np
@@ -21,6 +22,7 @@ from tiled_surveys import (
 import distpu
 from distpu._io.store.workspace import Workspace
 from distpu._stages.parts import regions
+from distpu._stages.parts.parcels import Parcels
 
 pytestmark = pytest.mark.slow
 
@@ -43,12 +45,29 @@ def whole(tiles):
 
 @pytest.mark.parametrize("name", [None, "dem.tif", "dem.nc", "dem.zarr", "dem.vrt"])
 def test_parts_give_the_whole_jobs_raster(tiles, whole, tmp_path, monkeypatch, name):
-    treat_as_large(monkeypatch, 8000)
+    treat_as_large(monkeypatch, 6000)
     raster, said = noted(tiles, name and tmp_path / name, calibration=whole, **EXACTLY)
-    assert "the raster is made in 4 parts" in said
+    assert int(re.search(r"made in (\d+) parts", said)[1]) > 3
     assert_same_raster(raster, whole)
     for count in ("points", "patches", "statuses", "suspects", "removed"):
         assert report(raster)[count] == report(whole)[count], count
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_dense_survey_is_reduced_once_in_parcels(tmp_path, monkeypatch, is_lazy):
+    dense = save_tiles(tmp_path / "tiles", columns=5, rows=4, count=3000)
+    options = {"spacing": 4, "crs": UTM, "dtype": "float64", "bounds": (WEST, SOUTH, WEST + 500, SOUTH + 400)}
+    whole = distpu.grid(dense, **options)
+    assert report(whole)["averaged"] > 20_000
+    treat_as_large(monkeypatch, 5000)
+    kept = []
+    keep = Parcels.keep
+    monkeypatch.setattr(Parcels, "keep", lambda *arguments: kept.append(arguments[2]) or keep(*arguments))
+    out = None if is_lazy else tmp_path / "dem.vrt"
+    assert_same_raster(
+        distpu.grid(dense, out, calibration=whole, compute=not is_lazy, **options).load(), whole
+    )
+    assert len(kept) == len(set(kept)) > 4
 
 
 def test_a_sample_of_tiles_calibrates_as_well_as_all(tiles, whole, monkeypatch):

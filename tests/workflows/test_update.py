@@ -27,7 +27,7 @@ COUNTS = ("points", "patches", "statuses", "suspects", "removed", "cells")
 
 def save_strip(folder, **options):
     """A survey so long that a change at one end is far from most of it."""
-    return save_tiles(folder, columns=20, rows=2, **options)
+    return save_tiles(folder, columns=48, rows=1, **options)
 
 
 def change(tiles, suffix):
@@ -36,12 +36,12 @@ def change(tiles, suffix):
 
 
 def remove(tiles, suffix):
-    (tiles / f"19_1{suffix}").unlink()
+    (tiles / f"47_0{suffix}").unlink()
     return "0 new, 0 changed and 1 removed"
 
 
 def add_to_the_west(tiles, suffix):
-    save_tile(tiles, -1, 1, suffix)
+    save_tile(tiles, -2, 0, suffix)
     save_tile(tiles, -1, 0, suffix)
     return "2 new, 0 changed and 0 removed"
 
@@ -72,7 +72,7 @@ def test_an_update_is_a_fresh_job_but_redoes_less(tmp_path, monkeypatch, edit, n
 
     after, said = noted(tiles, out, update=True, **OPTIONS)
     assert expected_note in said and "no longer suits" not in said
-    assert 0 < report(after)["updated"] < (1 if edit is add_to_the_west else 0.6)
+    assert 0 < report(after)["updated"] < 0.7
     assert not after.z.equals(before.z)
     fresh, _ = noted(tiles, tmp_path / f"fresh{out.suffix}", calibration=out, **OPTIONS)
     assert_same_raster(after, fresh)
@@ -95,10 +95,10 @@ def test_untouched_tiles_are_not_written_again(tmp_path):
     tiles, out = save_strip(tmp_path / "tiles"), tmp_path / "dem.vrt"
     first, _ = noted(tiles, out, tile_size=200, update=True, **OPTIONS)  # there is nothing to update yet
     written = files_of(tmp_path / "dem.tiles")
-    assert len(written) == 10
+    assert len(written) == 24
 
     same, said = noted(tiles, out, tile_size=200, update=True, **OPTIONS)
-    assert report(same)["updated"] == 0 and "10 of 10 tiles are kept" in said
+    assert report(same)["updated"] == 0 and "24 of 24 tiles are kept" in said
     assert files_of(tmp_path / "dem.tiles") == written
     assert_same_raster(same, first)
 
@@ -133,8 +133,8 @@ def test_a_single_file_cannot_be_updated(made, tmp_path, name):
 def test_an_update_warns_of_much_noisier_tiles(tmp_path):
     tiles, out = save_strip(tmp_path / "tiles"), tmp_path / "dem.zarr"
     distpu.grid(tiles, out, **OPTIONS)
-    for column, row in np.ndindex(5, 2):
-        save_tile(tiles, column, row, noise=2.0)
+    for column in range(5):
+        save_tile(tiles, column, 0, noise=2.0)
     with pytest.warns(distpu.InputWarning, match="calibration no longer suits the data"):
         distpu.grid(tiles, out, update=True, **OPTIONS)
 

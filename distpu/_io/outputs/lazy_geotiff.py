@@ -13,7 +13,7 @@ from xarray.backends import BackendArray
 
 from distpu._io.outputs import cf
 from distpu._io.rasters.base import Raster
-from distpu._io.rasters.gdal import gdal_dataset, open_with_gdal
+from distpu._io.rasters.gdal import describe_band, gdal_dataset
 
 try:
     from xarray.core.indexing import IndexingSupport, LazilyIndexedArray, explicit_indexing_adapter
@@ -54,10 +54,10 @@ class _LazyBand(BackendArray):
 def open_geotiff(url: str) -> xr.Dataset:
     with gdal_dataset(url) as file:
         descriptions, tags = file.descriptions, file.tags()
+        rasters = [describe_band(file, url, str(number)) for number in file.indexes]
     tags.pop("AREA_OR_POINT", None)
     bands = {}
-    for number, description in enumerate(descriptions, 1):
-        raster = open_with_gdal(url, str(number))
+    for number, (raster, description) in enumerate(zip(rasters, descriptions, strict=True), 1):
         name = description or ("z" if number == 1 else f"band_{number}")
         band = cf.Band(name, raster.dtype, units=raster.units, axis=raster.declared)
         cells = _LazyBand(raster)

@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -136,49 +136,54 @@ def _referred_files(dataset: Any, url: str) -> tuple[str, ...]:
 def open_with_gdal(url: str, variable: str | None, crs_is_given: bool = False) -> Raster:
     member = _only_member(url) if file_name(url).endswith(".zip") else None
     with gdal_dataset(url, member) as dataset:
-        band = _choose_band(dataset, url, variable)
-        if dataset.dtypes[band - 1].startswith("complex"):
-            raise InputError(f"{url} holds complex numbers, not heights. Give a raster of real values.")
-        west, x_step, north, y_step = _origin_and_steps(dataset, url)
-        crs = declared_crs(
-            dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else None, url, crs_is_given
-        )
-        z_axis = cf_conventions.z_axis_of(dataset.tags(band) | {"units": dataset.units[band - 1]})
-        nodata = dataset.nodatavals[band - 1]
-        z_axis = z_axis.over(_axis_of_format(dataset))
-        doubts: tuple[str, ...] = ()
-        deviations = 1.0
-        if dataset.driver == "BAG":
-            crs, z_axis, doubts, deviations = bag.read_metadata(dataset, crs, url, crs_is_given)
-            nodata = bag.NO_VALUE
-        bands = _band_names(dataset)
-        grid = Grid(
-            west=west if x_step > 0 else west + x_step * dataset.width,
-            north=north if y_step < 0 else north + y_step * dataset.height,
-            dx=abs(x_step),
-            dy=abs(y_step),
-            shape=dataset.shape,
-            crs=crs,
-            gridline=dataset.tags().get("AREA_OR_POINT") == "Point",
-        )
-        return GdalRaster(
-            grid=grid,
-            dtype=np.dtype(dataset.dtypes[band - 1]),
-            path=url,
-            nodata=nodata,
-            scale=dataset.scales[band - 1],
-            offset=dataset.offsets[band - 1],
-            units=dataset.units[band - 1] or None,
-            declared=z_axis,
-            referred=_referred_files(dataset, url),
-            south_up=y_step > 0,
-            east_first=x_step < 0,
-            member=member,
-            band=band,
-            other_bands=(*bands[: band - 1], *bands[band:]),
-            doubts=doubts,
-            deviations_in_uncertainty=deviations,
-        )
+        raster = describe_band(dataset, url, variable, crs_is_given, member)
+        return replace(raster, referred=_referred_files(dataset, url))
+
+
+def describe_band(
+    dataset: Any, url: str, variable: str | None, crs_is_given: bool = False, member: str | None = None
+) -> Raster:
+    """Describe one band of an open dataset. Its files are not listed, which is slow for a large mosaic."""
+    band = _choose_band(dataset, url, variable)
+    if dataset.dtypes[band - 1].startswith("complex"):
+        raise InputError(f"{url} holds complex numbers, not heights. Give a raster of real values.")
+    west, x_step, north, y_step = _origin_and_steps(dataset, url)
+    crs = declared_crs(dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else None, url, crs_is_given)
+    z_axis = cf_conventions.z_axis_of(dataset.tags(band) | {"units": dataset.units[band - 1]})
+    nodata = dataset.nodatavals[band - 1]
+    z_axis = z_axis.over(_axis_of_format(dataset))
+    doubts: tuple[str, ...] = ()
+    deviations = 1.0
+    if dataset.driver == "BAG":
+        crs, z_axis, doubts, deviations = bag.read_metadata(dataset, crs, url, crs_is_given)
+        nodata = bag.NO_VALUE
+    bands = _band_names(dataset)
+    grid = Grid(
+        west=west if x_step > 0 else west + x_step * dataset.width,
+        north=north if y_step < 0 else north + y_step * dataset.height,
+        dx=abs(x_step),
+        dy=abs(y_step),
+        shape=dataset.shape,
+        crs=crs,
+        gridline=dataset.tags().get("AREA_OR_POINT") == "Point",
+    )
+    return GdalRaster(
+        grid=grid,
+        dtype=np.dtype(dataset.dtypes[band - 1]),
+        path=url,
+        nodata=nodata,
+        scale=dataset.scales[band - 1],
+        offset=dataset.offsets[band - 1],
+        units=dataset.units[band - 1] or None,
+        declared=z_axis,
+        south_up=y_step > 0,
+        east_first=x_step < 0,
+        member=member,
+        band=band,
+        other_bands=(*bands[: band - 1], *bands[band:]),
+        doubts=doubts,
+        deviations_in_uncertainty=deviations,
+    )
 
 
 def _axis_of_format(dataset: Any) -> ZAxis:

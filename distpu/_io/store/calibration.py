@@ -21,11 +21,12 @@ has only those of the stages that it ran.
 | `cover` | the method as the cover and the screen use it, and the typical gap |
 | `background_offset` | the estimated offset of a background |
 | `least_residuals` | for each pass of the screen, the least residual that makes an outlier |
+| `large_error` | the size that a tenth of the ordinary leave-one-out errors pass |
 | `method` | the method as the pilot settled it |
 | `reach` | how far from the points cells are filled, and the radius of the widest gap that is filled |
 | `correction` | the lattice of the correction between contours, and its weight |
 
-Lengths are in working units, except in the entries above `quadtree` and in `correction`.
+Distances are in working units, except in the entries above `quadtree` and in `correction`.
 """
 
 from __future__ import annotations

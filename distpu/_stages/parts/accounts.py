@@ -95,6 +95,13 @@ class Layout(NamedTuple):
         norths, souths = grid.north - tops * grid.dy, grid.north - bottoms * grid.dy
         return boxes.of_rectangles(self.coords, np.column_stack([wests, souths, easts, norths]))
 
+    def boxes_around(self, groups: Sequence[Sequence[Place]]) -> np.ndarray:
+        """Give the box around each of these groups of chunks."""
+        each = self.boxes_of([place for group in groups for place in group])
+        around = boxes.widened(np.zeros((len(groups), *each.shape[1:])), -np.inf)
+        boxes.enclose(around, np.repeat(np.arange(len(groups)), [len(group) for group in groups]), each)
+        return around
+
     def owners(self, points: np.ndarray, places: Sequence[Place]) -> np.ndarray:
         """Give, for each x and y, the number among `places` of the chunk that it belongs to, or -1."""
         grid = self.grid

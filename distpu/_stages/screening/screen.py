@@ -50,6 +50,7 @@ _LEAST_INTERVALS = 1.5
 # again.
 _MANY_OUTLIERS = 0.001
 _MOST_PASSES = 2
+_LARGE_ERROR_QUANTILE = 0.9  # is compared with the calibration's, so that a tenth of noisy points is noticed
 _MEMBERS_AT_ONCE = 1 << 20  # pairs of a candidate and a patch near it, which bounds the memory
 
 
@@ -199,10 +200,13 @@ def _find_outliers(
         tasks.append(Task(f"{label}-{tile}", arguments))
     records = runner.map(SCREEN, screen_tile, tasks)
 
-    own_least = _least_residual([record.summary for record in records], covering.method.tuning.levels)
+    summaries = [record.summary for record in records]
     if least is None:
-        least = own_least
-    warn_if_other_errors(runner.reporter, own_least, least)
+        least = _least_residual(summaries, covering.method.tuning.levels)
+    large_error = _quantile_of_errors(summaries, _LARGE_ERROR_QUANTILE)
+    warn_if_other_errors(
+        runner.reporter, large_error, runner.calibration.settle("large_error", lambda: large_error)
+    )
     doubted = [row for row, record in enumerate(records) if record.summary["greatest_residual"] >= least]
     tasks = []
     reaches = np.array([records[row].summary["reach"] for row in doubted])
@@ -224,12 +228,16 @@ def _find_outliers(
     return _Outcome(found, sum(record.summary["count"] for record in judged), least, margins)
 
 
-def _least_residual(summaries: list[_Screened], levels: Sequence[float]) -> float:
-    """Give the least residual that may count as an outlier. `levels` are the contours', if any."""
+def _quantile_of_errors(summaries: list[_Screened], share: float) -> float:
+    """Give the size that this share of the ordinary leave-one-out errors does not pass."""
     rows = sorted(row for summary in summaries for row in summary["errors"])
     bins, counts = np.array(rows or [[_LOWEST_BIN, 1]]).T
-    quantile_bin = bins[np.searchsorted(np.cumsum(counts), _SURVEY_QUANTILE * counts.sum())]
-    least = _SURVEY_FACTOR * _size_of(quantile_bin)
+    return float(_size_of(bins[np.searchsorted(np.cumsum(counts), share * counts.sum())]))
+
+
+def _least_residual(summaries: list[_Screened], levels: Sequence[float]) -> float:
+    """Give the least residual that may count as an outlier. `levels` are the contours', if any."""
+    least = _SURVEY_FACTOR * _quantile_of_errors(summaries, _SURVEY_QUANTILE)
     if levels:
         least = max(least, _LEAST_INTERVALS * np.diff(levels).max())
     return float(least)
