@@ -78,8 +78,6 @@ _GREATEST_PARCEL = 2 / 3
 # at which a cell is filled. A margin that proves too narrow costs a second fit, so these are generous.
 _MARGIN_IN_HORIZONS = 2.0
 _MARGIN_IN_DISTANCES = 2.5
-# Patches look furthest at the survey's edge. A part that is far from it first tries this share of the margin.
-_INNER_MARGIN_SHARE = 0.7
 _MARGIN_IN_REACHES = 16  # of a small survey, which has no horizon
 
 
@@ -271,8 +269,6 @@ def _rounds(parts: Parts) -> list[Round]:
             needs = [piece_record(number) for number in numbers]
             reducing.append(Task(parcel_record(parcel), (shared, parcel, numbers), needs=needs))
 
-    if parts.kept is None:
-        margins[boxes.lie_within(regions, job.layout.surveyed)] *= _INNER_MARGIN_SHARE
     making = []
     for group, margin, numbers in zip(parts.groups, margins.tolist(), inputs, strict=True):
         name = f"part-{group[0][0]}-{group[0][1]}"

@@ -23,6 +23,7 @@ from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
 from distpu._numerics.spatial import boxes
 from distpu._options import Options
+from distpu._runtime.memory import release_free_memory
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._stages.blending.blend import PointTiles, blend, plan_blend
@@ -140,7 +141,9 @@ def part_task(
     """Make a part within one task. `read` are the records of the pieces or parcels with these `numbers`."""
     whole = unwrap(job)
     records = dict(zip(numbers, read, strict=True))
-    return make_part(Runner.inline(whole.calibration), workspace, whole, places, margin, records)
+    made = make_part(Runner.inline(whole.calibration), workspace, whole, places, margin, records)
+    release_free_memory()
+    return made
 
 
 def make_part(
@@ -230,6 +233,7 @@ def _run_stages(runner: Runner, job: WholeJob, survey: Survey, is_reduced: bool,
     target = wanted.target_on(grid, layout.coords, planned.reach)._replace(finds_needs=True)
     occupied = list_cells(runner, reduction, options, wanted, grid)
     del reduction
+    release_free_memory()
     selection = select(runner, planned, target, patches_per_task=options.run.patches_per_task)
 
     fitting = fit_round(planned, selection, _FIT, lists_links=True)

@@ -216,7 +216,7 @@ def _choose_target(
     """Settle the final grid and how far from the points its cells are filled, and tell the user."""
     coords = planned.index.coords
     target = wanted.target(survey.extent, coords, planned.reach, survey)
-    runner.calibration.settle("cells", lambda: wanted.binning(target.grid, survey.extent))
+    wanted.settle_cells(runner.calibration, target.grid, survey.extent)
     target = with_max_distance(target, constraints, wanted.options.max_distance)
     note_grid(runner.reporter, target, coords, constraints)
     return target

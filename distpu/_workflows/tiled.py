@@ -90,7 +90,7 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     if reason := catalogue.reason_in_the_points([], runner.calibration):
         raise NotTiledError(reason)
     runner.calibration.settle("averages_cells", lambda: True)
-    runner.calibration.settle("cells", lambda: wanted.binning(grid, extent.extent))
+    wanted.settle_cells(runner.calibration, grid, extent.extent)
     wanted = wanted.calibrated(runner.calibration)
 
     bins = bins_beforehand(options, wanted, runner.calibration)

@@ -70,6 +70,14 @@ def test_a_dense_survey_is_reduced_once_in_parcels(tmp_path, monkeypatch, is_laz
     assert len(kept) == len(set(kept)) > 4
 
 
+def test_rounded_values_do_not_depend_on_the_chunks(tiles, tmp_path, monkeypatch):
+    options = OPTIONS | {"bounds": SURVEYED}
+    stored = distpu.grid(tiles, tmp_path / "whole.zarr", **options)
+    assert report(stored)["rounding"] > 0
+    treat_as_large(monkeypatch, 20_000)
+    assert_same_raster(distpu.grid(tiles, tmp_path / "parts.zarr", calibration=stored, **options), stored)
+
+
 def test_a_sample_of_tiles_calibrates_as_well_as_all(tiles, whole, monkeypatch):
     treat_as_large(monkeypatch)
     raster, _ = noted(tiles, bounds=SURVEYED, **OPTIONS)

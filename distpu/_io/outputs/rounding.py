@@ -12,20 +12,26 @@ SHARE_OF_ERROR = 1 / 128
 # ...and of the usual second difference around it. So a curvature map, which magnifies noise most, changes by
 # about a percent, even where the cells are much finer than the data.
 _SHARE_OF_BEND = 1 / 128
-_AREA = 16  # the side, in cells, of a square that has one usual second difference
+SQUARE_SIDE = 16  # in cells, of a square that has one usual second difference
 # Of the variables that describe z. They move by at most 1 / 2 ** this of their own value.
 SIGNIFICANT_BITS = 8
 _EXPONENT = np.uint64(0x7FF << 52)  # the bits of a double that hold its power of two
 
 
 def round_heights(z: np.ndarray, error: np.ndarray | float) -> np.ndarray:
-    """`error` is each cell's standard deviation, and 0 where z must stay exact. The range of z is kept."""
+    """`error` is each cell's standard deviation, and 0 where z must stay exact. The range of z is kept.
+
+    The result for a square of `SQUARE_SIDE` cells depends on that square alone, and so not on the chunks.
+    """
     most_change = np.minimum(_usual_bend(z) * _SHARE_OF_BEND, error * SHARE_OF_ERROR)
     step = ((2 * most_change).view(np.uint64) & _EXPONENT).view(np.float64)
     with np.errstate(all="ignore"):
         rounded = np.rint(z / step) * step
     # The extremes may be limits that the user gave, or the level of a shore.
-    lowest, highest = np.fmin.reduce(z, axis=None), np.fmax.reduce(z, axis=None)
+    squares = _in_squares(z)
+    lowest, highest = (
+        _for_each_cell(find.reduce(squares, axis=(1, 3)), z.shape) for find in (np.fmin, np.fmax)
+    )
     return np.where((z > lowest) & (z < highest) & (rounded > lowest) & (rounded < highest), rounded, z)
 
 
@@ -34,15 +40,25 @@ def _usual_bend(z: np.ndarray) -> np.ndarray:
 
     An empty cell counts as flat, so a square that is half empty is not rounded.
     """
-    height, width = z.shape
-    if height % _AREA or width % _AREA:
-        z = np.pad(z, [(0, -height % _AREA), (0, -width % _AREA)], constant_values=np.nan)
+    squares = _in_squares(z)
     before, at, after = (slice(first, None, 4) for first in (0, 1, 2))
-    laplacian = z[before, at] + z[after, at] + z[at, before] + z[at, after] - 4 * z[at, at]
-    down, across = z.shape[0] // _AREA, z.shape[1] // _AREA
-    samples = np.nan_to_num(np.abs(laplacian)).reshape(down, 4, across, 4).swapaxes(1, 2)
-    medians = np.sort(samples.reshape(down, across, 16), axis=2)[..., 7]
-    return medians.repeat(_AREA, axis=0).repeat(_AREA, axis=1)[:height, :width]
+    along_y = squares[:, before, :, at] + squares[:, after, :, at]
+    laplacian = along_y + squares[:, at, :, before] + squares[:, at, :, after] - 4 * squares[:, at, :, at]
+    samples = np.nan_to_num(np.abs(laplacian)).swapaxes(1, 2)
+    medians = np.sort(samples.reshape(*samples.shape[:2], 16), axis=2)[..., 7]
+    return _for_each_cell(medians, z.shape)
+
+
+def _in_squares(z: np.ndarray) -> np.ndarray:
+    """Give the cells as (row of squares, row, column of squares, column). Those that are added are empty."""
+    height, width = z.shape
+    if height % SQUARE_SIDE or width % SQUARE_SIDE:
+        z = np.pad(z, [(0, -height % SQUARE_SIDE), (0, -width % SQUARE_SIDE)], constant_values=np.nan)
+    return z.reshape(z.shape[0] // SQUARE_SIDE, SQUARE_SIDE, -1, SQUARE_SIDE)
+
+
+def _for_each_cell(of_squares: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return of_squares.repeat(SQUARE_SIDE, axis=0).repeat(SQUARE_SIDE, axis=1)[: shape[0], : shape[1]]
 
 
 def round_significant(values: np.ndarray) -> np.ndarray:

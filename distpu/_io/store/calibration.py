@@ -16,6 +16,7 @@ has only those of the stages that it ran.
 | `compared_sources` | the names of the sources whose seams are settled |
 | `sources` | for each joined source, by name: its character, offset, noise, lattice and seams |
 | `cells` | the corner from which cells are counted, their size, and the raster's far edges |
+| `corner` | the west and the north of the raster, from which the squares of its rounding are counted |
 | `averages_cells` | whether the points of crowded cells are averaged |
 | `quadtree` | the working coordinates, the side of a usual quad, and the depth at which tracks are averaged |
 | `cover` | the method as the cover and the screen use it, and the typical gap |

@@ -23,6 +23,8 @@ from distpu._geo.crs import CrsPair, ground_per_unit, reproject, same_crs
 from distpu._geo.grid import Grid
 from distpu._geo.placement import place_grid
 from distpu._geo.spacing import Step
+from distpu._geo.tiling import grid_of
+from distpu._io.outputs.rounding import SQUARE_SIDE
 from distpu._io.store.calibration import Calibration
 from distpu._numerics.spatial.binning import Binning
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -95,6 +97,7 @@ class GridRequest:
     crs_pair: CrsPair
     resampled: Grid | None = None  # that of the raster whose cells are the points, if they come from one
     calibrated_cells: Binning | None = None  # those of the job's calibration, if it is given one
+    calibrated_corner: list[float] | None = None  # the west and the north of the raster that it was made for
     # If the grid is a part of a larger one: the cells of that, and the side of its chunks.
     cells_of_whole: Binning | None = None
     chunk_of_whole: int | None = None
@@ -103,7 +106,13 @@ class GridRequest:
         """Give the request with the calibration's cells, if that has any."""
         if "cells" not in calibration:
             return self
-        return replace(self, calibrated_cells=Binning(*calibration["cells"]))
+        corner = calibration["corner"]
+        return replace(self, calibrated_cells=Binning(*calibration["cells"]), calibrated_corner=corner)
+
+    def settle_cells(self, calibration: Calibration, grid: Grid, extent: tuple[float, ...]) -> None:
+        """Enter the cells of the final grid in a calibration that has none yet."""
+        calibration.settle("cells", lambda: self.binning(grid, extent))
+        calibration.settle("corner", lambda: [grid.west, grid.north])
 
     def grid(self, extent: Any, typical_gap: float, survey: Survey | None = None) -> Grid:
         """Give the grid for points with this extent, and with this typical gap on the ground.
@@ -131,11 +140,24 @@ class GridRequest:
         if own and not (self.options.spacing or self.options.like) and (grid.dx, grid.dy) != (own.dx, own.dy):
             spaced = replace(self, options=replace(self.options, spacing=(Step(own.dx), Step(own.dy))))
             grid = spaced.grid(extent, typical_gap)
+        if own and not (options.bounds or options.like) and (grid.dx, grid.dy) == (own.dx, own.dy):
+            grid = self._with_calibrated_squares(grid)
         if survey and has_default_spacing:
             _check_is_plausible(grid, survey)
         if options.clip:
             options.clip.check_overlaps(grid)
         return grid
+
+    def _with_calibrated_squares(self, grid: Grid) -> Grid:
+        """Widen a grid to the west and north, so that a file's values are rounded as in the calibrated one."""
+        if self.calibrated_corner is None:
+            return grid
+        west, north = self.calibrated_corner
+        columns = round((grid.west - west) / grid.dx) % SQUARE_SIDE
+        rows = round((north - grid.north) / grid.dy) % SQUARE_SIDE
+        wider = grid_of(grid, (slice(-rows, grid.shape[0]), slice(-columns, grid.shape[1])))
+        leaves_the_globe = grid.geographic and (wider.north > 90 or wider.shape[1] * grid.dx > 360)
+        return grid if leaves_the_globe else wider
 
     def provisional_grid(self, survey: Survey) -> Grid:
         """Give the grid as it is known before the plan. A default spacing supposes evenly spread points."""
