@@ -149,7 +149,7 @@ class GridRequest:
         return grid
 
     def _with_calibrated_squares(self, grid: Grid) -> Grid:
-        """Widen a grid to the west and north, so that a file's values are rounded as in the calibrated one."""
+        """Widen a grid to the west and north, so that its values are rounded as in the calibrated one."""
         if self.calibrated_corner is None:
             return grid
         west, north = self.calibrated_corner
