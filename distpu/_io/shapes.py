@@ -28,8 +28,6 @@ from distpu._geo.units import ZAxis
 from distpu._io.locations import absolute, exists, filesystem, is_remote, local_layer
 from distpu._io.ogr import crs_of_layer, opening_layers
 from distpu._io.points.files import find_files
-from distpu._io.points.parsing.dxf_drawing import Drawing
-from distpu._io.points.parsing.dxf_entities import LINES
 from distpu._io.points.parsing.wkb import from_wkb, simple_parts
 from distpu._io.points.source import check_limit
 from distpu._wording import counted, figure, spell
@@ -253,8 +251,12 @@ def _is_drawing(location: str) -> bool:
     return location.lower().endswith(".dxf")
 
 
-def _lines_of_drawing(location: str) -> list[Any]:
+def _lines_of_drawing(location: str, label: str) -> list[Any]:
+    require("ezdxf", "vector", f"Reading {label}")
     import shapely
+
+    from distpu._io.points.parsing.dxf_drawing import Drawing
+    from distpu._io.points.parsing.dxf_entities import LINES
 
     (file,) = find_files([location])
     figures = (entity.figure for entity in Drawing(file).entities())
@@ -286,7 +288,7 @@ def _read_file(location: str, label: str, wants_polygons: bool) -> tuple[Any, CR
     if not exists(location):
         raise InputError(f"{label} does not exist. Check the path.")
     if _is_drawing(location) and not wants_polygons:
-        return _lines_of_drawing(location), None
+        return _lines_of_drawing(location, label), None
     local = local_layer(location)
     if not local.lower().endswith(".gpkg"):  # whose other layers may be of any size
         check_limit(Path(local).stat().st_size, MAX_BYTES, "bytes", label, _TOO_LARGE)
