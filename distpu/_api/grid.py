@@ -38,10 +38,10 @@ from distpu._io.store.surface_file import surface_fingerprint
 from distpu._options import Column, Options
 from distpu._wording import spell
 from distpu._workflows.dry_run import estimate_points, estimate_surface
-from distpu._workflows.in_parts import UPDATABLE
 from distpu._workflows.points import grid_points
 from distpu._workflows.session import Workflow
 from distpu._workflows.surface import grid_surface
+from distpu._workflows.whole_job import UPDATABLE
 
 if TYPE_CHECKING:
     import xarray as xr

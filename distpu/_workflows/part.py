@@ -17,30 +17,25 @@ from typing import Any, TypedDict
 import numpy as np
 
 from distpu._geo.tiling import Place, grid_of
-from distpu._io.points.inputs import Input
-from distpu._io.store.calibration import Calibration
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
 from distpu._numerics.spatial import boxes
-from distpu._options import Options
 from distpu._runtime.memory import release_free_memory
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._stages.blending.blend import PointTiles, blend, plan_blend
 from distpu._stages.blending.chunk import ChunkSummary
-from distpu._stages.blending.context import BlendContext, chunk_record
+from distpu._stages.blending.context import chunk_record
 from distpu._stages.fitting.fit import BatchSummary, fit_round
 from distpu._stages.fitting.select import select
 from distpu._stages.parts import accounts
-from distpu._stages.parts.accounts import Layout, Looks
-from distpu._stages.parts.parcels import Parcels
-from distpu._stages.parts.regions import Reading, Region, tables_in_region
-from distpu._stages.planning.target import GridRequest
+from distpu._stages.parts.accounts import Looks
+from distpu._stages.parts.regions import Region, tables_in_region
 from distpu._stages.reading.survey import PieceSummary, Survey, survey_of
-from distpu._stages.reducing.bins import Bins
 from distpu._stages.reducing.reduce import Reduction, list_cells, reduce
 from distpu._stages.writing.report import WRITE
 from distpu._workflows.planning import plan_patches
+from distpu._workflows.whole_job import WholeJob
 
 FEWEST_POINTS = 8  # a region with fewer is widened before any patch is fitted
 # A margin that was too narrow grows to a little more than what was needed, but within these factors. What is
@@ -51,40 +46,6 @@ _MOST_GROWTH = 2.5
 # A map draws a job in parts by its finished chunks alone, so these have no details.
 _FIT = Stage("fit", "patches")
 _BLEND = Stage("blend", "chunks")
-
-
-@dataclass(frozen=True)
-class WholeJob:
-    """All that a part needs to know of its job. A worker holds one copy, for all its parts."""
-
-    source: Input  # with only its frame and its systems
-    options: Options
-    wanted: GridRequest
-    calibration: Calibration
-    context: BlendContext
-    layout: Layout
-    bins: Bins | None
-    readings: list[Reading]  # of the pieces that may have points
-    piece_boxes: np.ndarray  # for each of those
-    lists_patches: bool  # whether the output has a table of the patches
-    parcels: Parcels | None = None  # if the parts are made from those, and not from the pieces
-
-    def readings_in(self, box: np.ndarray) -> list[Reading]:
-        return [self.readings[row] for row in np.sort(boxes.meeting(box[None], self.piece_boxes)[1])]
-
-    def around_parcels(self, numbers: list[int]) -> np.ndarray:
-        """Give a box for each of these parcels, with all the points that decide its reduced ones."""
-        assert self.parcels is not None
-        return boxes.widened(self.parcels.boxes[numbers], self.layout.reach_of_averaging)
-
-    def margins_for(self, chunk_boxes: np.ndarray, needs: np.ndarray) -> np.ndarray:
-        """Give how far beyond the box around these chunks each of their needs holds a piece of the input."""
-        part = boxes.whole(chunk_boxes)
-        rows, pieces = boxes.meeting(needs, self.piece_boxes)
-        needed = boxes.shared(needs[rows], self.piece_boxes[pieces])
-        margins = np.zeros(len(needs))
-        np.maximum.at(margins, rows, np.maximum(part[0] - needed[:, 0], needed[:, 1] - part[1]).max(axis=1))
-        return margins
 
 
 class PartSummary(TypedDict):

@@ -39,12 +39,12 @@ from distpu._stages.screening.trace import trace_suspects
 from distpu._stages.writing.lazy import lazy_raster
 from distpu._stages.writing.report import WRITE, findings
 from distpu._stages.writing.write import write
-from distpu._workflows.in_parts import UPDATABLE, layout_of, rectangles_in
 from distpu._workflows.planning import plan_prepared, with_max_distance
 from distpu._workflows.prepare import prepare
 from distpu._workflows.request import Request
 from distpu._workflows.tiled import grid_tiles, tiles_of
 from distpu._workflows.update import check_settings, update_in_parts
+from distpu._workflows.whole_job import UPDATABLE, layout_of, rectangles_in
 
 if TYPE_CHECKING:
     import xarray as xr

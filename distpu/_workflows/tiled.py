@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -31,10 +31,11 @@ from distpu._stages.reading.survey import Survey, survey_of
 from distpu._stages.reducing.bins import Bins
 from distpu._stages.reducing.reduce import bins_beforehand, reduce
 from distpu._wording import counted
-from distpu._workflows.in_parts import Parts, describe_job, make_in_parts
+from distpu._workflows.in_parts import make_in_parts
 from distpu._workflows.part import FEWEST_POINTS
 from distpu._workflows.planning import plan_patches
 from distpu._workflows.request import Request
+from distpu._workflows.whole_job import Parts, describe_job
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -94,7 +95,7 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     wanted = wanted.calibrated(runner.calibration)
 
     bins = bins_beforehand(options, wanted, runner.calibration)
-    chunk, across = part_size(tiles, grid, bins)
+    chunk, across, rows_per_cell = part_size(tiles, grid, bins)
     pieces = entries_as_stated(source, tiles)
     job = describe_job(
         runner, request, source, wanted, bins, extent, grid, Tiling(chunk, chunk), pieces, True
@@ -105,22 +106,26 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     runner.reporter.note(
         f"Tiles: the raster is made in {counted(len(groups), 'part')}, each from the tiles near it."
     )
-    return make_in_parts(
-        runner, request, source, Parts(job, pieces, True, groups, across, tiles.rows_per_cell(grid))
-    )
+    return make_in_parts(runner, request, source, Parts(job, pieces, True, groups, across, rows_per_cell))
 
 
-def part_size(tiles: Tiles, grid: Grid, bins: Bins | None) -> tuple[int, int]:
-    """Give the side of a chunk in cells, and the number of chunks along the side of a part."""
-    points_per_cell = tiles.rows_per_cell(grid)
-    surveyed_cells = min(tiles.sizes.sum() / points_per_cell, math.prod(grid.shape))
+class PartSize(NamedTuple):
+    chunk: int  # the side of a chunk, in cells
+    across: int  # the number of chunks along the side of a part
+    rows_per_cell: float  # of the input, from which those two follow
+
+
+def part_size(tiles: Tiles, grid: Grid, bins: Bins | None) -> PartSize:
+    rows_per_cell = tiles.rows_per_cell(grid)
+    surveyed_cells = min(tiles.sizes.sum() / rows_per_cell, math.prod(grid.shape))
+    points_per_cell = rows_per_cell
     if bins is not None and bins.reduce != "median":  # a median needs every point
         points_per_cell = min(points_per_cell, _REDUCED_POINTS_PER_CELL)
     side = min(math.sqrt(POINTS_PER_PART / points_per_cell), _GREATEST_PART_SIDE)
     chunk = max(side / _CHUNKS_ACROSS_A_PART, math.sqrt(surveyed_cells / _MANY_CHUNKS))
     chunk = 2 ** math.floor(math.log2(min(chunk, side / _FEWEST_CHUNKS_ACROSS)))
     chunk = int(np.clip(chunk, _LEAST_CHUNK_SIDE, _GREATEST_CHUNK_SIDE))
-    return chunk, max(round(side / chunk), 1)
+    return PartSize(chunk, max(round(side / chunk), 1), rows_per_cell)
 
 
 def _calibrate(

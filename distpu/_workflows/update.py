@@ -7,7 +7,6 @@ calibration. Where the ledger cannot prove that, this module says why, and that 
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -34,16 +33,10 @@ from distpu._stages.reading.survey import Survey, survey_of
 from distpu._stages.reducing.bins import Bins
 from distpu._stages.reducing.reduce import bins_beforehand
 from distpu._wording import spell
-from distpu._workflows.in_parts import (
-    Kept,
-    Parts,
-    calibrated_coordinates,
-    describe_job,
-    make_in_parts,
-    rectangles_in,
-)
+from distpu._workflows.in_parts import make_in_parts
 from distpu._workflows.request import Request
 from distpu._workflows.tiled import entries_as_stated, part_size
+from distpu._workflows.whole_job import Kept, Parts, calibrated_coordinates, describe_job, rectangles_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -137,14 +130,15 @@ def update_in_parts(
         raise NotTiledError("the raster has lost a chunk")
 
     tiles = tiles or _tiles_as_read(pieces)
-    across = max(round(math.prod(part_size(tiles, grid, bins)) / tiling.height), 1)
+    size = part_size(tiles, grid, bins)
+    across = max(round(size.chunk * size.across / tiling.height), 1)
     corner = (min((row for row, _ in redone), default=0), min((column for _, column in redone), default=0))
-    reach = max((max(row - corner[0], column - corner[1]) + 1 for row, column in redone), default=1)
-    if reach <= _LARGEST_SINGLE_PART * across:
-        across = reach
+    redone_across = max((max(row - corner[0], column - corner[1]) + 1 for row, column in redone), default=1)
+    if redone_across <= _LARGEST_SINGLE_PART * across:
+        across = redone_across
     kept = Kept(earlier, ledger, json.loads(attributes["distpu_report"]), unchanged)
     groups = parts_of(redone, tiling, across, corner)
-    parts = Parts(job, pieces, ledger.is_tiled, groups, across, tiles.rows_per_cell(grid), kept)
+    parts = Parts(job, pieces, ledger.is_tiled, groups, across, size.rows_per_cell, kept)
     return make_in_parts(runner, request, source, parts)
 
 

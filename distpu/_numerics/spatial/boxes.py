@@ -113,3 +113,10 @@ def enclose(boxes: np.ndarray, rows: np.ndarray, others: np.ndarray) -> None:
     """Widen `boxes[rows]` in place, so that each holds the box of `others` in the same position."""
     np.minimum.at(boxes[:, 0], rows, others[:, 0])
     np.maximum.at(boxes[:, 1], rows, others[:, 1])
+
+
+def around_groups(boxes: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """Give the box around each of `count` groups. `groups` has the number of each box's group."""
+    joined = widened(np.zeros((count, *boxes.shape[1:])), -np.inf)
+    enclose(joined, groups, boxes)
+    return joined

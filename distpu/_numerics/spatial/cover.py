@@ -26,8 +26,11 @@ from distpu._numerics.spatial.walls import WallsNear, sees
 
 _SEARCH_DEPTHS_BELOW = 2  # a patch searches its ball at this many depths below that of its own quad
 _MOST_FOUND = 512 * CROWD  # the points that one search has room for
-_WALK_GROWTH = 1.4  # the outer radius of each shell of a walk, over its inner radius
+WALK_GROWTH = 1.4  # the outer radius of each shell of a walk, over its inner radius
 _CLEARANCE_GROWTH = 1.25  # the same, while a ball is grown to the widest that is allowed
+# A walk sees representatives. Which point represents a quad depends on all of the quad, whose diagonal is at
+# most this share of the walk's radius.
+BEYOND_A_WALK = 0.3
 _JUST_INSIDE = 1 - 1e-12  # times the distance to a point, this gives a radius that leaves the point out
 _GREATEST_DISTANCE = 2  # no two points lie further apart
 # A patch from which a wall hides points walks again. It then gathers this many times as many points, with
@@ -397,7 +400,7 @@ def _gather(
                 wanted = kept_count
                 break
             inside = outside
-            outside = inside * _WALK_GROWTH
+            outside = inside * WALK_GROWTH
             depth = math.floor(math.log2(root_halo / outside))
             found_count = in_shell(far, centres, patch, inside, outside, depth, stack, found, squared)
             sort_by_distance(found, squared, found_count)

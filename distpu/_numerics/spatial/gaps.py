@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
-from distpu._numerics.spatial.cover import Cover, Neighbourhood
+from distpu._numerics.spatial.cover import BEYOND_A_WALK, WALK_GROWTH, Cover, Neighbourhood
 
 WIDE = 3  # a place that is more than this many typical gaps from the points lies in a wide gap
 HOLE_REACH = 1.5  # a hole is filled to this many times the radius of its widest circle, for its corners
@@ -36,9 +36,9 @@ _FIRST_LOOK = 1.01  # times the place's gap: the first search just takes in the 
 _ENCLOSING_REACH = 3.5  # times the place's gap: a point further away does not count
 # The notch of an L opens wider than this angle. The space between two tracks does not.
 _WIDEST_OPENING = math.radians(115)
-# Times the gap again: the test depends on no point beyond this. The shell that holds that reach may end at
-# 1.4 times it, and a point there represents a quad whose diagonal is up to 0.3 of the shell's radius.
-FURTHEST_LOOK = (1 + 0.3 * 1.4) * _ENCLOSING_REACH
+# Times the gap again: the test depends on no point beyond this. A point at that reach represents a quad, whose
+# size follows from the outer radius of the walk's shell there.
+FURTHEST_LOOK = (1 + BEYOND_A_WALK * WALK_GROWTH) * _ENCLOSING_REACH
 _SAMPLES_PER_SIDE = 3  # of a quad, when looking for its furthest place from the data
 
 

@@ -24,13 +24,10 @@ import numpy as np
 
 from distpu._numerics.spatial import boxes, gaps
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
-from distpu._numerics.spatial.cover import Cover
+from distpu._numerics.spatial.cover import BEYOND_A_WALK, Cover
 
 Looks = Sequence[tuple[np.ndarray, np.ndarray]]  # as in `Neighbourhood`
 
-# A walk sees representatives. Which point represents a quad depends on all of the quad, whose diagonal is at
-# most this share of the walk's radius.
-_BEYOND_A_WALK = 0.3
 # Whether a patch's quad exists, and how wide its ball is, depends on the ball around the quad's parent. That
 # reaches so many sides of the quad from its centre.
 _PARENTS_BALL = 4.2
@@ -53,7 +50,7 @@ def _furthest_looks(coords: WorkingCoordinates, cover: Cover, looks: Looks) -> n
         is_inside = (last >= 0) & (codes - cover.codes[last] < coords.code_span(cover.depth[last]))
         last = last[is_inside]
         offsets = np.linalg.norm(places[is_inside] - cover.centres[last], axis=1)
-        np.maximum.at(furthest, last, offsets + (1 + _BEYOND_A_WALK) * radii[is_inside])
+        np.maximum.at(furthest, last, offsets + (1 + BEYOND_A_WALK) * radii[is_inside])
     last_of_quad = np.searchsorted(cover.codes, cover.codes, side="right") - 1
     offsets = np.linalg.norm(cover.centres - cover.centres[last_of_quad], axis=1)
     return np.maximum(furthest, furthest[last_of_quad] + offsets)
@@ -67,13 +64,6 @@ def _groups(coords: WorkingCoordinates, cover: Cover) -> tuple[np.ndarray, int]:
     return numbers, len(distinct)
 
 
-def _joined_by_group(each: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
-    """Give the box around each group of boxes."""
-    joined = boxes.widened(np.zeros((count, *each.shape[1:])), -np.inf)
-    boxes.enclose(joined, groups, each)
-    return joined
-
-
 def links_of(coords: WorkingCoordinates, cover: Cover, looks: Looks, reach: np.ndarray) -> np.ndarray:
     """Give the links of some patches, each of which shapes the surface within its `reach`."""
     if not len(cover.codes):
@@ -81,7 +71,7 @@ def links_of(coords: WorkingCoordinates, cover: Cover, looks: Looks, reach: np.n
     groups, count = _groups(coords, cover)
     shaped = boxes.around(cover.centres, reach)
     seen = boxes.around(cover.centres, _furthest_looks(coords, cover, looks))
-    return np.stack([_joined_by_group(each, groups, count) for each in (shaped, seen)], axis=1)
+    return np.stack([boxes.around_groups(each, groups, count) for each in (shaped, seen)], axis=1)
 
 
 def no_links(coordinates: int) -> np.ndarray:
@@ -97,7 +87,7 @@ def margins_of(coords: WorkingCoordinates, cover: Cover, looks: Looks) -> np.nda
     furthest = _furthest_looks(coords, cover, looks)[has_walked] + half_diagonals
     cover = cover.take(has_walked)
     groups, count = _groups(coords, cover)
-    judged = _joined_by_group(boxes.around(cover.centres, half_diagonals), groups, count)
+    judged = boxes.around_groups(boxes.around(cover.centres, half_diagonals), groups, count)
     widths = np.zeros(count)
     np.maximum.at(widths, groups, furthest)
     return np.stack([judged, boxes.widened(judged, widths)], axis=1)

@@ -98,9 +98,8 @@ class Layout(NamedTuple):
     def boxes_around(self, groups: Sequence[Sequence[Place]]) -> np.ndarray:
         """Give the box around each of these groups of chunks."""
         each = self.boxes_of([place for group in groups for place in group])
-        around = boxes.widened(np.zeros((len(groups), *each.shape[1:])), -np.inf)
-        boxes.enclose(around, np.repeat(np.arange(len(groups)), [len(group) for group in groups]), each)
-        return around
+        numbers = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        return boxes.around_groups(each, numbers, len(groups))
 
     def owners(self, points: np.ndarray, places: Sequence[Place]) -> np.ndarray:
         """Give, for each x and y, the number among `places` of the chunk that it belongs to, or -1."""
