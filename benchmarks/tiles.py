@@ -7,6 +7,7 @@ middle is raised by half a metre, and the mosaic is updated.
 import argparse
 import contextlib
 import json
+import mmap
 import os
 import shutil
 import sys
@@ -31,21 +32,21 @@ _AS_COMMAND = "--as-command"
 def run_and_count_bytes(arguments: list[str]) -> int:
     """Run the command, and save the bytes that each task has read, by the name of its step.
 
-    These are the bytes of the input that the task's thread has read, and all those of the records that it has
+    These are the bytes that the task's thread has read from any file, and those of the records that it has
     mapped. The tasks within a task count as part of it.
     """
-    perform, arrays = tasks.perform, RecordFile.arrays
+    perform, read_all = tasks.perform, RecordFile._read_all
     own = threading.local()
     counts = defaultdict(list)
 
     def bytes_read() -> int:
         return int(Path("/proc/thread-self/io").read_text().split()[1])
 
-    def counting_arrays(record: RecordFile, *more: Any) -> Any:
-        loaded = arrays(record, *more)
+    def counting_read_all(record: RecordFile, spans: Any) -> list[memoryview]:
+        views = read_all(record, spans)
         if hasattr(own, "mapped"):
-            own.mapped += sum(array.nbytes for array in loaded.values() if all(array.strides))
-        return loaded
+            own.mapped += sum(view.nbytes for view in views if isinstance(view.obj, mmap.mmap))
+        return views
 
     def counting_perform(workspace: Any, step: Any, *more: Any) -> Any:
         if hasattr(own, "mapped"):
@@ -57,7 +58,7 @@ def run_and_count_bytes(arguments: list[str]) -> int:
             counts[step.__name__].append(own.mapped + bytes_read() - before)
             del own.mapped
 
-    tasks.perform, RecordFile.arrays = counting_perform, counting_arrays
+    tasks.perform, RecordFile._read_all = counting_perform, counting_read_all
     code = command(arguments)
     Path("bytes.json").write_text(json.dumps(counts))
     return code

@@ -142,12 +142,12 @@ def _run_part_by_part(
     by_number = {task.arguments[0].number: record for task, record in zip(reading.tasks, read, strict=True)}
     made = []
     for task in making.tasks:
-        _, group, margin, _ = task.arguments
+        _, group, margins, _ = task.arguments
         own = runner.apart(f"of-{task.name}-")
         own.calibration = runner.calibration.copy()
         record = workspace.recall(task.name)
         made.append(
             record
-            or workspace.keep(task.name, *make_part(own, workspace, parts.job, group, margin, by_number))
+            or workspace.keep(task.name, *make_part(own, workspace, parts.job, group, margins, by_number))
         )
     return read, made

@@ -7,6 +7,7 @@ Any other chunk is made again from a wider region.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections import Counter
@@ -30,8 +31,8 @@ from distpu._stages.fitting.fit import BatchSummary, fit_round
 from distpu._stages.fitting.select import select
 from distpu._stages.parts import accounts
 from distpu._stages.parts.accounts import Looks
-from distpu._stages.parts.regions import Region, tables_in_region
-from distpu._stages.reading.survey import PieceSummary, Survey, survey_of
+from distpu._stages.parts.regions import Region, cut_tables, tables_in_region
+from distpu._stages.reading.survey import BlockSummary, PieceSummary, Survey, survey_of
 from distpu._stages.reducing.reduce import Reduction, list_cells, reduce
 from distpu._stages.writing.report import WRITE
 from distpu._workflows.planning import plan_patches
@@ -41,11 +42,15 @@ FEWEST_POINTS = 8  # a region with fewer is widened before any patch is fitted
 # A margin that was too narrow grows to a little more than what was needed, but within these factors. What is
 # needed is overrated if points are missing.
 _SPARE_MARGIN = 1.15
-_LEAST_GROWTH = 1.3
+LEAST_GROWTH = 1.3
 _MOST_GROWTH = 2.5
 # A map draws a job in parts by its finished chunks alone, so these have no details.
 _FIT = Stage("fit", "patches")
 _BLEND = Stage("blend", "chunks")
+
+
+class _TooFewPointsError(Exception):
+    """The region must be widened before anything can be said of its cells."""
 
 
 class PartSummary(TypedDict):
@@ -76,7 +81,11 @@ class _Attempt:
 
 
 def reduce_parcel(
-    workspace: Workspace, job: InMemory, parcel: int, numbers: list[int], *read: Record[PieceSummary]
+    workspace: Workspace,
+    job: WholeJob | InMemory,
+    parcel: int,
+    numbers: list[int],
+    *read: Record[PieceSummary],
 ) -> tuple[PieceSummary, Arrays]:
     """Reduce the points of one parcel, and store them. The pieces with these `numbers` have been `read`."""
     whole = unwrap(job)
@@ -95,14 +104,14 @@ def part_task(
     workspace: Workspace,
     job: InMemory,
     places: list[Place],
-    margin: float,
+    margins: np.ndarray,
     numbers: list[int],
     *read: Record[PieceSummary],
 ) -> tuple[PartSummary, Arrays]:
     """Make a part within one task. `read` are the records of the pieces or parcels with these `numbers`."""
     whole = unwrap(job)
     records = dict(zip(numbers, read, strict=True))
-    made = make_part(Runner.inline(whole.calibration), workspace, whole, places, margin, records)
+    made = make_part(Runner.inline(whole.calibration), workspace, whole, places, margins, records)
     release_free_memory()
     return made
 
@@ -112,13 +121,14 @@ def make_part(
     workspace: Workspace,
     job: WholeJob,
     places: list[Place],
-    margin: float,
+    margins: np.ndarray,
     read: Mapping[int, Record[PieceSummary]],
 ) -> tuple[PartSummary, Arrays]:
     """Make the chunks at these places, and keep them in the whole job's `workspace`.
 
-    The `runner` does the work, and has records of its own. The first region reaches a `margin` beyond the
-    chunks. `read` has the records of the pieces, or of the job's parcels, whose tables are in the workspace.
+    The `runner` does the work, and has records of its own. The first region reaches the `margins` beyond
+    each side of the chunks. `read` has the records of the pieces, or of the job's parcels, whose tables are
+    in the workspace.
     """
     summary = PartSummary(
         chunks=[], patches=0, worst=[], warnings=[], noise=[], noise_in_std=[], area=0.0, points=0
@@ -127,11 +137,10 @@ def make_part(
     for number in itertools.count():
         own = runner.apart(f"{number}-")
         chunk_boxes = job.layout.boxes_of(places)
-        region = Region(job.layout.coords, boxes.widened(boxes.whole(chunk_boxes)[None], margin)[0])
+        region = Region(job.layout.coords, boxes.widened_by_side(boxes.whole(chunk_boxes), margins))
         with runner.reporter.holding_back() as warnings:
             attempt, needs = _make_from(own, workspace, job, places, region, read)
-        margins = job.margins_for(chunk_boxes, needs)
-        is_sure = margins <= margin
+        is_sure = (job.margins_for(chunk_boxes, needs) - margins).max(axis=(1, 2)) <= 0
         if is_sure.any():
             tables.append(_keep_chunks(own, workspace, job, attempt, needs, is_sure, summary))
             summary["warnings"] += warnings
@@ -139,8 +148,9 @@ def make_part(
         if is_sure.all():
             break
         places = list(itertools.compress(places, ~is_sure))
-        needed = job.margins_for(chunk_boxes[~is_sure], needs[~is_sure]).max()
-        margin = float(np.clip(_SPARE_MARGIN * needed, _LEAST_GROWTH * margin, _MOST_GROWTH * margin))
+        needed = job.margins_for(chunk_boxes[~is_sure], needs[~is_sure]).max(axis=0)
+        grown = np.clip(_SPARE_MARGIN * needed, LEAST_GROWTH * margins, _MOST_GROWTH * margins.max())
+        margins = np.where(needed > margins, grown, margins)
         del attempt  # so that its records are freed before the next are made
 
     table = accounts.joined_tables(tables)
@@ -158,27 +168,69 @@ def _make_from(
 ) -> tuple[_Attempt, np.ndarray]:
     """Make these chunks from the points in a region, and give their needs too."""
     attempt = _Attempt({place: ChunkSummary(cells=0) for place in places})
-    parts = job.parcels.tables_in(runner.workspace, workspace, read, region) if job.parcels else None
-    is_reduced = parts is not None
-    if parts is None:
-        stored = {} if job.parcels else read
-        parts = tables_in_region(runner, workspace, job.readings_in(region.box), stored, region)
-    if parts:
-        survey = survey_of(parts, job.source.crs_pair)
-        is_too_small = survey.count < FEWEST_POINTS or (survey.lower == survey.upper).all()
-        if is_too_small and not boxes.lie_within(job.piece_boxes, region.box).all():
-            return attempt, boxes.widened(job.layout.boxes_of(places), math.inf)
-        # The last reference to the tables is handed on, so that they are freed once they are indexed.
-        tables = [survey]
-        del parts, survey
-        _run_stages(runner, job, tables.pop(), is_reduced, attempt)
-    elif math.isinf(job.layout.target.max_distance):
+    try:
+        _run_stages(runner, workspace, job, region, read, attempt)
+    except _TooFewPointsError:
         return attempt, boxes.widened(job.layout.boxes_of(places), math.inf)
     return attempt, accounts.needs_of(runner, job.layout, attempt.chunks, attempt.looks)
 
 
-def _run_stages(runner: Runner, job: WholeJob, survey: Survey, is_reduced: bool, attempt: _Attempt) -> None:
+def _survey_in(
+    runner: Runner,
+    workspace: Workspace,
+    job: WholeJob,
+    region: Region,
+    read: Mapping[int, Record[PieceSummary]],
+) -> Survey | None:
+    """Gather the points of a region. Give None if it has none, and its cells may therefore stay empty."""
+    if job.parcels is None:
+        parts = tables_in_region(runner, workspace, job.readings_in(region.box), read, region)
+    else:
+        parts = [
+            part
+            for parcel in np.sort(boxes.meeting(region.box[None], job.parcels.boxes)[1]).tolist()
+            for part in _cut_parcel(runner.workspace, workspace, job, parcel, read.get(parcel), region)
+        ]
+    if not parts:
+        if math.isinf(job.layout.target.max_distance):
+            raise _TooFewPointsError
+        return None
+    survey = survey_of(parts, job.source.crs_pair)
+    is_too_small = survey.count < FEWEST_POINTS or (survey.lower == survey.upper).all()
+    if is_too_small and not boxes.lie_within(job.piece_boxes, region.box).all():
+        raise _TooFewPointsError
+    return survey
+
+
+def _cut_parcel(
+    workspace: Workspace,
+    stored_in: Workspace,
+    job: WholeJob,
+    parcel: int,
+    made: Record[PieceSummary] | None,
+    region: Region,
+) -> list[BlockSummary]:
+    """Store a parcel's points in the region. One that was not `made`, or is deleted, is reduced here."""
+    if made is not None:
+        with contextlib.suppress(FileNotFoundError):
+            return cut_tables(workspace, stored_in, parcel, made.summary, None, region)["parts"]
+    in_memory = Workspace(None)
+    summary, _ = reduce_parcel(in_memory, job, parcel, [])
+    return cut_tables(workspace, in_memory, parcel, summary, None, region)["parts"]
+
+
+def _run_stages(
+    runner: Runner,
+    workspace: Workspace,
+    job: WholeJob,
+    region: Region,
+    read: Mapping[int, Record[PieceSummary]],
+    attempt: _Attempt,
+) -> None:
     """Go from a region's points to the chunks of the `attempt`, on the grid that just holds those."""
+    survey = _survey_in(runner, workspace, job, region, read)
+    if survey is None:
+        return
     layout, options, wanted = job.layout, job.options, job.wanted
     first, last = (
         tuple(corner) for corner in np.quantile(list(attempt.chunks), [0, 1], axis=0).astype(int).tolist()
@@ -187,9 +239,9 @@ def _run_stages(runner: Runner, job: WholeJob, survey: Survey, is_reduced: bool,
     grid = grid_of(layout.grid, (slice(top.start, bottom.stop), slice(left.start, right.stop)))
 
     reduction = (
-        Reduction(survey, {}) if is_reduced else reduce(runner, survey, options, wanted, grid, job.bins)
+        Reduction(survey, {}) if job.parcels else reduce(runner, survey, options, wanted, grid, job.bins)
     )
-    del survey
+    del survey  # so that its tables are freed
     planned, _ = plan_patches(runner, reduction.survey, options, job.source.frame)
     target = wanted.target_on(grid, layout.coords, planned.reach)._replace(finds_needs=True)
     occupied = list_cells(runner, reduction, options, wanted, grid)

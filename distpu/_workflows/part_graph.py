@@ -23,8 +23,8 @@ from distpu._runtime.tasks import Task
 from distpu._stages.parts.parcels import Parcels, parcel_record
 from distpu._stages.parts.regions import Reading, read_tile
 from distpu._stages.reading.read import piece_record
-from distpu._workflows.part import part_task, reduce_parcel
-from distpu._workflows.whole_job import Parts
+from distpu._workflows.part import LEAST_GROWTH, part_task, reduce_parcel
+from distpu._workflows.whole_job import Parts, rectangles_in
 
 FEW_PARTS = 3
 _PARCELS_FROM = 2  # rows to a cell. A sparser survey has no parcels.
@@ -56,8 +56,8 @@ def with_parcels(parts: Parts) -> Parts:
     return replace(parts, job=replace(job, parcels=Parcels.over(rectangles, grid, side, job.layout.coords)))
 
 
-def _first_margin(parts: Parts, group: list[Place]) -> float:
-    """Give how far around a part its first region reaches: as far as it did before, if that is known."""
+def _first_margins(parts: Parts, group: list[Place]) -> np.ndarray:
+    """Give how far beyond each side of a part its first region reaches: as far as before, if known."""
     job = parts.job
     layout = job.layout
     horizon = layout.method.support.horizon
@@ -71,9 +71,10 @@ def _first_margin(parts: Parts, group: list[Place]) -> float:
     usual += layout.reach_of_averaging
     earlier = parts.kept.ledger.chunks if parts.kept else {}
     if not all(place in earlier for place in group):
-        return usual
+        return np.full(layout.surveyed.shape, usual)
     needs = np.array([earlier[place]["need"] for place in group])
-    return float(job.margins_for(layout.boxes_of(group), needs).max()) + 2 * layout.reach_of_averaging
+    needed: np.ndarray = job.margins_for(layout.boxes_of(group), needs).max(axis=0)
+    return needed + 2 * layout.reach_of_averaging
 
 
 def rounds_of(parts: Parts) -> list[Round]:
@@ -82,8 +83,9 @@ def rounds_of(parts: Parts) -> list[Round]:
     The pieces and the parcels are in the order of their first use.
     """
     job = parts.job
-    margins = np.array([_first_margin(parts, group) for group in parts.groups])
-    regions = boxes.widened(job.layout.boxes_around(parts.groups), margins)
+    margins = np.array([_first_margins(parts, group) for group in parts.groups])
+    around_parts = job.layout.boxes_around(parts.groups)
+    margins = margins.reshape(around_parts.shape)
     shared = InMemory(job)
     readings: dict[int, Reading] = {}
 
@@ -97,8 +99,10 @@ def rounds_of(parts: Parts) -> list[Round]:
 
     reducing = []
     if job.parcels is None:
-        inputs = pieces_in(regions)
+        inputs = pieces_in(boxes.widened_by_side(around_parts, margins))
     else:
+        # Parcels are small but dear to make again, so a part also waits for those of a second attempt.
+        regions = boxes.widened_by_side(around_parts, LEAST_GROWTH * margins)
         inputs = [numbers.tolist() for numbers in boxes.meeting_each(regions, job.parcels.boxes)]
         parcels = list(dict.fromkeys(itertools.chain.from_iterable(inputs)))
         for parcel, numbers in zip(parcels, pieces_in(job.around_parcels(parcels)), strict=True):
@@ -106,10 +110,10 @@ def rounds_of(parts: Parts) -> list[Round]:
             reducing.append(Task(parcel_record(parcel), (shared, parcel, numbers), needs=needs))
 
     making = []
-    for group, margin, numbers in zip(parts.groups, margins.tolist(), inputs, strict=True):
+    for group, own_margins, numbers in zip(parts.groups, margins, inputs, strict=True):
         name = f"part-{group[0][0]}-{group[0][1]}"
         needs = [parcel_record(number) if job.parcels else piece_record(number) for number in numbers]
-        making.append(Task(name, (shared, group, margin, numbers), size=len(group), needs=needs))
+        making.append(Task(name, (shared, group, own_margins, numbers), size=len(group), needs=needs))
     sizes = [task.size for task in making]
     stage = Stage("blend", "chunks", None if parts.kept else partial(_letters_of_chunks, sizes))
     return [

@@ -60,12 +60,14 @@ class WholeJob:
         return boxes.widened(self.parcels.boxes[numbers], self.layout.reach_of_averaging)
 
     def margins_for(self, chunk_boxes: np.ndarray, needs: np.ndarray) -> np.ndarray:
-        """Give how far beyond the box around these chunks each of their needs holds a piece of the input."""
-        part = boxes.whole(chunk_boxes)
+        """Give how far each need holds a piece of the input, beyond each side of the box around these chunks.
+
+        The margins have the same shape as the needs.
+        """
         rows, pieces = boxes.meeting(needs, self.piece_boxes)
         needed = boxes.shared(needs[rows], self.piece_boxes[pieces])
-        margins = np.zeros(len(needs))
-        np.maximum.at(margins, rows, np.maximum(part[0] - needed[:, 0], needed[:, 1] - part[1]).max(axis=1))
+        margins = np.zeros(needs.shape)
+        np.maximum.at(margins, rows, boxes.overhangs(needed, boxes.whole(chunk_boxes)))
         return margins
 
 

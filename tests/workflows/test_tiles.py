@@ -23,6 +23,7 @@ import distpu
 from distpu._io.store.workspace import Workspace
 from distpu._stages.parts import regions
 from distpu._stages.parts.parcels import Parcels
+from distpu._workflows import part_graph
 
 pytestmark = pytest.mark.slow
 
@@ -68,6 +69,20 @@ def test_a_dense_survey_is_reduced_once_in_parcels(tmp_path, monkeypatch, is_laz
         distpu.grid(dense, out, calibration=whole, compute=not is_lazy, **options).load(), whole
     )
     assert len(kept) == len(set(kept)) > 4
+
+
+def test_a_part_that_outgrows_its_parcels_reduces_the_others_itself(tmp_path, monkeypatch):
+    dense = save_tiles(tmp_path / "tiles", columns=5, rows=3, count=3000)
+    options = {"spacing": 4, "crs": UTM, "dtype": "float64", "bounds": (WEST, SOUTH, WEST + 500, SOUTH + 300)}
+    whole = distpu.grid(dense, **options)
+    treat_as_large(monkeypatch, 2000)
+    first_margins = part_graph._first_margins
+    monkeypatch.setattr(part_graph, "_first_margins", lambda *arguments: first_margins(*arguments) / 30)
+    kept = []
+    keep = Parcels.keep
+    monkeypatch.setattr(Parcels, "keep", lambda *arguments: kept.append(arguments[2]) or keep(*arguments))
+    assert_same_raster(distpu.grid(dense, tmp_path / "dem.vrt", calibration=whole, **options).load(), whole)
+    assert len(kept) > len(set(kept))
 
 
 def test_rounded_values_do_not_depend_on_the_chunks(tiles, tmp_path, monkeypatch):

@@ -20,7 +20,9 @@ Summary = dict[str, Any]
 MAGIC = b"DISTPU\r\n"
 _PREAMBLE = len(MAGIC) + 8
 _ALIGNMENT = 64
-_FIRST_READ = 1 << 15  # holds most headers, and the whole of a small record
+# The first read holds most headers. A remote one, since requests are slow, holds a small record whole.
+_FIRST_READ = 1 << 12
+_FIRST_REMOTE_READ = 1 << 15
 _MAPPED_FROM = 1 << 20
 
 
@@ -72,7 +74,7 @@ class RecordFile:
         else:
             length = Path(url).stat().st_size
         self._head = b""
-        self._head = bytes(self._read(0, min(_FIRST_READ, length)))
+        self._head = bytes(self._read(0, min(_FIRST_REMOTE_READ if is_remote(url) else _FIRST_READ, length)))
         preamble = self._head[:_PREAMBLE]
         self._start = _PREAMBLE + int.from_bytes(preamble[len(MAGIC) :], "little")
         try:

@@ -13,6 +13,7 @@ import numpy as np
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 
 _PAIRS_AT_ONCE = 1 << 16
+_OUTWARD = np.array([[-1.0], [1.0]])  # from the lower corner, and from the upper
 _SAMPLES_PER_SIDE = 5  # of a rectangle of longitude and latitude
 
 
@@ -24,7 +25,17 @@ def around(centres: np.ndarray, radii: np.ndarray | float) -> np.ndarray:
 
 def widened(boxes: np.ndarray, margins: np.ndarray | float) -> np.ndarray:
     """Move every side of each box outward by its margin."""
-    return boxes + np.reshape(margins, (-1, 1, 1)) * np.array([[-1.0], [1.0]])
+    return widened_by_side(boxes, np.reshape(margins, (-1, 1, 1)))
+
+
+def widened_by_side(boxes: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    """Move each side outward by a margin of its own. The margins have the same shape as the boxes."""
+    return boxes + margins * _OUTWARD
+
+
+def overhangs(boxes: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Give how far each side of these boxes lies outside that of the inner box. Inside, it is negative."""
+    return (boxes - inner) * _OUTWARD
 
 
 def whole(boxes: np.ndarray) -> np.ndarray:

@@ -36,8 +36,8 @@ _FIRST_LOOK = 1.01  # times the place's gap: the first search just takes in the 
 _ENCLOSING_REACH = 3.5  # times the place's gap: a point further away does not count
 # The notch of an L opens wider than this angle. The space between two tracks does not.
 _WIDEST_OPENING = math.radians(115)
-# Times the gap again: the test depends on no point beyond this. A point at that reach represents a quad, whose
-# size follows from the outer radius of the walk's shell there.
+# Times the gap again: the test depends on no point beyond this. A point at that reach represents a quad,
+# whose size follows from the outer radius of the walk's shell there.
 FURTHEST_LOOK = (1 + BEYOND_A_WALK * WALK_GROWTH) * _ENCLOSING_REACH
 _SAMPLES_PER_SIDE = 3  # of a quad, when looking for its furthest place from the data
 

@@ -8,18 +8,16 @@ the parcels, and the tables that were read can be deleted long before those part
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from distpu._geo.grid import Grid
 from distpu._io.points.table import PointTable, concatenate
-from distpu._io.store.workspace import Record, Workspace
+from distpu._io.store.workspace import Workspace
 from distpu._numerics.spatial import boxes
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
-from distpu._stages.parts.regions import Region, cut_tables
-from distpu._stages.reading.survey import BlockSummary, PieceSummary, Survey, keep_block, summarise
+from distpu._stages.reading.survey import PieceSummary, Survey, keep_block, summarise
 
 
 def parcel_record(number: int) -> str:
@@ -57,23 +55,3 @@ class Parcels(NamedTuple):
         if len(table):
             part["outermost"] = [part["lower"], part["upper"]]  # no strays are sought
         return {"parts": [part]}
-
-    def tables_in(
-        self,
-        workspace: Workspace,
-        stored_in: Workspace,
-        made: Mapping[int, Record[PieceSummary]],
-        region: Region,
-    ) -> list[BlockSummary] | None:
-        """Cut a region out of the parcels. Give None if one that it meets was not `made`, or is deleted."""
-        numbers = np.sort(boxes.meeting(region.box[None], self.boxes)[1]).tolist()
-        if not made.keys() >= set(numbers):
-            return None
-        try:
-            cuts = [
-                cut_tables(workspace, stored_in, number, made[number].summary, None, region)
-                for number in numbers
-            ]
-        except FileNotFoundError:
-            return None
-        return [part for cut in cuts for part in cut["parts"]]
