@@ -114,8 +114,9 @@ def test_a_wall_does_not_rise_beyond_the_last_points(seed):
 
 
 @pytest.mark.parametrize("options", [{}, {"kernel": "terrain"}, {"kernel": "matern"}, {"kernel": "wendland"}])
-def test_a_plane_stays_a_plane_across_a_gap(options):
-    points = scatter(4000) * 1000
+@pytest.mark.parametrize("count", [4000, 40_000])  # with the second, the gap is wider than the horizon
+def test_a_plane_stays_a_plane_across_a_gap(options, count):
+    points = scatter(count) * 1000
     points = points[np.abs(points[:, 0] - 500) > 350]
     raster = grid(points, 500 + points @ (0.3, -0.2), spacing=10, max_distance=np.inf, **options)
     assert np.abs(raster.z - 500 - cell_centres(raster) @ (0.3, -0.2)).max() < 1e-4

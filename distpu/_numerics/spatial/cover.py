@@ -37,11 +37,10 @@ _GREATEST_DISTANCE = 2  # no two points lie further apart
 # this share of the usual spread, and chooses among them.
 _POINTS_AT_A_WALL = 3
 _SPREAD_AT_A_WALL = 0.6
-# A patch may walk so many times its own gap, if that is beyond `SupportRule.horizon`. One is for a patch
-# within the data, and one for a patch outside. If it then has too few points, it walks without a horizon.
-_HORIZON_INSIDE = 6
-_HORIZON_OUTSIDE = 2
-_FEWEST_WITHIN_HORIZON = 6
+# A patch may walk so many times its own gap, if that is beyond `SupportRule.horizon`. With less, one at the
+# mouth of a gap would not see the far side.
+_HORIZON_IN_OWN_GAPS = 6
+_FEWEST_POINTS = 12  # it walks further still until it has found so many, which are enough to fit a plane
 _NEAR_THE_DATA = 3  # times `SupportRule.wide_gap`, which is a little beyond the cells that a raster fills
 
 
@@ -86,6 +85,7 @@ class _Walk(NamedTuple):
     sure_radii: np.ndarray  # every other point nearer than this is taken, while there is room
     radii: np.ndarray  # of the first search, from which the shells go outward
     furthest: np.ndarray  # a walk that gets beyond this radius ends with the well-spread points that it has
+    fewest: int  # but not with fewer points than this
     depths: np.ndarray  # at which the first search sees the points
     wanted: np.ndarray  # the least number of points
     spreads: np.ndarray  # a point is well spread if it lies this share of its distance from all those kept
@@ -202,12 +202,12 @@ class Neighbourhood:
         if method.name == "pu-loocv":
             # A tuned ellipsoid may or may not take in the points beyond its least size.
             sure_radii = method.cover.least_radius * cover.sides
-        horizon_in_gaps = np.where(cover.inside, _HORIZON_INSIDE, _HORIZON_OUTSIDE)
         walk = _Walk(
             hollow_radii=np.zeros(len(wanted)),
             sure_radii=sure_radii,
             radii=cover.radii,
-            furthest=np.maximum(rule.horizon, horizon_in_gaps * cover.gaps),
+            furthest=np.maximum(rule.horizon, _HORIZON_IN_OWN_GAPS * cover.gaps),
+            fewest=_FEWEST_POINTS,
             depths=cover.depth.astype(np.int64) + _SEARCH_DEPTHS_BELOW,
             wanted=wanted,
             spreads=np.where(spans_a_gap, rule.wide_spread, rule.spread),
@@ -215,15 +215,7 @@ class Neighbourhood:
             spread_share=rule.spread_share,
             capacity=max(rule.most_points, int(wanted.max(initial=0))),
         )
-        support = self._walk(self.near, cover.centres, walk)
-
-        lonely = np.flatnonzero(support.counts < _FEWEST_WITHIN_HORIZON)
-        if len(lonely) and math.isfinite(rule.horizon):
-            further = self._support_without_walls(method.with_support(horizon=math.inf), cover.take(lonely))
-            support.rows[lonely, : further.rows.shape[1]] = further.rows
-            support.counts[lonely] = further.counts
-            support.required[lonely] = further.required
-        return support
+        return self._walk(self.near, cover.centres, walk)
 
     def _walk(self, first_tree: Tree, centres: np.ndarray, walk: _Walk) -> Support:
         """Walk outward from each centre, and note how far each walk has gone."""
@@ -252,6 +244,7 @@ class Neighbourhood:
             sure_radii=zeros,
             radii=first_look,
             furthest=zeros + furthest,
+            fewest=0,
             depths=np.floor(np.log2(root_halo / first_look)).astype(np.int64),
             wanted=np.full(len(centres), count),
             spreads=zeros + spread,
@@ -396,8 +389,8 @@ def _gather(
             has_enough = kept_count >= goal and kept_count + skipped_count >= wanted
             if has_enough or outside > _GREATEST_DISTANCE:
                 break
-            if outside > walk.furthest[patch]:
-                wanted = kept_count
+            if outside > walk.furthest[patch] and kept_count + skipped_count >= walk.fewest:
+                wanted = max(kept_count, walk.fewest)
                 break
             inside = outside
             outside = inside * WALK_GROWTH

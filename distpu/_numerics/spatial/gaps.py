@@ -139,6 +139,11 @@ def _is_enclosed(neighbourhood: Neighbourhood, places: np.ndarray, gaps: np.ndar
     return openings < _WIDEST_OPENING
 
 
+def between_samples(sides: np.ndarray) -> np.ndarray:
+    """Give half the diagonal between the samples of these quads. No hole in them has a smaller radius."""
+    return sides / math.sqrt(2) / _SAMPLES_PER_SIDE
+
+
 def holes(neighbourhood: Neighbourhood, cover: Cover, least: float) -> np.ndarray:
     """Find the quads in which an enclosed place may lie further than `least` from the points.
 
@@ -155,7 +160,7 @@ def holes(neighbourhood: Neighbourhood, cover: Cover, least: float) -> np.ndarra
     for sample in np.ndindex(_SAMPLES_PER_SIDE, _SAMPLES_PER_SIDE):
         places = coords.place(quads.codes, quads.depth, (np.array(sample) + 0.5) / _SAMPLES_PER_SIDE)
         gaps = neighbourhood.gaps(places, quads.sides / 2)
-        bounds = gaps + quads.sides / math.sqrt(2) / _SAMPLES_PER_SIDE
+        bounds = gaps + between_samples(quads.sides)
         wider = np.flatnonzero(bounds > widest[:, -1])
         wider = wider[_is_enclosed(neighbourhood, places[wider], gaps[wider])]
         widest[wider] = np.column_stack([places, bounds])[wider]

@@ -31,6 +31,7 @@ Looks = Sequence[tuple[np.ndarray, np.ndarray]]  # as in `Neighbourhood`
 # Whether a patch's quad exists, and how wide its ball is, depends on the ball around the quad's parent. That
 # reaches so many sides of the quad from its centre.
 _PARENTS_BALL = 4.2
+_OWN_BALL = 1.75  # whether the quad is split itself depends on the points within so many of its sides
 # A patch, its twins and the marks of its outliers shape the surface up to so many sides from its centre.
 PATCH_REACH = 2.8
 _DEPTHS_IN_A_GROUP = 2  # the patches of a quad so many depths above their own share a row of a table
@@ -99,23 +100,34 @@ def margins_at(points: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def looks_for_holes(coords: WorkingCoordinates, cover: Cover, near: float) -> np.ndarray:
-    """Give, for each quad that is or might become a hole: its centre, its side and the widest gap in it.
+    """Give a row for each quad that is or might become a hole. `near` is as in `gaps.holes`.
 
-    `near` is as in `gaps.holes`.
+    It has the quad's centre, its side, the widest gap in it, and 1 if it lies within the data.
     """
     widest_gaps = cover.gaps + cover.sides / math.sqrt(2)
     is_wide = (widest_gaps > near) & (coords.axes == 2)
-    return np.column_stack([cover.centres, cover.sides, widest_gaps])[is_wide]
+    return np.column_stack([cover.centres, cover.sides, widest_gaps, cover.inside])[is_wide]
 
 
-def links_of_holes(quads: np.ndarray, widest: float) -> np.ndarray:
-    """Give the links of these rows of `looks_for_holes`. No hole's radius is over `widest`."""
-    centres = quads[:, :-2]
-    sides, widest_gaps = quads[:, -2:].T
+def links_of_holes(
+    coords: WorkingCoordinates, quads: np.ndarray, widest: float, surveyed: np.ndarray
+) -> np.ndarray:
+    """Give the links of these rows of `looks_for_holes`.
+
+    No hole's radius is over `widest`, and none lies beyond the box `surveyed`.
+    """
+    centres = quads[:, :-3]
+    sides, widest_gaps, is_inside = quads[:, -3:].T
+    half_widths = sides / math.sqrt(2) if coords.spherical else sides / 2
     radii = np.minimum(widest_gaps, widest)
-    reach = gaps.HOLE_REACH * radii + sides
-    looks = np.maximum(gaps.FURTHEST_LOOK * radii + sides, _PARENTS_BALL * sides)
-    return np.stack([boxes.around(centres, reach), boxes.around(centres, looks)], axis=1)
+    # A quad outside the data is no hole. If its parent is too large to be one, it does not matter that the
+    # parent was split.
+    parent_matters = (is_inside > 0) | (gaps.between_samples(2 * sides) <= widest)
+    splitting = np.where(parent_matters, _PARENTS_BALL, _OWN_BALL) * sides
+    shaped = boxes.around(centres, half_widths + gaps.HOLE_REACH * radii)
+    seen = boxes.around(centres, np.maximum(half_widths + gaps.FURTHEST_LOOK * radii, splitting))
+    is_in_survey = boxes.meets_any(boxes.around(centres, half_widths), surveyed[None])
+    return np.stack([shaped, seen], axis=1)[is_in_survey]
 
 
 def seen_by(blocks: np.ndarray, links: np.ndarray) -> np.ndarray:

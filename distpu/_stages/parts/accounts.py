@@ -151,12 +151,10 @@ def find_needs(
     if looks.links:
         links = joined(looks.links, "links")
     if looks.holes and layout.widest_hole:
+        # If the survey grows, an update allows for the holes that this may enclose.
         quads = joined(looks.holes, "looks")
-        # No hole lies beyond all the points. If the survey grows, an update allows for that.
-        may_be_enclosed = boxes.meets_any(
-            boxes.around(quads[:, :-2], quads[:, -2] / 2), layout.surveyed[None]
-        )
-        links = np.concatenate([links, needs.links_of_holes(quads[may_be_enclosed], layout.widest_hole)])
+        of_holes = needs.links_of_holes(layout.coords, quads, layout.widest_hole, layout.surveyed)
+        links = np.concatenate([links, of_holes])
 
     seen = needs.seen_by(boxes.widened(chunks, layout.target.mark_radius(layout.coords)), links)
     not_full = np.flatnonzero(~is_full)

@@ -36,7 +36,6 @@ from distpu._stages.reading.survey import Survey
 PLAN = Stage("plan")
 _FOCUS_REACH = 0.75  # sides of a quad: one whose centre is so near the focus counts as lying in it
 _HORIZON_IN_GAPS = 96  # typical gaps: how far the patches look for their points
-_HORIZON_FROM = 5000  # points: a smaller survey is hardly two horizons wide, so it has none
 _LEAST_QUADS_ACROSS = 3  # `auto` aims at so many quads along the survey's longest side, or more
 
 
@@ -182,8 +181,7 @@ def cover(
         if not levels and not index.tiles[0].walls:
             levels = _contour_levels(runner, index)
         method = method.with_tuning(levels=levels)
-    is_wide = count >= _HORIZON_FROM or len(survey.sampled)
-    if method.name == "auto" and is_wide and not (focus or method.tuning.levels or index.tiles[0].walls):
+    if method.name == "auto" and not (focus or method.tuning.levels or index.tiles[0].walls):
         method = method.with_support(horizon=_HORIZON_IN_GAPS * typical_gap)
     runner.calibration["cover"] = {"recipe": method.to_fields(), "typical_gap": typical_gap}
     return Covering(index, method, covers, statistics, typical_gap)
