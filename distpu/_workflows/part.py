@@ -41,7 +41,7 @@ from distpu._workflows.whole_job import WholeJob
 FEWEST_POINTS = 8  # a region with fewer is widened before any patch is fitted
 # A margin that was too narrow grows to a little more than what was needed, but within these factors. What is
 # needed is overrated if points are missing.
-_SPARE_MARGIN = 1.15
+SPARE_MARGIN = 1.15
 LEAST_GROWTH = 1.3
 _MOST_GROWTH = 2.5
 # A map draws a job in parts by its finished chunks alone, so these have no details.
@@ -149,7 +149,7 @@ def make_part(
             break
         places = list(itertools.compress(places, ~is_sure))
         needed = job.margins_for(chunk_boxes[~is_sure], needs[~is_sure]).max(axis=0)
-        grown = np.clip(_SPARE_MARGIN * needed, LEAST_GROWTH * margins, _MOST_GROWTH * margins.max())
+        grown = np.clip(SPARE_MARGIN * needed, LEAST_GROWTH * margins, _MOST_GROWTH * margins.max())
         margins = np.where(needed > margins, grown, margins)
         del attempt  # so that its records are freed before the next are made
 

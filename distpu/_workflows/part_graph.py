@@ -23,8 +23,8 @@ from distpu._runtime.tasks import Task
 from distpu._stages.parts.parcels import Parcels, parcel_record
 from distpu._stages.parts.regions import Reading, read_tile
 from distpu._stages.reading.read import piece_record
-from distpu._workflows.part import LEAST_GROWTH, part_task, reduce_parcel
-from distpu._workflows.whole_job import Parts, rectangles_in
+from distpu._workflows.part import LEAST_GROWTH, SPARE_MARGIN, part_task, reduce_parcel
+from distpu._workflows.whole_job import Parts, WholeJob, rectangles_in
 
 FEW_PARTS = 3
 _PARCELS_FROM = 2  # rows to a cell. A sparser survey has no parcels.
@@ -36,7 +36,7 @@ _GREATEST_PARCEL = 2 / 3
 # at which a cell is filled. A margin that proves too narrow costs a second fit, so these are generous.
 _MARGIN_IN_HORIZONS = 2.0
 _MARGIN_IN_DISTANCES = 2.5
-_MARGIN_IN_REACHES = 16  # of a small survey, which has no horizon
+_HORIZON_IN_REACHES = 8  # stands in for the horizon, if the calibration has none
 
 
 def with_parcels(parts: Parts) -> Parts:
@@ -56,19 +56,20 @@ def with_parcels(parts: Parts) -> Parts:
     return replace(parts, job=replace(job, parcels=Parcels.over(rectangles, grid, side, job.layout.coords)))
 
 
+def _horizon(job: WholeJob) -> float:
+    horizon = job.layout.method.support.horizon
+    return (
+        horizon if math.isfinite(horizon) else float(_HORIZON_IN_REACHES * job.calibration["reach"]["near"])
+    )
+
+
 def _first_margins(parts: Parts, group: list[Place]) -> np.ndarray:
     """Give how far beyond each side of a part its first region reaches: as far as before, if known."""
     job = parts.job
     layout = job.layout
-    horizon = layout.method.support.horizon
-    usual = (
-        _MARGIN_IN_HORIZONS * horizon if math.isfinite(horizon) else _MARGIN_IN_REACHES * layout.target.near
-    )
-    if math.isfinite(layout.target.max_distance):
-        usual += _MARGIN_IN_DISTANCES * layout.target.max_distance
-    if math.isinf(usual):
-        usual = _MARGIN_IN_REACHES * job.calibration["reach"]["near"]
-    usual += layout.reach_of_averaging
+    usual = _MARGIN_IN_HORIZONS * _horizon(job) + layout.reach_of_averaging
+    filled = layout.target.max_distance if math.isfinite(layout.target.max_distance) else 0.0
+    usual += _MARGIN_IN_DISTANCES * max(filled, layout.widest_enclosed)
     earlier = parts.kept.ledger.chunks if parts.kept else {}
     if not all(place in earlier for place in group):
         return np.full(layout.surveyed.shape, usual)
@@ -102,7 +103,11 @@ def rounds_of(parts: Parts) -> list[Round]:
         inputs = pieces_in(boxes.widened_by_side(around_parts, margins))
     else:
         # Parcels are small but dear to make again, so a part also waits for those of a second attempt.
-        regions = boxes.widened_by_side(around_parts, LEAST_GROWTH * margins)
+        # Beside a coast, that must reach all the points which could enclose the empty cells.
+        at_a_coast = SPARE_MARGIN * (
+            job.layout.reach_of_enclosing + _horizon(job) + job.layout.reach_of_averaging
+        )
+        regions = boxes.widened_by_side(around_parts, np.maximum(LEAST_GROWTH * margins, at_a_coast))
         inputs = [numbers.tolist() for numbers in boxes.meeting_each(regions, job.parcels.boxes)]
         parcels = list(dict.fromkeys(itertools.chain.from_iterable(inputs)))
         for parcel, numbers in zip(parcels, pieces_in(job.around_parcels(parcels)), strict=True):

@@ -1,5 +1,7 @@
 """Given a calibration, a cell depends only on the points near it."""
 
+import json
+
 import numpy as np
 import pytest
 import shapely
@@ -15,7 +17,10 @@ from tiled_surveys import (
 )
 
 import distpu
+from distpu._io.outputs import zarr_store
+from distpu._io.store.ledger import Ledger
 from distpu._runtime import tasks
+from distpu._workflows.whole_job import calibrated_coordinates
 
 SQUARE = (WEST, SOUTH, WEST + 1000, SOUTH + 1000)
 
@@ -45,6 +50,22 @@ def test_twenty_new_points_change_only_their_corner(first):
 def test_a_job_with_its_own_calibration_is_the_same_job(first):
     points, before = first
     assert_same_raster(distpu.grid(points, bounds=SQUARE, crs=UTM, calibration=before), before)
+
+
+def test_the_shore_of_a_wide_lake_depends_only_on_the_ground_near_it(first, tmp_path):
+    _, calibrated = first
+    calibration = json.loads(calibrated.attrs["distpu_calibration"])
+    turns, across = np.random.default_rng(0).random((2, 30_000))
+    shore = (4000 + 60 * across) * np.exp(2j * np.pi * turns) + complex(WEST, SOUTH)
+    points = save_points(tmp_path / "shore.csv", np.c_[shore.real, shore.imag, hills(shore.real, shore.imag)])
+    out = tmp_path / "shore.zarr"
+    noted(points, out, spacing=5, crs=UTM, calibration=calibrated)
+
+    ledger = Ledger.load(f"{out}/{zarr_store.LEDGER}", tasks.BUILD)
+    unit = calibrated_coordinates(calibration).unit
+    widths = np.array([np.diff(chunk["need"], axis=0) * unit for chunk in ledger.chunks.values()])
+    margins = (widths - 5 * ledger.tiling.width) / 2
+    assert margins.max() < 10 * calibration["reach"]["widest"] * unit
 
 
 def test_far_points_may_be_left_out(first):

@@ -76,6 +76,7 @@ def test_a_part_that_outgrows_its_parcels_reduces_the_others_itself(tmp_path, mo
     options = {"spacing": 4, "crs": UTM, "dtype": "float64", "bounds": (WEST, SOUTH, WEST + 500, SOUTH + 300)}
     whole = distpu.grid(dense, **options)
     treat_as_large(monkeypatch, 2000)
+    monkeypatch.setattr(part_graph, "SPARE_MARGIN", 0)
     first_margins = part_graph._first_margins
     monkeypatch.setattr(part_graph, "_first_margins", lambda *arguments: first_margins(*arguments) / 30)
     kept = []
@@ -142,7 +143,7 @@ def test_tiles_far_from_the_bounds_are_not_read(tmp_path, monkeypatch):
 
 def test_working_files_go_once_their_parts_are_made(tmp_path, monkeypatch):
     treat_as_large(monkeypatch, 2000)
-    corridor = save_tiles(tmp_path / "tiles", columns=60, rows=1)
+    corridor = save_tiles(tmp_path / "tiles", columns=80, rows=1)
     stored = []
     keep = Workspace.keep
 
@@ -153,7 +154,7 @@ def test_working_files_go_once_their_parts_are_made(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Workspace, "keep", counting)
     noted(corridor, tmp_path / "dem.vrt", workers=1, max_distance=20, **OPTIONS)
-    assert len(stored) > 8 and 0 < max(map(len, stored)) < 30
+    assert len(stored) > 8 and 0 < max(map(len, stored)) < 80 / 2
 
 
 def test_a_header_with_wrong_bounds_loses_no_point(tmp_path, monkeypatch):

@@ -16,6 +16,7 @@ from distpu._io.outputs import mosaic, zarr_store
 from distpu._io.outputs.cf import Band
 from distpu._io.outputs.chunks import empty_cells
 from distpu._io.outputs.export import output_format
+from distpu._io.rasters.gdal import describe_band, gdal_dataset
 from distpu._io.rasters.opening import open_raster
 
 Edges = tuple[int, int, int, int]  # the top, bottom, left and right of a window of the new grid
@@ -49,7 +50,8 @@ class Earlier(NamedTuple):
             if output_format(self.url) == "zarr":
                 stored = zarr_store.read_window(self.url, name, *own)
             else:
-                stored = open_raster(self.url, name).read(*own)
+                with gdal_dataset(self.url) as mosaic_file:
+                    stored = describe_band(mosaic_file, self.url, name).read(*own)
             values[moved(own, -self.top - rows.start, -self.left - columns.start)] = stored
         return values
 

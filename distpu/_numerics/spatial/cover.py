@@ -84,8 +84,9 @@ class _Walk(NamedTuple):
     hollow_radii: np.ndarray  # no point nearer than this is taken
     sure_radii: np.ndarray  # every other point nearer than this is taken, while there is room
     radii: np.ndarray  # of the first search, from which the shells go outward
-    furthest: np.ndarray  # a walk that gets beyond this radius ends with the well-spread points that it has
-    fewest: int  # but not with fewer points than this
+    furthest: np.ndarray  # a walk that gets beyond this radius ends with the points that it has found
+    fewest: int  # but not with fewer than this
+    makes_up: bool  # whether the points that it has skipped then make up the number
     depths: np.ndarray  # at which the first search sees the points
     wanted: np.ndarray  # the least number of points
     spreads: np.ndarray  # a point is well spread if it lies this share of its distance from all those kept
@@ -208,6 +209,7 @@ class Neighbourhood:
             radii=cover.radii,
             furthest=np.maximum(rule.horizon, _HORIZON_IN_OWN_GAPS * cover.gaps),
             fewest=_FEWEST_POINTS,
+            makes_up=True,
             depths=cover.depth.astype(np.int64) + _SEARCH_DEPTHS_BELOW,
             wanted=wanted,
             spreads=np.where(spans_a_gap, rule.wide_spread, rule.spread),
@@ -245,6 +247,7 @@ class Neighbourhood:
             radii=first_look,
             furthest=zeros + furthest,
             fewest=0,
+            makes_up=False,
             depths=np.floor(np.log2(root_halo / first_look)).astype(np.int64),
             wanted=np.full(len(centres), count),
             spreads=zeros + spread,
@@ -390,7 +393,8 @@ def _gather(
             if has_enough or outside > _GREATEST_DISTANCE:
                 break
             if outside > walk.furthest[patch] and kept_count + skipped_count >= walk.fewest:
-                wanted = max(kept_count, walk.fewest)
+                if not walk.makes_up:
+                    wanted = kept_count
                 break
             inside = outside
             outside = inside * WALK_GROWTH

@@ -18,6 +18,9 @@ from distpu._numerics.spatial.cover import BEYOND_A_WALK, WALK_GROWTH, Cover, Ne
 
 WIDE = 3  # a place that is more than this many typical gaps from the points lies in a wide gap
 HOLE_REACH = 1.5  # a hole is filled to this many times the radius of its widest circle, for its corners
+# The side of a hole's quad is at most so many times the greatest radius that a calibration allows. That
+# limits how far away a point can decide whether a cell is filled.
+WIDEST_QUAD = 1.25
 
 # Gaps are counted in bins of their logarithm. Bin b holds those near 2 ** (b / _BINS_PER_OCTAVE).
 _BINS_PER_OCTAVE = 8
@@ -139,29 +142,27 @@ def _is_enclosed(neighbourhood: Neighbourhood, places: np.ndarray, gaps: np.ndar
     return openings < _WIDEST_OPENING
 
 
-def between_samples(sides: np.ndarray) -> np.ndarray:
-    """Give half the diagonal between the samples of these quads. No hole in them has a smaller radius."""
-    return sides / math.sqrt(2) / _SAMPLES_PER_SIDE
-
-
-def holes(neighbourhood: Neighbourhood, cover: Cover, least: float) -> np.ndarray:
+def holes(neighbourhood: Neighbourhood, cover: Cover, least: float) -> tuple[np.ndarray, np.ndarray]:
     """Find the quads in which an enclosed place may lie further than `least` from the points.
 
-    Each quad is sampled on a small lattice. The result has a row for each quad that is found: the working
+    Each quad is sampled on a small lattice. The first result has a row for each quad that is found: the
     coordinates of its enclosed sample with the widest gap, and then that gap plus half the diagonal between
     samples. The sum bounds the gap of any enclosed place in the quad. Only data with two axes has holes.
+
+    The second result is each hole's *size*: the least limit on the radius under which it is filled.
     """
     coords = neighbourhood.coords
     may_be_far = cover.gaps + cover.sides / math.sqrt(2) > least
     quads = cover.take(may_be_far & (coords.axes == 2))
     widest = np.column_stack([quads.centres, np.full(len(quads.codes), least)])
     if not len(widest):
-        return widest
+        return widest, np.empty(0)
     for sample in np.ndindex(_SAMPLES_PER_SIDE, _SAMPLES_PER_SIDE):
         places = coords.place(quads.codes, quads.depth, (np.array(sample) + 0.5) / _SAMPLES_PER_SIDE)
         gaps = neighbourhood.gaps(places, quads.sides / 2)
-        bounds = gaps + between_samples(quads.sides)
+        bounds = gaps + quads.sides / math.sqrt(2) / _SAMPLES_PER_SIDE
         wider = np.flatnonzero(bounds > widest[:, -1])
         wider = wider[_is_enclosed(neighbourhood, places[wider], gaps[wider])]
         widest[wider] = np.column_stack([places, bounds])[wider]
-    return widest[widest[:, -1] > least]
+    is_hole = widest[:, -1] > least
+    return widest[is_hole], np.maximum(widest[:, -1], quads.sides / WIDEST_QUAD)[is_hole]

@@ -30,10 +30,10 @@ def least_distance(rule: CoverRule, cover: Cover) -> np.ndarray:
 
 def grade(rule: CoverRule, cover: Cover, gather: Callable[[], Neighbourhood]) -> Cover:
     """Split the wide quads until none has a point in its greatest ball. `gather` gives the points."""
-    if not is_wide(rule, cover).any():
-        return cover
     finished = []
     while True:
+        # A gap that is wider than the rule allows counts as open, so its shores do not depend on each other.
+        cover = cover._replace(inside=cover.inside & (cover.gaps <= rule.widest_inside))
         wide = is_wide(rule, cover)
         is_split = wide & (np.minimum(cover.gaps, cover.radii) < rule.most_radius * cover.sides)
         radii = np.where(wide, _RADIUS_OF_A_WIDE_QUAD * cover.sides, cover.radii)

@@ -31,9 +31,9 @@ Looks = Sequence[tuple[np.ndarray, np.ndarray]]  # as in `Neighbourhood`
 # Whether a patch's quad exists, and how wide its ball is, depends on the ball around the quad's parent. That
 # reaches so many sides of the quad from its centre.
 _PARENTS_BALL = 4.2
-_OWN_BALL = 1.75  # whether the quad is split itself depends on the points within so many of its sides
 # A patch, its twins and the marks of its outliers shape the surface up to so many sides from its centre.
 PATCH_REACH = 2.8
+_TWINS_REACH = 2.0  # the twins reach up to so many sides beyond the edge of their quad
 _DEPTHS_IN_A_GROUP = 2  # the patches of a quad so many depths above their own share a row of a table
 
 
@@ -100,34 +100,47 @@ def margins_at(points: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def looks_for_holes(coords: WorkingCoordinates, cover: Cover, near: float) -> np.ndarray:
-    """Give a row for each quad that is or might become a hole. `near` is as in `gaps.holes`.
+    """Give, for each quad that is or might become a hole: its centre, its side and the widest gap in it.
 
-    It has the quad's centre, its side, the widest gap in it, and 1 if it lies within the data.
+    `near` is as in `gaps.holes`.
     """
     widest_gaps = cover.gaps + cover.sides / math.sqrt(2)
     is_wide = (widest_gaps > near) & (coords.axes == 2)
-    return np.column_stack([cover.centres, cover.sides, widest_gaps, cover.inside])[is_wide]
+    return np.column_stack([cover.centres, cover.sides, widest_gaps])[is_wide]
 
 
-def links_of_holes(
-    coords: WorkingCoordinates, quads: np.ndarray, widest: float, surveyed: np.ndarray
+def seen_for_holes(
+    coords: WorkingCoordinates, blocks: np.ndarray, quads: np.ndarray, widest: float, surveyed: np.ndarray
 ) -> np.ndarray:
-    """Give the links of these rows of `looks_for_holes`.
+    """Give, for each of these boxes, a box around all that decides which gaps near it are enclosed.
 
-    No hole's radius is over `widest`, and none lies beyond the box `surveyed`.
+    An enclosed gap is filled, and keeps wider patches than an open one. None has a radius over `widest`, or
+    lies beyond the box `surveyed`. `quads` are rows of `looks_for_holes`.
     """
-    centres = quads[:, :-3]
-    sides, widest_gaps, is_inside = quads[:, -3:].T
-    half_widths = sides / math.sqrt(2) if coords.spherical else sides / 2
+    centres = quads[:, :-2]
+    sides, widest_gaps = quads[:, -2:].T
+    half_widths = _half_width(coords) * sides
     radii = np.minimum(widest_gaps, widest)
-    # A quad outside the data is no hole. If its parent is too large to be one, it does not matter that the
-    # parent was split.
-    parent_matters = (is_inside > 0) | (gaps.between_samples(2 * sides) <= widest)
-    splitting = np.where(parent_matters, _PARENTS_BALL, _OWN_BALL) * sides
-    shaped = boxes.around(centres, half_widths + gaps.HOLE_REACH * radii)
-    seen = boxes.around(centres, np.maximum(half_widths + gaps.FURTHEST_LOOK * radii, splitting))
-    is_in_survey = boxes.meets_any(boxes.around(centres, half_widths), surveyed[None])
-    return np.stack([shaped, seen], axis=1)[is_in_survey]
+    beyond_the_quad = np.maximum(gaps.HOLE_REACH * radii, _TWINS_REACH * np.minimum(sides, widest))
+    looks = np.maximum(half_widths + gaps.FURTHEST_LOOK * radii, _PARENTS_BALL * sides)
+    links = np.stack([boxes.around(centres, half_widths + beyond_the_quad), boxes.around(centres, looks)], 1)
+    may_be_enclosed = boxes.meets_any(boxes.around(centres, half_widths), surveyed[None])
+    seen = seen_by(blocks, links[may_be_enclosed])
+    # A large quad matters only through those of its descendants that are small enough to be holes.
+    return boxes.shared(seen, boxes.widened(blocks, reach_of_holes(coords, widest)))
+
+
+def reach_of_holes(coords: WorkingCoordinates, widest: float) -> float:
+    """Give the distance beyond which no point decides which gaps near a cell are enclosed."""
+    side = gaps.WIDEST_QUAD * widest
+    half_width = _half_width(coords) * side
+    look = max(half_width + gaps.FURTHEST_LOOK * widest, _PARENTS_BALL * side)
+    return gaps.HOLE_REACH * widest + half_width + look
+
+
+def _half_width(coords: WorkingCoordinates) -> float:
+    """Give half the width of the box around a quad, in its sides. On the sphere the quad lies askew."""
+    return math.sqrt(0.5) if coords.spherical else 0.5
 
 
 def seen_by(blocks: np.ndarray, links: np.ndarray) -> np.ndarray:

@@ -19,10 +19,11 @@ from distpu._io.points.source import spans
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, arrays_of, unwrap
 from distpu._numerics.method import Method
-from distpu._numerics.spatial import grading, needs
+from distpu._numerics.spatial import boxes, grading, needs
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover
 from distpu._numerics.spatial.extra_cover import add_twins
+from distpu._numerics.spatial.gaps import HOLE_REACH
 from distpu._numerics.spatial.windows import block_spans, blocks_reached, holds_cells, windows
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
@@ -99,6 +100,7 @@ def select_patches(
     tile: Tile,
     cover_ref: Ref,
     target: Target | None,
+    holes: Ref,
     focus: Focus | InMemory | None,
     run: int,
 ) -> tuple[_SelectedInTile, Arrays]:
@@ -121,7 +123,11 @@ def select_patches(
     distance = np.maximum(
         cover.gaps / _GAP_OVERESTIMATE - cover.radii, grading.least_distance(method.cover, cover)
     )
-    cover = cover.take(distance <= target.max_distance)
+    is_wanted = distance <= target.near
+    further = np.flatnonzero(~is_wanted & (distance <= target.max_distance))
+    if len(further):
+        is_wanted[further] = _meet_a_hole(cover.take(further), workspace.load(holes)["holes"])
+    cover = cover.take(is_wanted)
     if focus is not None:
         cover = cover.take(unwrap(focus).touches(coords, cover.centres, cover.radii))
     reach = reach_of(cover) + target.mark_radius(coords) * (cover.gaps < cover.sides)
@@ -140,6 +146,12 @@ def select_patches(
         first, end = np.searchsorted(codes, [tile.code, tile.code + coords.code_span(tile.depth)])
         summary["near_points"] = chunks_near(coords, codes[first:end], target)
     return summary, arrays_of(cover) | arrays
+
+
+def _meet_a_hole(cover: Cover, holes: np.ndarray) -> np.ndarray:
+    """Say which patches may reach a cell that one of these holes fills. They are as in `Reach`."""
+    filled = boxes.around(holes[:, :-1], HOLE_REACH * holes[:, -1])
+    return boxes.meets_any(boxes.around(cover.centres, cover.radii), filled)
 
 
 def _spans_of_runs(patch_windows: np.ndarray, chunk: int, run: int) -> np.ndarray:
@@ -182,7 +194,16 @@ def select(
     run = min(patches_per_task or _PATCHES_IN_A_RUN, _PATCHES_IN_A_RUN)
     tasks = []
     for tile, cover in enumerate(plan.covers):
-        arguments = (index.coords, plan.method, index.tiles[tile], cover, target, focus, run)
+        arguments = (
+            index.coords,
+            plan.method,
+            index.tiles[tile],
+            cover,
+            target,
+            plan.reach.holes,
+            focus,
+            run,
+        )
         tasks.append(Task(f"selected-{tile}", arguments))
     records = runner.map(stage, select_patches, tasks, drawn=stage is PLAN)
 

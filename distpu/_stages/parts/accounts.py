@@ -59,6 +59,12 @@ class Layout(NamedTuple):
         return self.target.max_distance if self.target.max_distance > self.target.near else 0.0
 
     @property
+    def widest_enclosed(self) -> float:
+        """Give the radius of the widest gap that counts as enclosed, whether or not it is filled."""
+        for_patches = self.method.cover.widest_inside
+        return max(self.widest_hole, for_patches if math.isfinite(for_patches) else 0.0)
+
+    @property
     def need_of_an_empty_cell(self) -> float:
         """Give the distance within which new or lost points could give an empty cell a value."""
         if math.isinf(self.target.max_distance):  # so only a clip leaves it empty
@@ -70,7 +76,7 @@ class Layout(NamedTuple):
     @property
     def reach_of_enclosing(self) -> float:
         """Give the distance within which new points could enclose a hole that takes in a cell."""
-        return (gaps.HOLE_REACH + gaps.FURTHEST_LOOK) * self.widest_hole
+        return needs.reach_of_holes(self.coords, self.widest_enclosed)
 
     @property
     def reach_of_averaging(self) -> float:
@@ -150,13 +156,14 @@ def find_needs(
     links = needs.no_links(chunks.shape[2])
     if looks.links:
         links = joined(looks.links, "links")
-    if looks.holes and layout.widest_hole:
+    seen = needs.seen_by(boxes.widened(chunks, layout.target.mark_radius(layout.coords)), links)
+    if looks.holes and layout.widest_enclosed:
         # If the survey grows, an update allows for the holes that this may enclose.
         quads = joined(looks.holes, "looks")
-        of_holes = needs.links_of_holes(layout.coords, quads, layout.widest_hole, layout.surveyed)
-        links = np.concatenate([links, of_holes])
-
-    seen = needs.seen_by(boxes.widened(chunks, layout.target.mark_radius(layout.coords)), links)
+        for_holes = needs.seen_for_holes(
+            layout.coords, chunks, quads, layout.widest_enclosed, layout.surveyed
+        )
+        boxes.enclose(seen, np.arange(len(chunks)), for_holes)
     not_full = np.flatnonzero(~is_full)
     boxes.enclose(seen, not_full, boxes.widened(chunks[not_full], layout.need_of_an_empty_cell))
     seen = needs.through_the_screen(seen, [joined(step, "margins") for step in looks.margins if step])

@@ -96,7 +96,7 @@ class Plan:
 class _Holes(TypedDict):
     near: float  # as in `Reach`
     far: float  # as in `Reach`
-    widest: float  # the greatest radius of any, even of one that is left out
+    widest: float  # the greatest size of any, even of one that is left out
 
 
 class _Trial(TypedDict):
@@ -123,7 +123,7 @@ def probe_tile(
     if not len(inside.codes):
         return {}, arrays
     neighbourhood = gather(workspace, coords, tile)
-    arrays["holes"] = gaps.holes(neighbourhood, inside, near)
+    arrays["holes"], arrays["hole_sizes"] = gaps.holes(neighbourhood, inside, near)
     if density:
         arrays |= probes.draw(neighbourhood, method, inside, density)._asdict()
     return {}, arrays
@@ -155,17 +155,18 @@ def measure_error(
 def join_holes(
     workspace: Workspace, parts: list[Ref], near: float, widest: float | None
 ) -> tuple[_Holes, Arrays]:
-    """Join the holes of all tiles, but for those whose radius is over the calibration's `widest`.
+    """Join the holes of all tiles, but for those whose size is over the calibration's `widest`.
 
     With no calibration yet, the narrowest are left out if there are too many, and `near` is raised for them.
     """
     holes = np.concatenate([workspace.load(ref, names=["holes"])["holes"] for ref in parts])
+    sizes = np.concatenate([workspace.load(ref, names=["hole_sizes"])["hole_sizes"] for ref in parts])
     radii = holes[:, -1]
     if widest is None and len(holes) > _MOST_HOLES:
         near = float(np.partition(radii, -_MOST_HOLES)[-_MOST_HOLES])
-    is_kept = (radii > near) & (radii <= (widest or np.inf))
+    is_kept = (radii > near) & (sizes <= (widest or np.inf))
     far = float(radii[is_kept].max(initial=near))
-    return {"near": near, "far": far, "widest": float(radii.max(initial=0))}, {"holes": holes[is_kept]}
+    return {"near": near, "far": far, "widest": float(sizes.max(initial=0))}, {"holes": holes[is_kept]}
 
 
 def join_probes(workspace: Workspace, parts: list[Ref], noise: float) -> tuple[Summary, Arrays]:
@@ -286,7 +287,8 @@ def _find_reach(
     near, far = holes.summary["near"], holes.summary["far"]
     if widest is None:
         least = _LEAST_HOLE_OF_A_SAMPLE if is_sample else _LEAST_HOLE_IN_REACHES
-        calibration["reach"] = {"near": near, "widest": max(_HOLE_GROWTH * far, least * near)}
+        widest = max(_HOLE_GROWTH * far, least * near, holes.summary["widest"])
+        calibration["reach"] = {"near": near, "widest": widest}
     else:
         unit = covering.index.coords.unit
         warn_of_wider_holes(runner.reporter, holes.summary["widest"] * unit, widest * unit)
