@@ -7,7 +7,6 @@ is never read. The memory and the working files do not grow with the survey.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from distpu._geo.grid import Grid
 from distpu._geo.tiling import Tiling
 from distpu._io.points.inputs import Input
 from distpu._io.points.source import check_tiled_points
-from distpu._io.store.calibration import Calibration
 from distpu._io.store.ledger import PieceEntry
 from distpu._options import Options
 from distpu._runtime.runner import Runner
@@ -24,25 +22,20 @@ from distpu._stages.calibrating import check_suits, grow_to_hold
 from distpu._stages.parts import catalogue
 from distpu._stages.parts.catalogue import Tiles
 from distpu._stages.parts.changes import chunks_near, parts_of
-from distpu._stages.parts.regions import NotTiledError, Reading, read_tile, tables_in_region
+from distpu._stages.parts.regions import NotTiledError
 from distpu._stages.planning.target import GridRequest
-from distpu._stages.reading.read import READ
-from distpu._stages.reading.survey import Survey, survey_of
-from distpu._stages.reducing.bins import Bins
-from distpu._stages.reducing.reduce import bins_beforehand, reduce
+from distpu._stages.reducing.bins import Bins, points_per_cell
+from distpu._stages.reducing.reduce import bins_beforehand
 from distpu._wording import counted
 from distpu._workflows.in_parts import make_in_parts
-from distpu._workflows.part import FEWEST_POINTS
-from distpu._workflows.planning import plan_patches
 from distpu._workflows.request import Request
+from distpu._workflows.tile_sample import calibrate_on_a_sample
 from distpu._workflows.whole_job import Parts, describe_job
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# A part has about so many points after reduction, which leaves at most the second number in a cell.
-POINTS_PER_PART = 400_000
-_REDUCED_POINTS_PER_CELL = 1.4
+POINTS_PER_PART = 400_000  # about, after reduction
 _CHUNKS_ACROSS_A_PART = 6  # or up to twice as many, since a chunk's side is a power of two
 _LEAST_CHUNK_SIDE = 64
 # Small chunks let an update redo less. But the driver lists them all, so they are larger if they would be
@@ -87,7 +80,7 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     if runner.calibration.is_given:
         grow_to_hold(runner.calibration, extent.lower, extent.upper)
     else:
-        _calibrate(runner, source, options, wanted, tiles, extent)
+        calibrate_on_a_sample(runner, source, options, wanted, tiles, _bounds_of(options))
     if reason := catalogue.reason_in_the_points([], runner.calibration):
         raise NotTiledError(reason)
     runner.calibration.settle("averages_cells", lambda: True)
@@ -118,48 +111,8 @@ class PartSize(NamedTuple):
 def part_size(tiles: Tiles, grid: Grid, bins: Bins | None) -> PartSize:
     rows_per_cell = tiles.rows_per_cell(grid)
     surveyed_cells = min(tiles.sizes.sum() / rows_per_cell, math.prod(grid.shape))
-    points_per_cell = rows_per_cell
-    if bins is not None and bins.reduce != "median":  # a median needs every point
-        points_per_cell = min(points_per_cell, _REDUCED_POINTS_PER_CELL)
-    side = min(math.sqrt(POINTS_PER_PART / points_per_cell), _GREATEST_PART_SIDE)
+    side = min(math.sqrt(POINTS_PER_PART / points_per_cell(rows_per_cell, bins)), _GREATEST_PART_SIDE)
     chunk = max(side / _CHUNKS_ACROSS_A_PART, math.sqrt(surveyed_cells / _MANY_CHUNKS))
     chunk = 2 ** math.floor(math.log2(min(chunk, side / _FEWEST_CHUNKS_ACROSS)))
     chunk = int(np.clip(chunk, _LEAST_CHUNK_SIDE, _GREATEST_CHUNK_SIDE))
     return PartSize(chunk, max(round(side / chunk), 1), rows_per_cell)
-
-
-def _calibrate(
-    runner: Runner, source: Input, options: Options, wanted: GridRequest, tiles: Tiles, extent: Survey
-) -> None:
-    """Plan the patches of a few whole tiles, which settles the runner's calibration."""
-    workspace = runner.workspace
-    if record := workspace.recall("calibration"):
-        runner.calibration = Calibration.from_text(record.summary["text"], "the job")
-        return
-    among = catalogue.pieces_near(tiles, _bounds_of(options), source.crs_pair.geographic)
-    numbers = tiles.sample(among)
-    bins = bins_beforehand(options, wanted, runner.calibration)
-    stated = tiles.with_slack
-    readings = [Reading.of(number, source.pieces[number], bins, stated[number]) for number in numbers]
-    read = dict(
-        zip(numbers, runner.map(READ, read_tile, [reading.task for reading in readings]), strict=True)
-    )
-
-    own = runner.apart("sample-")
-    parts = tables_in_region(own, workspace, readings, read, region=None)
-    if sum(part["count"] for part in parts) < FEWEST_POINTS:
-        raise NotTiledError("a sample of its tiles has too few points")
-    if reason := catalogue.reason_in_the_points(parts, runner.calibration):
-        raise NotTiledError(reason)
-    sample = replace(
-        survey_of(parts, source.crs_pair),
-        lower=extent.lower,
-        upper=extent.upper,
-        sampled=np.unique(stated[numbers], axis=0),
-        whole_over_sample=float(tiles.sizes.sum() / tiles.sizes[numbers].sum()),
-    )
-    with runner.reporter.holding_back():
-        reduction = reduce(own, sample, options, wanted, wanted.provisional_grid(extent), bins)
-        plan_patches(own, reduction.survey, options, source.frame)
-    workspace.keep("calibration", {"text": runner.calibration.to_text()}, {})
-    own.workspace.forget_all()

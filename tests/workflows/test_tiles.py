@@ -2,6 +2,7 @@
 
 import re
 import struct
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ import distpu
 from distpu._io.store.workspace import Workspace
 from distpu._stages.parts import regions
 from distpu._stages.parts.parcels import Parcels
-from distpu._workflows import part_graph
+from distpu._workflows import part_graph, tile_sample
 
 pytestmark = pytest.mark.slow
 
@@ -94,9 +95,13 @@ def test_rounded_values_do_not_depend_on_the_chunks(tiles, tmp_path, monkeypatch
     assert_same_raster(distpu.grid(tiles, tmp_path / "parts.zarr", calibration=stored, **options), stored)
 
 
-def test_a_sample_of_tiles_calibrates_as_well_as_all(tiles, whole, monkeypatch):
+@pytest.mark.parametrize("most_points", [1600, 800])  # of four tiles, or of their middles
+def test_a_sample_of_tiles_calibrates_as_well_as_all(tiles, whole, monkeypatch, most_points):
     treat_as_large(monkeypatch)
-    raster, _ = noted(tiles, bounds=SURVEYED, **OPTIONS)
+    monkeypatch.setattr(tile_sample, "_MOST_POINTS", most_points)
+    with mock.patch.object(tile_sample, "plan_patches", wraps=tile_sample.plan_patches) as planning:
+        raster, _ = noted(tiles, bounds=SURVEYED, **OPTIONS)
+    assert planning.call_args.args[1].count == pytest.approx(most_points, rel=0.1)
     errors = [float(np.sqrt(((each.z - on_cells(hills, each)) ** 2).mean())) for each in (raster, whole)]
     assert errors[0] < 1.1 * errors[1] and raster.z.count() == whole.z.count()
 

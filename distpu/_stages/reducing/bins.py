@@ -20,6 +20,7 @@ from distpu._numerics.cleaning.reduction import NOTHING_SUMMED, Summed, condense
 from distpu._numerics.spatial.binning import Binning, block_of, scattered
 
 DENSE_FROM = 30_000  # points: by default a smaller survey keeps them all, since that costs little
+_REDUCED_POINTS_PER_CELL = 1.4  # at most
 _BUCKET_BITS = 10
 _BUCKET_COUNT = 1 << _BUCKET_BITS
 
@@ -45,6 +46,13 @@ class Bins(NamedTuple):
         if self.reduce == "auto":
             keys = block_of(keys)
         return scattered(keys, _BUCKET_BITS)
+
+
+def points_per_cell(rows_per_cell: float, bins: Bins | None) -> float:
+    """Estimate how many points a job keeps in each cell, if it reads so many."""
+    if bins is None or bins.reduce == "median":  # a median needs every point
+        return rows_per_cell
+    return min(rows_per_cell, _REDUCED_POINTS_PER_CELL)
 
 
 class Binned(TypedDict):
