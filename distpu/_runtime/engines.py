@@ -174,21 +174,25 @@ class Cluster:
 
     def start(self, nodes: Sequence[Node]) -> list[Any]:
         """Give a future for each node. They go after the tasks that were started before them."""
-        import dask
+        from dask.highlevelgraph import HighLevelGraph
 
         calls = [pack(node.work) for node in nodes]
-        self._send([argument for _, payload in calls for argument in payload if not _is_lazy(argument)])
-        function = dask.delayed(perform_packed, name="perform", traverse=False)
+        arguments = [argument for _, payload in calls for argument in payload]
+        self._send([argument for argument in arguments if not _is_lazy(argument)])
         token = uuid.uuid4().hex[:24]
-        graph: list[Any] = []
-        for number, (node, (packed, payload)) in enumerate(zip(nodes, calls, strict=True)):
-            earlier = [*(graph[place] for place in node.earlier), *node.running]
-            large = [argument.content if _is_lazy(argument) else self._sent[argument] for argument in payload]
-            key = f"{node.work.step.__name__}-{token}{number:08x}"
-            graph.append(function(BUILD, packed, earlier, *large, dask_key_name=key))
-        return self._ask(
-            lambda: self._client.compute(graph, optimize_graph=False, workers=self._allowed, fifo_timeout=0)
+        keys = [f"{node.work.step.__name__}-{token}{number:08x}" for number, node in enumerate(nodes)]
+        # A plain mapping of tasks costs the client far less than a `Delayed` for each.
+        tasks: dict[Any, Any] = {}
+        for key, node, (packed, payload) in zip(keys, nodes, calls, strict=True):
+            earlier = [*(keys[place] for place in node.earlier), *node.running]
+            large = [each.content.key if _is_lazy(each) else self._sent[each] for each in payload]
+            tasks[key] = (perform_packed, BUILD, packed, earlier, *large)
+        partitions = [argument.content for argument in arguments if _is_lazy(argument)]
+        graph = HighLevelGraph.from_collections(f"distpu-{token}", tasks, partitions)
+        futures = self._ask(
+            lambda: self._client.get(graph, keys, sync=False, workers=self._allowed, fifo_timeout=0)
         )
+        return list(futures)
 
     def _send(self, payload: list[InMemory]) -> None:
         """Put on the workers whatever is not there yet, or was lost with one of them."""

@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, fromstring, indent, tostring
+from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -20,6 +21,12 @@ from distpu._io.outputs.geotiff import TILE, common_type, write_geotiff
 # By default a tile is named after its job too, so that a new mosaic never changes the tiles of the one that
 # it replaces. Tiles of a size that the user gives are named by their corner.
 _TILE_NAME = re.compile(r"(r\d+-c\d+-[0-9a-f]{16}|-?\d+(\.\d+)?_-?\d+(\.\d+)?)\.tif")
+_SOURCE = """
+    <SimpleSource>
+      <SourceFilename relativeToVRT="1">{path}</SourceFilename>
+      <SourceBand>{band}</SourceBand>
+      {placement}
+    </SimpleSource>"""
 _SIDE_DIGITS = 7  # significant ones. A corner has as many decimals as the tile's side then has.
 LEDGER = ".ledger"  # among the tiles: what an update needs to know
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
@@ -125,10 +132,22 @@ def write_vrt(
             if value is not None:
                 _add(element, tag, value)
         _add_metadata(element, band.meaning)
-        for path, window in tiles.items():
-            _add_tile(element, path, number, gdal_type, window, grid)
+        SubElement(element, "Tiles")
     indent(root)
-    write_atomically(url, tostring(root, "unicode").encode())
+
+    # A mosaic may have very many tiles, so those are written as text, in place of each band's `Tiles`.
+    first, *after_tiles = tostring(root, "unicode").split("\n    <Tiles />")
+    placements = {_as_text(path): _placement(window, grid, gdal_type) for path, window in tiles.items()}
+    text = [first]
+    for number, after in enumerate(after_tiles, 1):
+        for path, placement in placements.items():
+            text.append(_SOURCE.format(path=path, band=number, placement=placement))
+        text.append(after)
+    write_atomically(url, "".join(text).encode())
+
+
+def _as_text(path: str) -> str:
+    return escape(_NOT_IN_XML.sub("\ufffd", path))
 
 
 def _add(parent: Element, tag: str, value: Any, **attributes: str) -> None:
@@ -141,16 +160,17 @@ def _add_metadata(parent: Element, items: Mapping[str, Any]) -> None:
         _add(metadata, "MDI", value, key=key)
 
 
-def _add_tile(band: Element, path: str, number: int, gdal_type: str, window: Window, grid: Grid) -> None:
-    source = SubElement(band, "SimpleSource")
-    _add(source, "SourceFilename", path, relativeToVRT="1")
-    _add(source, "SourceBand", number)
-    # With these, GDAL opens a tile only when its cells are read.
-    height, width = map(str, shape_of(window))
-    blocks = {"BlockXSize": str(TILE), "BlockYSize": str(TILE)}
-    SubElement(source, "SourceProperties", blocks, RasterXSize=width, RasterYSize=height, DataType=gdal_type)
+def _placement(window: Window, grid: Grid, gdal_type: str) -> str:
+    """Give the elements that say how large a tile is, and where its cells go."""
+    height, width = shape_of(window)
+    # With the properties, GDAL opens a tile only when its cells are read.
+    sizes = f'RasterXSize="{width}" RasterYSize="{height}" BlockXSize="{TILE}" BlockYSize="{TILE}"'
+    elements = [f'<SourceProperties {sizes} DataType="{gdal_type}" />']
     in_grid = cut_to(window, grid.shape)
     in_tile = moved(in_grid, -window[0].start, -window[1].start)
-    height, width = map(str, shape_of(in_grid))
+    height, width = shape_of(in_grid)
     for tag, (rows, columns) in (("SrcRect", in_tile), ("DstRect", in_grid)):
-        SubElement(source, tag, xOff=str(columns.start), yOff=str(rows.start), xSize=width, ySize=height)
+        elements.append(
+            f'<{tag} xOff="{columns.start}" yOff="{rows.start}" xSize="{width}" ySize="{height}" />'
+        )
+    return "\n      ".join(elements)
