@@ -11,7 +11,7 @@ import tempfile
 import threading
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -129,7 +129,9 @@ def _ancestry(location: Location) -> list[object]:
     if is_remote(url):
         names = unsigned(url).split("/")
         return ["/".join(names[:end]) for end in range(len(names), 0, -1)]
-    path = Path(url).resolve()
+    path = Path(url)
+    with suppress(OSError):  # some of Windows' file systems cannot resolve a path
+        path = path.resolve()
     identities: list[object] = []
     for each in (path, *path.parents):
         try:
