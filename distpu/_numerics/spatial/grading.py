@@ -30,10 +30,11 @@ def least_distance(rule: CoverRule, cover: Cover) -> np.ndarray:
 
 def grade(rule: CoverRule, cover: Cover, gather: Callable[[], Neighbourhood]) -> Cover:
     """Split the wide quads until none has a point in its greatest ball. `gather` gives the points."""
+    cover = _with_wide_gaps_open(rule, cover)
+    if not is_wide(rule, cover).any():
+        return cover
     finished = []
     while True:
-        # A gap that is wider than the rule allows counts as open, so its shores do not depend on each other.
-        cover = cover._replace(inside=cover.inside & (cover.gaps <= rule.widest_inside))
         wide = is_wide(rule, cover)
         is_split = wide & (np.minimum(cover.gaps, cover.radii) < rule.most_radius * cover.sides)
         radii = np.where(wide, _RADIUS_OF_A_WIDE_QUAD * cover.sides, cover.radii)
@@ -43,6 +44,11 @@ def grade(rule: CoverRule, cover: Cover, gather: Callable[[], Neighbourhood]) ->
         cover = _children(gather(), rule, cover.take(is_split))
 
 
+def _with_wide_gaps_open(rule: CoverRule, cover: Cover) -> Cover:
+    """Count a gap as outside the data if it is too wide. Its shores then do not depend on each other."""
+    return cover._replace(inside=cover.inside & (cover.gaps <= rule.widest_inside))
+
+
 def _children(neighbourhood: Neighbourhood, rule: CoverRule, quads: Cover) -> Cover:
     """Give the patches that cover the children of these quads."""
     parts = []
@@ -50,4 +56,4 @@ def _children(neighbourhood: Neighbourhood, rule: CoverRule, quads: Cover) -> Co
         codes = neighbourhood.coords.children(quads.codes[quads.depth == depth], depth)
         parts.append(neighbourhood.cover(rule, codes, depth + 1))
     cover = joined(parts)
-    return cover._replace(inside=gaps.within_data(neighbourhood, cover))
+    return _with_wide_gaps_open(rule, cover._replace(inside=gaps.within_data(neighbourhood, cover)))
