@@ -140,7 +140,8 @@ def make_part(
         region = Region(job.layout.coords, boxes.widened_by_side(boxes.whole(chunk_boxes), margins))
         with runner.reporter.holding_back() as warnings:
             attempt, needs = _make_from(own, workspace, job, places, region, read)
-        is_sure = (job.margins_for(chunk_boxes, needs) - margins).max(axis=(1, 2)) <= 0
+        lacking = job.margins_for(chunk_boxes, needs) - margins  # for each chunk, on each side
+        is_sure = lacking.max(axis=(1, 2)) <= 0
         if is_sure.any():
             tables.append(_keep_chunks(own, workspace, job, attempt, needs, is_sure, summary))
             summary["warnings"] += warnings
@@ -188,7 +189,7 @@ def _survey_in(
     else:
         parts = [
             part
-            for parcel in np.sort(boxes.meeting(region.box[None], job.parcels.boxes)[1]).tolist()
+            for parcel in boxes.meeting_each(region.box[None], job.parcels.boxes)[0].tolist()
             for part in _cut_parcel(runner.workspace, workspace, job, parcel, read.get(parcel), region)
         ]
     if not parts:

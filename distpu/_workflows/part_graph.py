@@ -102,7 +102,7 @@ def rounds_of(parts: Parts) -> list[Round]:
     if job.parcels is None:
         inputs = pieces_in(boxes.widened_by_side(around_parts, margins))
     else:
-        # Parcels are small but dear to make again, so a part also waits for those of a second attempt.
+        # A parcel is slow to make again, so a part also waits for those that a second attempt would need.
         # Beside a coast, that must reach all the points which could enclose the empty cells.
         at_a_coast = SPARE_MARGIN * (
             job.layout.reach_of_enclosing + _horizon(job) + job.layout.reach_of_averaging

@@ -27,7 +27,9 @@ from distpu._workflows.part import FEWEST_POINTS
 from distpu._workflows.planning import plan_patches
 
 _MOST_POINTS = 1_000_000  # after reduction
-_LEAST_FILL = 0.5  # the middles of the tiles must hold this share of the points that their area suggests
+# The middles of the tiles must hold this share of the points that their area suggests. If they are emptier,
+# the whole tiles are used.
+_LEAST_FILL = 0.5
 
 
 def calibrate_on_a_sample(
@@ -52,10 +54,14 @@ def calibrate_on_a_sample(
     grid = wanted.provisional_grid(extent)
     rectangles = np.unique(stated[numbers], axis=0)
     cells = np.prod((rectangles[:, 2:] - rectangles[:, :2]) / (grid.dx, grid.dy), axis=1).sum()
-    share = min(_MOST_POINTS / (cells * points_per_cell(count / cells, bins)), 1)
+    reduced_count = cells * points_per_cell(count / cells, bins)
+    share = _MOST_POINTS / reduced_count  # of each tile's area, that the sample has room for
     own = runner.apart("sample-")
-    parts = _tables_in_middles(own, workspace, readings, read, share) if share < 1 else []
-    if _count(parts) >= _LEAST_FILL * share * count:
+    uses_middles = share < 1
+    if uses_middles:
+        parts = _tables_in_middles(own, workspace, readings, read, share)
+        uses_middles = _count(parts) >= _LEAST_FILL * share * count
+    if uses_middles:
         rectangles = _middles(rectangles, share)
     else:
         parts = tables_in_region(own, workspace, readings, read, region=None)

@@ -1,7 +1,7 @@
 """The workflow of a large input that is already in tiles: calibrate on a sample, then make it in parts.
 
 The headers say where each piece lies, so the points need no sorting, and a piece that is far from the raster
-is never read. The memory and the working files do not grow with the survey.
+is never read. The memory does not grow with the survey, and a piece's working files go once it is used.
 """
 
 from __future__ import annotations

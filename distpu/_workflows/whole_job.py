@@ -52,7 +52,7 @@ class WholeJob:
     parcels: Parcels | None = None  # if the parts are made from those, and not from the pieces
 
     def readings_in(self, box: np.ndarray) -> list[Reading]:
-        return [self.readings[row] for row in np.sort(boxes.meeting(box[None], self.piece_boxes)[1])]
+        return [self.readings[row] for row in boxes.meeting_each(box[None], self.piece_boxes)[0]]
 
     def around_parcels(self, numbers: list[int]) -> np.ndarray:
         """Give a box for each of these parcels, with all the points that decide its reduced ones."""

@@ -72,9 +72,8 @@ def test_an_update_is_a_fresh_job_but_redoes_less(tmp_path, monkeypatch, edit, n
 
     after, said = noted(tiles, out, update=True, **OPTIONS)
     assert expected_note in said and "no longer suits" not in said
-    assert (
-        0 < report(after)["updated"] < 0.8
-    )  # a new tile reaches eight of the widest holes: half of the strip
+    # A tile beyond the survey could enclose a gap far from it. Here that alone reaches half of the strip.
+    assert 0 < report(after)["updated"] < 0.8
     assert not after.z.equals(before.z)
     fresh, _ = noted(tiles, tmp_path / f"fresh{out.suffix}", calibration=out, **OPTIONS)
     assert_same_raster(after, fresh)

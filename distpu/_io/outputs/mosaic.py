@@ -137,7 +137,9 @@ def write_vrt(
 
     # A mosaic may have very many tiles, so those are written as text, in place of each band's `Tiles`.
     first, *after_tiles = tostring(root, "unicode").split("\n    <Tiles />")
-    placements = {_as_text(path): _placement(window, grid, gdal_type) for path, window in tiles.items()}
+    placements = {
+        escape(_valid_in_xml(path)): _placement(window, grid, gdal_type) for path, window in tiles.items()
+    }
     text = [first]
     for number, after in enumerate(after_tiles, 1):
         for path, placement in placements.items():
@@ -146,12 +148,13 @@ def write_vrt(
     write_atomically(url, "".join(text).encode())
 
 
-def _as_text(path: str) -> str:
-    return escape(_NOT_IN_XML.sub("\ufffd", path))
+def _valid_in_xml(text: str) -> str:
+    """Replace the characters that XML cannot hold."""
+    return _NOT_IN_XML.sub("\ufffd", text)
 
 
 def _add(parent: Element, tag: str, value: Any, **attributes: str) -> None:
-    SubElement(parent, tag, attributes).text = _NOT_IN_XML.sub("\ufffd", str(value))
+    SubElement(parent, tag, attributes).text = _valid_in_xml(str(value))
 
 
 def _add_metadata(parent: Element, items: Mapping[str, Any]) -> None:

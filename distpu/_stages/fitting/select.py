@@ -149,7 +149,7 @@ def select_patches(
 
 
 def _meet_a_hole(cover: Cover, holes: np.ndarray) -> np.ndarray:
-    """Say which patches may reach a cell that one of these holes fills. They are as in `Reach`."""
+    """Say which patches may reach a cell that a hole fills. Each row of `holes` is a centre and a radius."""
     filled = boxes.around(holes[:, :-1], HOLE_REACH * holes[:, -1])
     return boxes.meets_any(boxes.around(cover.centres, cover.radii), filled)
 
