@@ -10,5 +10,6 @@ From the lowest layer to the highest:
 - `spatial/` places the patches and finds the points of each.
 - `rbf/` holds the kernels, solves their linear systems, and blends the patches.
 - `tuning/` chooses each patch's kernel parameters, and fits the patch with them.
+- `full_cells/` fits small patches where most cells of a raster hold points.
 - `cleaning/` prepares the points, and `refining/` corrects a surface between contours.
 """

@@ -116,6 +116,8 @@ class Tuning:
     criterion: str
     # How often each patch's Nelder-Mead search may evaluate the criterion. With 0, patches keep `start`.
     evaluations: int = 0
+    # For `auto`: a search sees only this share of a patch's points, the nearest, which is faster.
+    search_share: float = 1.0
     # A search ends early once the scores of all the vertices of its simplex differ by no more than this.
     tolerance: float = 0.0
     # Where each search starts. For `auto` these are the six parameters above, and also the prior's centre.
@@ -141,6 +143,8 @@ class Tuning:
     # If not 0, a patch's standard deviation is computed from only so many of its nearest points, which is
     # faster. It must be a multiple of 4.
     std_points: int = 0
+    # Whether a patch may be evaluated in single precision, where that is far more exact than its own error.
+    may_be_single: bool = False
     # Whether the plan stage or the pilot may set `shared_depths`.
     may_share: bool = False
     # 1 if the surface must not go below 0, and -1 if it must not go above. It is set where all the survey's
@@ -266,7 +270,7 @@ def _auto_preset(count: int) -> Method:
     # Half as many patches, of more points each, are as accurate and cost less.
     method = method.with_cover(per_quad=9.0, most_inside=32, least_radius=0.85, usual_radius=1.1)
     method = method.with_support(least_points=44, most_points=48, spread=0.27)
-    return method.with_tuning(std_points=20, may_share=True)
+    return method.with_tuning(std_points=20, may_share=True, search_share=0.7, may_be_single=True)
 
 
 def _pu_loocv_preset(axes: int) -> Method:

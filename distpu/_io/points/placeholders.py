@@ -17,6 +17,7 @@ _MOST_GROUND, _MOST_JUDGED, _MOST_FOR_SLOPE = 50_000, 2000, 1000  # points
 _LEVELS = 1.5
 # and by so many times both its own relief and what its usual slope adds on the way there.
 _RELIEF = 2.0
+_BESIDE_ZERO = 0.005  # of the range of the heights
 _FEWEST_APART = 0.3  # of a table's zeros: if fewer stand apart, they are steep places on a real coast
 
 
@@ -49,6 +50,9 @@ def count_placeholders(table: RawTable) -> int:
     zeros = np.flatnonzero(is_zero)
     if not 0 < len(zeros) < len(table) or table.points.shape[1] != 2:
         return 0
+    beside_zero = table.values[np.abs(table.values) < _BESIDE_ZERO * np.ptp(table.values)]
+    if min(np.count_nonzero(beside_zero < 0), np.count_nonzero(beside_zero > 0)) >= len(zeros):
+        return 0  # 0 is no more common than the heights on both sides of it
     judged = zeros[:: len(zeros) // _MOST_JUDGED + 1]
     share = stand_apart(table.points[judged], table.points[~is_zero], table.values[~is_zero]).mean()
     return round(share * len(zeros)) if share >= _FEWEST_APART else 0

@@ -56,6 +56,11 @@ class Piece(ABC):
         return True
 
     @property
+    def may_hold_contours(self) -> bool:
+        """Whether its points are worth testing for lying on contours, which must not be averaged."""
+        return True
+
+    @property
     def zero_is_default(self) -> bool:
         """Whether the format writes a height of 0 for whatever was given none, as a CAD drawing does."""
         return False

@@ -95,12 +95,13 @@ class PointTable(_Table):
     A column that is the same in every row, as `source` and `piece` mostly are, takes no room.
     """
 
-    COLUMNS = ("points", "values", "variance", "is_exact", "line", "source", "piece", "row", "vertex")
+    COLUMNS = ("points", "values", "variance", "is_exact", "line", "source", "piece", "row", "vertex", "readings")
 
     variance: np.ndarray | None = None  # of each value; NaN where it is unknown
     is_exact: np.ndarray | None = None  # whether the surface must pass through the point, whatever the noise
     source: np.ndarray | None = None  # its place in the job's list of sources, from 0
     piece: np.ndarray | None = None  # its place in the job's list of pieces, which tells its file
+    readings: np.ndarray | None = None  # how many a cell's mean was made of; 0 for any other point
 
     def in_input_order(self) -> PointTable:
         assert self.piece is not None and self.row is not None

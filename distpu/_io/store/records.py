@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 import mmap
@@ -116,20 +117,28 @@ class RecordFile:
         elif last - first <= 2 * wanted:  # one request, where little lies between the arrays
             whole = self._read(first, last)
         else:
-            return [self._read(start, end) for start, end in spans]
+            return self._read_each(spans)
         return [whole[start - first : end - first] for start, end in spans]
 
     def _read(self, start: int, end: int) -> memoryview:
-        if end <= max(len(self._head), start):
-            content = bytearray(self._head[start:end])
-        elif is_remote(self._url):
-            system, path = filesystem(self._url)
-            content = bytearray(system.cat_file(path, start=start, end=end))
-        else:
-            with Path(self._url).open("rb") as file:
-                file.seek(start)
-                content = bytearray(end - start)
-                del content[file.readinto(content) :]
-        if len(content) != end - start:
-            raise DamagedRecordError(f"{self._url} is damaged: it ends before byte {end}.")
-        return memoryview(content)
+        return self._read_each([(start, end)])[0]
+
+    def _read_each(self, spans: list[tuple[int, int]]) -> list[memoryview]:
+        contents = []
+        with contextlib.ExitStack() as stack:
+            file = None
+            for start, end in spans:
+                if end <= max(len(self._head), start):
+                    content = memoryview(bytearray(self._head[start:end]))
+                elif is_remote(self._url):
+                    system, path = filesystem(self._url)
+                    content = memoryview(bytearray(system.cat_file(path, start=start, end=end)))
+                else:
+                    file = file or stack.enter_context(open(self._url, "rb"))  # noqa: PTH123
+                    file.seek(start)
+                    content = np.empty(end - start, np.uint8).data
+                    content = content[: file.readinto(content)]
+                if len(content) != end - start:
+                    raise DamagedRecordError(f"{self._url} is damaged: it ends before byte {end}.")
+                contents.append(content)
+        return contents

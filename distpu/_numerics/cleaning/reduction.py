@@ -79,6 +79,7 @@ class Reduced(NamedTuple):
     points: np.ndarray
     values: np.ndarray
     variance: np.ndarray
+    readings: np.ndarray  # how many points each new one was made of
     kept: np.ndarray  # the rows of the input that stay
     kept_variance: np.ndarray
 
@@ -117,9 +118,7 @@ class Cells:
         self.rows = order_by_cell_and_value(cell_of_point, self.starts, points, values)
         self.values = values[self.rows]
         self.variance = None if variance is None else variance[self.rows]
-        self.offsets = binning.within(
-            points.take(self.rows, axis=0), self._corners.repeat(self.sizes, axis=0)
-        )
+        self.offsets = _offsets_in_cells(points, self.rows, self.starts, self._corners, np.array(binning, float))
         self.least = self.values[self.starts[:-1]]
         self.greatest = self.values[self.starts[1:] - 1]
 
@@ -128,26 +127,15 @@ class Cells:
 
         z is measured from the cell's least value. The weights are 1 / variance, or 1 without variances.
         """
-        weights = chosen.astype(float)
-        if self.variance is not None:
-            weights /= self.variance + _TINY_VARIANCE
-        total = _sum_moments(self.starts, self.offsets, self.values, weights)
-
-        # The summed groups have other bases, so their z becomes z + shift.
-        shift = self._summed.base - self.least[self._cell_of_summed]
-        shifted = self._summed.moments.copy()
-        shifted[:, _ZZ] += shift * (2 * shifted[:, _Z] + shift * shifted[:, _WEIGHT])
-        shifted[:, [_Z, _XZ, _YZ]] += shift[:, None] * shifted[:, [_WEIGHT, _X, _Y]]
-        np.add.at(total, self._cell_of_summed, shifted)
+        weights = np.empty(0) if self.variance is None else 1 / (self.variance + _TINY_VARIANCE)
+        total = _sum_moments(self.starts, self.offsets, self.values, chosen, weights)
+        _add_summed(total, self.least, self._summed, self._cell_of_summed)
         return total
 
     def means(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give each cell's weighted mean position, in the user's coordinates, and its weighted mean value."""
-        ranges = np.maximum(self.greatest - self.least, _TINY)
-        shares = moments[:, _X : _Z + 1] / np.maximum(moments[:, _WEIGHT, None], _TINY)
-        shares[:, 2] /= ranges
-        shares = np.rint(shares * _MEAN_STEPS) / _MEAN_STEPS
-        return self._positions(shares[:, :2]), self.least + shares[:, 2] * ranges
+        offsets, values = _rounded_means(moments, self.least, self.greatest)
+        return self._positions(offsets), values
 
     def statistic(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Give a position for each cell, and the "min", "max", "mean" or "median" of its values.
@@ -175,24 +163,80 @@ class Cells:
 
     def _positions(self, offsets: np.ndarray) -> np.ndarray:
         """Convert one offset from each cell's corner, in cells, to the user's coordinates."""
-        return self._corners + offsets * (self.binning.dx, self.binning.dy)
+        steps = np.tile([self.binning.dx, self.binning.dy], (len(offsets), 1))  # NumPy is slow to broadcast it
+        return self._corners + offsets * steps
+
+
+@compiled
+def _offsets_in_cells(
+    points: np.ndarray, rows: np.ndarray, starts: np.ndarray, corners: np.ndarray, binning: np.ndarray
+) -> np.ndarray:
+    """Give what `Binning.within` gives, for the points at these sorted `rows`."""
+    _, _, dx, dy, turn, _, _ = binning
+    offsets = np.empty((len(rows), 2))
+    for cell in range(len(corners)):
+        for i in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+            x = (points[np.uint64(rows[i]), 0] - corners[cell, 0]) / dx
+            offsets[i, 0] = x - np.rint((x - 0.5) / turn) * turn if turn < np.inf else x
+            offsets[i, 1] = (points[np.uint64(rows[i]), 1] - corners[cell, 1]) / dy
+    return offsets
 
 
 @compiled
 def _sum_moments(
-    starts: np.ndarray, offsets: np.ndarray, values: np.ndarray, weights: np.ndarray
+    starts: np.ndarray, offsets: np.ndarray, values: np.ndarray, chosen: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Sum the moments (cell, moment) of sorted points. A point whose weight is 0 is not counted."""
-    moments = np.zeros((len(starts) - 1, _MOMENTS))
+    """Sum the moments (cell, moment) of the `chosen` sorted points. With no `weights`, each has 1."""
+    moments = np.empty((len(starts) - 1, _MOMENTS))
     for cell in range(len(moments)):
-        for i in range(starts[cell], starts[cell + 1]):
-            weight = weights[i]
-            x, y = offsets[i, 0], offsets[i, 1]
-            z = values[i] - values[starts[cell]]
-            moments[cell, _COUNT] += int(weight > 0)
-            for k, term in enumerate((1.0, x, y, z, x * x, x * y, y * y, x * z, y * z, z * z)):
-                moments[cell, _WEIGHT + k] += weight * term
+        count = total = sum_x = sum_y = sum_z = xx = xy = yy = xz = yz = zz = 0.0
+        least = values[starts[cell]]
+        for i in range(np.uint64(starts[cell]), np.uint64(starts[cell + 1])):
+            weight = chosen[i] * (weights[i] if len(weights) else 1.0)
+            x, y, z = offsets[i, 0], offsets[i, 1], values[i] - least
+            count += weight > 0
+            total += weight
+            sum_x += weight * x
+            sum_y += weight * y
+            sum_z += weight * z
+            xx += weight * (x * x)
+            xy += weight * (x * y)
+            yy += weight * (y * y)
+            xz += weight * (x * z)
+            yz += weight * (y * z)
+            zz += weight * (z * z)
+        for k, moment in enumerate((count, total, sum_x, sum_y, sum_z, xx, xy, yy, xz, yz, zz)):
+            moments[cell, k] = moment
     return moments
+
+
+@compiled
+def _add_summed(total: np.ndarray, bases: np.ndarray, summed: Summed, cells: np.ndarray) -> None:
+    """Add summed groups to the moments of their `cells`. Those have other bases, so z becomes z + shift."""
+    moments = summed.moments
+    for group in range(len(cells)):
+        cell = cells[group]
+        shift = summed.base[group] - bases[cell]
+        for k in range(_MOMENTS):
+            total[cell, k] += moments[group, k]
+        total[cell, _ZZ] += shift * (2 * moments[group, _Z] + shift * moments[group, _WEIGHT])
+        total[cell, _Z] += shift * moments[group, _WEIGHT]
+        total[cell, _XZ] += shift * moments[group, _X]
+        total[cell, _YZ] += shift * moments[group, _Y]
+
+
+@compiled
+def _rounded_means(moments: np.ndarray, least: np.ndarray, greatest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each cell's mean offset from its corner, and its mean value."""
+    offsets = np.empty((len(moments), 2))
+    values = np.empty(len(moments))
+    for cell in range(len(moments)):
+        weight = max(moments[cell, _WEIGHT], _TINY)
+        span = max(greatest[cell] - least[cell], _TINY)
+        offsets[cell, 0] = np.rint(moments[cell, _X] / weight * _MEAN_STEPS) / _MEAN_STEPS
+        offsets[cell, 1] = np.rint(moments[cell, _Y] / weight * _MEAN_STEPS) / _MEAN_STEPS
+        values[cell] = least[cell] + np.rint(moments[cell, _Z] / weight / span * _MEAN_STEPS) / _MEAN_STEPS * span
+    return offsets, values
 
 
 def condense(
@@ -265,9 +309,10 @@ def average(cells: Cells, is_exact: bool) -> Reduced:
     values = np.clip(values, cells.least, cells.greatest)  # so that a cliff does not ring
     return Reduced(
         rows=cells.rows[cells.starts[:-1][is_crowded]],
-        points=points[is_crowded],
+        points=points.compress(is_crowded, axis=0),
         values=values[is_crowded],
         variance=_round_to_single(variance if is_exact else variance_without_bias),
+        readings=moments[is_crowded, _COUNT].astype(np.uint32),
         kept=cells.rows[kept],
         kept_variance=kept_variance,
     )
@@ -287,7 +332,7 @@ def _far_points(cells: Cells, is_crowded: np.ndarray, block_of_cell: np.ndarray)
     ends, cell_of_end = cells.ends(end_counts)
     is_in_middle = is_crowded.repeat(cells.sizes)
     is_in_middle[ends] = False
-    _, middle_values = cells.means(cells.moments(is_in_middle))
+    _, middle_values = _rounded_means(cells.moments(is_in_middle), cells.least, cells.greatest)
     limits = _FAR_RANGES * _usual_ranges(cells, is_crowded, block_of_cell)
     is_near = np.abs(cells.values[ends] - middle_values[cell_of_end]) <= limits[cell_of_end]
     return ends[~is_near]
@@ -316,7 +361,9 @@ def _estimate_noise(moments: np.ndarray, block_of_cell: np.ndarray) -> tuple[np.
     With S a cell's sum of squares about its plane and f its degrees of freedom, the block's variance is
     b = Σ S / Σ f. The cell's own is (p b + S) / (p + f), where p is _POOLED_FREEDOM.
     """
-    squares, freedom = _scatter_about_planes(moments)
+    squares, freedom = np.zeros((2, len(moments)))
+    with_freedom = np.flatnonzero(moments[:, _COUNT] > _PLANE_TERMS)
+    squares[with_freedom], freedom[with_freedom] = _scatter_about_planes(moments.take(with_freedom, axis=0))
     block_squares = np.bincount(block_of_cell, squares)
     block_freedom = np.bincount(block_of_cell, freedom)
     block_variance = (block_squares / np.maximum(block_freedom, 1))[block_of_cell]
@@ -324,12 +371,18 @@ def _estimate_noise(moments: np.ndarray, block_of_cell: np.ndarray) -> tuple[np.
     return cell_variance, block_variance
 
 
+@compiled
 def _means_and_covariances(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give each cell's means of x, y and z, and their covariances xx, xy, yy, xz, yz and zz."""
-    means = moments / np.maximum(moments[:, _WEIGHT, None], _TINY)
-    x, y, z = means[:, _X : _Z + 1].T
-    products_of_means = np.column_stack([x * x, x * y, y * y, x * z, y * z, z * z])
-    return np.column_stack([x, y, z]), means[:, _XX:] - products_of_means
+    means = np.empty((len(moments), 3))
+    covariances = np.empty((len(moments), _MOMENTS - _XX))
+    for cell in range(len(moments)):
+        weight = max(moments[cell, _WEIGHT], _TINY)
+        x, y, z = moments[cell, _X] / weight, moments[cell, _Y] / weight, moments[cell, _Z] / weight
+        means[cell, 0], means[cell, 1], means[cell, 2] = x, y, z
+        for k, product in enumerate((x * x, x * y, y * y, x * z, y * z, z * z)):
+            covariances[cell, k] = moments[cell, _XX + k] / weight - product
+    return means, covariances
 
 
 def _bias(
@@ -339,7 +392,7 @@ def _bias(
 
     The bias is limited to the cell's range of values, and rounded.
     """
-    means, covariances = _means_and_covariances(moments[chosen])
+    means, covariances = _means_and_covariances(moments.take(chosen, axis=0))
     means[:, 2] += cells.least[chosen]
     counts = np.maximum(moments[chosen, _COUNT], 1)
     without_zz = covariances[:, :-1].copy()

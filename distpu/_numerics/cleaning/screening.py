@@ -86,9 +86,11 @@ class Ordinary(NamedTuple):
 
 
 def screen(
-    neighbourhood: Neighbourhood, method: Method, cover: Cover, noise: float
+    neighbourhood: Neighbourhood, method: Method, cover: Cover, noise: float, is_cleared: np.ndarray
 ) -> tuple[Outliers, Ordinary]:
     """Find the outliers in these patches' quads. `noise` is a standard deviation that every point has.
+
+    `is_cleared` marks the points of the cloud that are known to be no outliers.
 
     Only measured points judge one another. The exact points of a shore agree perfectly with each other, so
     that beside them any sounding would seem wild. They can still explain an outlier, as one on a bank.
@@ -104,7 +106,8 @@ def screen(
 
     no_outliers = Outliers(np.empty(0, np.int32), np.empty(0), np.empty(0, bool))
     first, end = _rows_in_quads(measured, cover)
-    cover = cover.take(end > first)
+    to_judge_before = np.r_[0, np.cumsum(~is_cleared[measured_rows])]
+    cover = cover.take(to_judge_before[end] > to_judge_before[first])
     if not len(cover.codes):
         return no_outliers, Ordinary(np.empty(0), cover.centres, np.empty(0))
 
@@ -126,6 +129,7 @@ def screen(
 
         is_clean[patches] = ~residuals.any(axis=1)
         is_reported = _is_owned(measured, batch, support) & (residuals != 0)
+        is_reported &= ~is_cleared[measured_rows[support.rows]]
         is_feature = features(offsets, residuals, present)
         has_feature[patches] = is_feature.any(axis=1)
         parts.append(Outliers(support.rows[is_reported], residuals[is_reported], is_feature[is_reported]))

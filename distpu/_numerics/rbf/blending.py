@@ -23,7 +23,7 @@ import numpy as np
 
 from distpu._numerics.method import Method
 from distpu._numerics.rbf import system as systems
-from distpu._numerics.rbf.kernels import KERNELS, radial, radial_slope, wendland, wendland_slope
+from distpu._numerics.rbf.kernels import KERNELS, radial, radial_slope, terrain, wendland, wendland_slope
 from distpu._numerics.rbf.patches import Patches, offsets_from_centre
 from distpu._numerics.rbf.system import LIFT, PRECISION, SMALLEST_PIVOT, System
 from distpu._numerics.simd.compiler import compiled, inlined, inner
@@ -31,6 +31,8 @@ from distpu._numerics.simd.lanes import (
     WIDTH,
     Lanes,
     aligned,
+    as_double,
+    as_single,
     decay,
     if_less,
     load,
@@ -50,6 +52,9 @@ _LEAST_NOISE = 1e-13
 # A place that walls close off from all points gets a value only if its weights sum to more than this.
 _LEAST_WEIGHT_IF_CLOSED = 100 * HIDDEN
 _GREATEST_EXPONENT = 50.0  # in putting back a patch's skew; its limits cut the value off long before
+# Single precision may be used while Σ |a_i| is under so many times a patch's leave-one-out error. It then moves
+# a value by about a thousandth of that error at most.
+_MOST_SINGLE_COEFFICIENTS = 1e4
 
 # On contours, in contour intervals:
 _UNBENT_RANGE = 0.5  # a patch's value is left as it is within this distance from the nearest level
@@ -96,6 +101,7 @@ class _Scratch(NamedTuple):
 
     # For the one patch that is being evaluated:
     support: np.ndarray  # (axis, point): the scaled offsets of its points from its centre
+    singles: np.ndarray  # (3, point): in single precision, the first two axes of those and the coefficients
     factor: np.ndarray  # its lane of `System.factor`, but with L⁻¹ 1 in the last row
     place_offsets: np.ndarray  # (axis, place): the offsets of some of its members from its centre
     levels: np.ndarray  # on contours: its values at its own points, eight to a row
@@ -117,6 +123,7 @@ def _allocate_scratch(size: int, axes: int) -> _Scratch:
     padded_axes = max(axes, 2)  # one dimension is computed as two, with zeros in the second
     return _Scratch(
         support=np.zeros((padded_axes, size)),
+        singles=np.zeros((3, size), np.float32),
         factor=np.zeros((size + 2, size)),
         place_offsets=np.zeros((padded_axes, _PLACES_AT_ONCE)),
         levels=aligned(size // WIDTH + 1),
@@ -165,6 +172,7 @@ def accumulate(
         kernel=KERNELS[method.tuning.kernel],
         has_flat_weight=method.name == "auto",
         on_contours=bool(method.tuning.levels),
+        may_be_single=method.tuning.may_be_single and method.tuning.kernel == "terrain" and axes == 2,
         patches=patches,
         points=points,
         places=places,
@@ -232,6 +240,37 @@ def _unpack_lane(
         scratch.factor[-1, i] = system.factor[factor_rows, i, lane] if i < own_rows else 0.0
         if i >= own_rows:
             store(scratch.kernel_values, i, splat(0.0))
+
+
+@inner
+def _load_singles(patches: Patches, patch: int, scratch: _Scratch) -> bool:
+    """Fill `scratch.singles`, and say whether rounding to them is negligible beside the patch's own error."""
+    size = 0.0
+    for i in range(patches.counts[patch]):
+        coefficient = patches.coefficients[patches.first[patch] + i]
+        scratch.singles[0, i] = scratch.support[0, i]
+        scratch.singles[1, i] = scratch.support[1, i]
+        scratch.singles[2, i] = coefficient
+        size += abs(coefficient)
+    return size < _MOST_SINGLE_COEFFICIENTS * patches.error[patch]
+
+
+@inlined
+def _sum_in_single_precision(
+    scratch: _Scratch, count: int, x: Lanes, y: Lanes, rough: Lanes, tension: Lanes
+) -> Lanes:
+    """Give Σ_i a_i φ(r_i) of the terrain kernel at eight places, as `_evaluate` needs it."""
+    singles = scratch.singles
+    single_x, single_y = as_single(x), as_single(y)
+    single_rough, single_tension = as_single(rough), as_single(tension)
+    total = as_single(splat(0.0))
+    for i in range(count):
+        dx = single_x - singles[0, i]
+        dy = single_y - singles[1, i]
+        kernel_value = terrain(dx * dx + dy * dy, single_rough, single_tension)
+        store(scratch.kernel_values, i, as_double(kernel_value))
+        total += singles[2, i] * kernel_value
+    return as_double(total)
 
 
 @inner
@@ -316,6 +355,7 @@ def _evaluate(
     kernel: int,
     has_flat_weight: bool,
     on_contours: bool,
+    is_single: bool,
     patches: Patches,
     patch: int,
     scratch: _Scratch,
@@ -370,7 +410,9 @@ def _evaluate(
     x = load(scaled, 0)
     y = load(scaled, 1)
     value = splat(0.0)
-    if axes <= 2 and not gradient:  # the usual case has a faster loop of its own
+    if is_single:
+        value = _sum_in_single_precision(scratch, patches.counts[patch], x, y, rough, tension)
+    elif axes <= 2 and not gradient:  # the usual case has a faster loop of its own
         for i in range(patches.counts[patch]):
             dx = x - support[0, i]
             dy = y - support[1, i]
@@ -540,6 +582,7 @@ def _accumulate(
     kernel: int,
     has_flat_weight: bool,
     on_contours: bool,
+    may_be_single: bool,
     patches: Patches,
     points: np.ndarray,
     places: np.ndarray,
@@ -572,13 +615,14 @@ def _accumulate(
         for lane in range(len(chosen)):
             patch = chosen[lane]
             _unpack_lane(system, lane, patches.counts[patch], factor_rows, scratch, std)
+            is_single = may_be_single and not gradient and _load_singles(patches, patch, scratch)
             if on_contours:
                 _find_levels(kernel, patches, patch, scratch)
             for start in range(offsets[patch], offsets[patch + 1], _PLACES_AT_ONCE):
                 rows = members[start : min(start + _PLACES_AT_ONCE, offsets[patch + 1])]
                 offsets_from_centre(patches.centres, patch, axes, places, rows, scratch.place_offsets)
                 for vector in range(math.ceil(len(rows) / WIDTH)):
-                    _evaluate(kernel, has_flat_weight, on_contours, patches, patch, scratch, vector, gradient)
+                    _evaluate(kernel, has_flat_weight, on_contours, is_single, patches, patch, scratch, vector, gradient)
                     if std:
                         own_rows = min(patches.counts[patch], factor_rows)
                         _kriging_std(patches, patch, own_rows, scratch, system, lane)

@@ -39,18 +39,21 @@ def wendland_slope(squared: Lanes) -> Lanes:
 
 
 @inlined
-def radial(kernel: int, squared: Lanes, rough: Lanes, tension: Lanes) -> Lanes:
-    """Give the kernel's value φ(r), from r². For MATERN, `rough` and `tension` must be 0.
+def terrain(squared: Lanes, rough: Lanes, tension: Lanes) -> Lanes:
+    """Give the terrain kernel, from r². With s = 1 - ρ, it is exp(-r) (1 - s t + s r) + s t - t r."""
+    r = sqrt(squared)
+    smooth = 1.0 - rough
+    return decay(r) * ((1.0 - smooth * tension) + smooth * r) + (smooth * tension - tension * r)
 
-    With s = 1 - ρ, the terrain kernel is rearranged to exp(-r) (1 - s t + s r) + s t - t r.
-    """
+
+@inlined
+def radial(kernel: int, squared: Lanes, rough: Lanes, tension: Lanes) -> Lanes:
+    """Give the kernel's value φ(r), from r². For MATERN, `rough` and `tension` must be 0."""
     if kernel == IMQ:
         return inverse_sqrt(1.0 + squared)
     if kernel == WENDLAND:
         return wendland(squared)
-    r = sqrt(squared)
-    smooth = 1.0 - rough
-    return decay(r) * ((1.0 - smooth * tension) + smooth * r) + (smooth * tension - tension * r)
+    return terrain(squared, rough, tension)
 
 
 @inlined

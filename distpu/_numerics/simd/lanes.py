@@ -7,6 +7,9 @@ Compiled code gets a `Lanes` value from `load` or `splat`, and writes it to an a
 those it can use `+`, `-`, `*`, `/`, `sqrt`, `inverse_sqrt`, `magnitude`, `decay` and `if_less`. A plain
 number that meets a `Lanes` value stands in every lane. None of this can be called from Python.
 
+`as_single` gives a vector of singles, on which most operations are over twice as fast. It can meet only other
+such vectors and plain numbers, and `as_double` is the way back.
+
 Each operation is lowered, that is translated, straight to LLVM's vector instructions. So the hot loops do not
 depend on an auto-vectoriser. LLVM splits the vectors to whatever width the processor has. A function here
 that takes a `builder` computes nothing itself: it runs during compilation, and emits those instructions.
@@ -15,7 +18,7 @@ that takes a `builder` computes nothing itself: it runs during compilation, and 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -26,22 +29,23 @@ WIDTH = 8  # the number of lanes
 Lanes = Any  # for annotations; the type itself exists only in compiled code
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
 _CACHE_LINE_BYTES = 64
 _DOUBLE_BYTES = 8
-_MANTISSA_BITS = 52  # of a double; its exponent lies above them
 # `decay` takes a greater argument as this one. Products of smaller results would be denormal, which is slow.
 _GREATEST_DECAY = 80.0
 
 
 class _LanesType(types.Type):
-    """The type that Numba infers for a vector of WIDTH doubles."""
+    """The type that Numba infers for a vector of WIDTH numbers of the type `element`."""
 
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(name=f"Lanes({element})")
 
 
-_LANES = _LanesType()
+_LANES = _LanesType(types.float64)
+_SINGLE_LANES = _LanesType(types.float32)
 
 
 @register_model(_LanesType)
@@ -49,7 +53,23 @@ class _LanesModel(models.PrimitiveModel):
     """Tells Numba that such a value is one LLVM vector."""
 
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+        super().__init__(manager, numba_type, _DOUBLES if numba_type == _LANES else _SINGLES)
+
+
+class _Precision(NamedTuple):
+    bits: int
+    mantissa_bits: int  # the exponent lies above them
+    highest_power: int  # of the series in `decay`; it is even
+
+
+def _precision_of(vector: Any) -> _Precision:
+    return _Precision(64, 52, 12) if vector.type == _DOUBLES else _Precision(32, 23, 6)
+
+
+def _type_among(*operands: Any) -> Any:
+    """Give the type of the vectors among some operands. It is None if there is none, or they differ."""
+    kinds = {operand for operand in operands if isinstance(operand, _LanesType)}
+    return kinds.pop() if len(kinds) == 1 else None
 
 
 def aligned(*shape: int) -> np.ndarray:
@@ -63,13 +83,15 @@ def aligned(*shape: int) -> np.ndarray:
 
 def _as_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     """Give the arguments of a call as vectors. A plain number is copied to every lane."""
+    kind = _type_among(*signature.args) or signature.return_type
+    undefined = context.get_value_type(kind)(ir.Undefined)
     vectors = []
     for numba_type, argument in zip(signature.args, arguments, strict=True):
-        if numba_type == _LANES:
+        if numba_type == kind:
             vectors.append(argument)
             continue
-        number = context.cast(builder, argument, numba_type, types.float64)
-        in_first_lane = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
+        number = context.cast(builder, argument, numba_type, kind.element)
+        in_first_lane = builder.insert_element(undefined, number, ir.IntType(32)(0))
         always_first_lane = ir.VectorType(ir.IntType(32), WIDTH)(None)  # a shuffle mask of zeros
         vectors.append(builder.shuffle_vector(in_first_lane, in_first_lane, always_first_lane))
     return vectors
@@ -88,7 +110,7 @@ def _define_operator(functions: tuple[Any, ...], instruction: str) -> None:
     """Make these Python operators emit an LLVM instruction, when either of their operands is a vector."""
 
     def result_type(left: Any, right: Any) -> Any:
-        return _LANES if _LANES in (left, right) else None
+        return _type_among(left, right)
 
     def emit(builder: Any, left: Any, right: Any) -> Any:
         # "contract" lets LLVM fuse a multiplication with an addition. It allows no reordering.
@@ -115,9 +137,9 @@ def _declared(builder: Any, function_type: Any, name: str) -> Any:
 
 
 def _call(builder: Any, name: str, *vectors: Any) -> Any:
-    """Emit a call of one of LLVM's built-in functions on vectors of doubles."""
-    function_type = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(vectors))
-    function = _declared(builder, function_type, f"llvm.{name}.v{WIDTH}f64")
+    """Emit a call of one of LLVM's built-in functions on vectors."""
+    function_type = ir.FunctionType(vectors[0].type, [vector.type for vector in vectors])
+    function = _declared(builder, function_type, f"llvm.{name}.v{WIDTH}f{_precision_of(vectors[0]).bits}")
     return builder.call(function, vectors)
 
 
@@ -126,15 +148,16 @@ def _multiply_add(builder: Any, first: Any, second: Any, addend: Any) -> Any:
     return _call(builder, "fmuladd", first, second, addend)
 
 
-def _constant(value: float) -> Any:
-    return _DOUBLES([value] * WIDTH)
+def _constant(like: Any, value: float) -> Any:
+    """Give a number in every lane of a vector of the same type as another."""
+    return like.type([value] * WIDTH)
 
 
 def _taylor_terms(builder: Any, square: Any, powers: range) -> Any:
     """Emit Σ x^(p - q) / p! by Horner's rule. The `powers` p fall by twos to q, and `square` is x²."""
-    total = _constant(1 / math.factorial(powers[0]))
+    total = _constant(square, 1 / math.factorial(powers[0]))
     for power in powers[1:]:
-        total = _multiply_add(builder, total, square, _constant(1 / math.factorial(power)))
+        total = _multiply_add(builder, total, square, _constant(square, 1 / math.factorial(power)))
     return total
 
 
@@ -142,27 +165,29 @@ def _decay(builder: Any, x: Any) -> Any:
     """Emit exp(-x), for x >= 0.
 
     With k the whole number nearest to -x / ln 2, and rest = -x - k ln 2, that is 2^k exp(rest). As |rest| is
-    at most ln(2) / 2, the Taylor series of exp(rest) can end at the power 12.
+    at most ln(2) / 2, the Taylor series of exp(rest) is short.
     """
-    greatest = _constant(_GREATEST_DECAY)
+    bits, mantissa_bits, highest_power = _precision_of(x)
+    greatest = _constant(x, _GREATEST_DECAY if bits == 64 else _GREATEST_DECAY / 2)
     x = builder.select(builder.fcmp_ordered("<", x, greatest), x, greatest)
 
-    # A double of this size has no fraction. So adding it rounds, and leaves k in the low bits of the sum.
-    rounder = _constant(1.5 * 2**_MANTISSA_BITS)
-    k_plus_rounder = _multiply_add(builder, x, _constant(-1 / math.log(2)), rounder)
+    # A number of this size has no fraction. So adding it rounds, and leaves k in the low bits of the sum.
+    rounder = _constant(x, 1.5 * 2**mantissa_bits)
+    k_plus_rounder = _multiply_add(builder, x, _constant(x, -1 / math.log(2)), rounder)
     k = builder.fsub(k_plus_rounder, rounder)
-    rest = _multiply_add(builder, k, _constant(-math.log(2)), builder.fneg(x))
+    rest = _multiply_add(builder, k, _constant(x, -math.log(2)), builder.fneg(x))
 
     # The even and the odd terms form two short chains, which the processor works on at the same time.
     square = builder.fmul(rest, rest)
-    even_terms = _taylor_terms(builder, square, range(12, -1, -2))
-    odd_terms_over_rest = _taylor_terms(builder, square, range(11, 0, -2))
+    even_terms = _taylor_terms(builder, square, range(highest_power, -1, -2))
+    odd_terms_over_rest = _taylor_terms(builder, square, range(highest_power - 1, 0, -2))
     series = _multiply_add(builder, odd_terms_over_rest, rest, even_terms)
 
     # To multiply by 2^k, add k to the bits of the exponent.
-    series_bits = builder.bitcast(series, _INTEGERS)
-    k_bits = builder.shl(builder.bitcast(k_plus_rounder, _INTEGERS), _INTEGERS([_MANTISSA_BITS] * WIDTH))
-    return builder.bitcast(builder.add(series_bits, k_bits), _DOUBLES)
+    integers = ir.VectorType(ir.IntType(bits), WIDTH)
+    series_bits = builder.bitcast(series, integers)
+    k_bits = builder.shl(builder.bitcast(k_plus_rounder, integers), integers([mantissa_bits] * WIDTH))
+    return builder.bitcast(builder.add(series_bits, k_bits), x.type)
 
 
 def _inverse_sqrt(builder: Any, x: Any) -> Any:
@@ -171,12 +196,10 @@ def _inverse_sqrt(builder: Any, x: Any) -> Any:
     A guess g is computed in single precision. With e = 1 - x g², the answer is g / √(1 - e), and the series
     g (1 + e / 2 + 3 e² / 8) gives that to double precision.
     """
-    singles = ir.VectorType(ir.FloatType(), WIDTH)
-    single_sqrt = _declared(builder, ir.FunctionType(singles, [singles]), f"llvm.sqrt.v{WIDTH}f32")
-    root = builder.call(single_sqrt, [builder.fptrunc(x, singles)])
-    guess = builder.fpext(builder.fdiv(singles([1.0] * WIDTH), root), _DOUBLES)
-    error = _multiply_add(builder, builder.fneg(x), builder.fmul(guess, guess), _constant(1.0))
-    series = _multiply_add(builder, error, _constant(3 / 8), _constant(1 / 2))
+    root = _call(builder, "sqrt", builder.fptrunc(x, _SINGLES))
+    guess = builder.fpext(builder.fdiv(_constant(root, 1.0), root), _DOUBLES)
+    error = _multiply_add(builder, builder.fneg(x), builder.fmul(guess, guess), _constant(x, 1.0))
+    series = _multiply_add(builder, error, _constant(x, 3 / 8), _constant(x, 1 / 2))
     return _multiply_add(builder, builder.fmul(guess, error), series, guess)
 
 
@@ -189,9 +212,9 @@ def _primitive(definition: Callable[..., Any]) -> Any:
     return intrinsic(definition)
 
 
-def _unary(emit: Callable[..., Any]) -> Any:
-    """Define an operation that takes one vector or number, and gives a vector."""
-    return intrinsic(lambda context, value: (_LANES(value), _lowering(emit)))
+def _unary(emit: Callable[..., Any], result: Any = None) -> Any:
+    """Define an operation on one vector or number. By default, its `result` is a vector of the same kind."""
+    return intrinsic(lambda context, value: ((result or _type_among(value) or _LANES)(value), _lowering(emit)))
 
 
 splat = _unary(lambda builder, value: value)  # one number in every lane
@@ -200,7 +223,9 @@ square_unfused = _unary(lambda builder, value: builder.fmul(value, value))
 sqrt = _unary(lambda builder, value: _call(builder, "sqrt", value))
 magnitude = _unary(lambda builder, value: _call(builder, "fabs", value))  # |x|
 decay = _unary(_decay)  # exp(-x)
-inverse_sqrt = _unary(_inverse_sqrt)  # 1 / √x
+inverse_sqrt = _unary(_inverse_sqrt)  # 1 / √x, of doubles
+as_single = _unary(lambda builder, value: builder.fptrunc(value, _SINGLES), _SINGLE_LANES)
+as_double = _unary(lambda builder, value: builder.fpext(value, _DOUBLES), _LANES)
 
 
 @_primitive
@@ -210,7 +235,7 @@ def if_less(context: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
     def emit(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
 
-    return _LANES(left, right, then, otherwise), _lowering(emit)
+    return (_type_among(left, right, then, otherwise) or _LANES)(left, right, then, otherwise), _lowering(emit)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -22,10 +22,11 @@ HOLE_REACH = 1.5  # a hole is filled to this many times the radius of its widest
 # limits how far away a point can decide whether a cell is filled.
 WIDEST_QUAD = 1.25
 
-# Gaps are counted in bins of their logarithm. Bin b holds those near 2 ** (b / _BINS_PER_OCTAVE).
-_BINS_PER_OCTAVE = 8
+# Gaps are counted in bins of their logarithm. Bin b holds those near 2 ** (b / BINS_PER_OCTAVE).
+BINS_PER_OCTAVE = 8
 _BINS_PER_DEPTH = 4096  # more than there can be, so that depth * this + bin names a class
 _LEAST_GAP = 1 / 64  # in sides of the quad. A smaller gap counts as this, so that its logarithm is finite.
+_LEAST_SIZE = 1e-30  # is added to a size, so that 0 has a logarithm
 _DEPTH, _BIN, _COUNT = range(3)  # the columns of `GapStatistics.classes`
 # So many of the largest quads, but at most one in so many, count as no larger than the next.
 _CAPPED_QUADS = 8
@@ -60,7 +61,7 @@ class GapStatistics(NamedTuple):
     def typical_gap(self, coords: WorkingCoordinates, share: float = 0.5) -> float:
         """Give the distance from the points within which this share of the surveyed area lies."""
         gap_bin = _weighted_quantile(self.classes[:, _BIN], self._areas(coords), share)
-        return 2.0 ** (gap_bin / _BINS_PER_OCTAVE)
+        return 2.0 ** (gap_bin / BINS_PER_OCTAVE)
 
     def typical_side(self, coords: WorkingCoordinates) -> float:
         """Give the median side of the quads, weighted by their area."""
@@ -98,8 +99,24 @@ def _tally(depths_and_bins: np.ndarray, counts: np.ndarray) -> GapStatistics:
 def count_gaps(cover: Cover) -> GapStatistics:
     """Make the histogram of those patches of a cover that lie within the data."""
     gaps = np.maximum(cover.gaps, cover.sides * _LEAST_GAP)[cover.inside]
-    bins = np.rint(np.log2(gaps) * _BINS_PER_OCTAVE).astype(np.int64)
+    bins = np.rint(np.log2(gaps) * BINS_PER_OCTAVE).astype(np.int64)
     return _tally(np.column_stack([cover.depth[cover.inside], bins]), np.ones(len(bins)))
+
+
+def octave_histogram(sizes: np.ndarray) -> list[list[int]]:
+    """Give rows of a logarithmic bin and a count. They are whole numbers, so histograms add up exactly."""
+    bins = np.rint(np.log2(sizes + _LEAST_SIZE) * BINS_PER_OCTAVE).astype(np.int64)
+    lowest = bins.min(initial=0)
+    counts = np.bincount(bins - lowest)
+    return np.column_stack([np.flatnonzero(counts) + lowest, counts[counts > 0]]).tolist()
+
+
+def classes_of_cells(coords: WorkingCoordinates, histogram: list[list[int]], size: float) -> list[list[int]]:
+    """Count cells of this `size` as quads of the same area. Their `octave_histogram` has gaps in that size."""
+    depth = min(coords.depth_of(size), coords.max_depth)
+    quads_in_a_cell = (size / coords.quad_side(depth)) ** 2
+    shift = round(math.log2(size) * BINS_PER_OCTAVE)
+    return [[depth, gap_bin + shift, round(count * quads_in_a_cell)] for gap_bin, count in histogram]
 
 
 def combine(parts: list[list[list[int]]]) -> GapStatistics:

@@ -56,6 +56,7 @@ from distpu._numerics.tuning.sites import Sites
 
 _LONGER_SEARCH = 6  # multiplies the evaluations of an `imq` patch that takes the second start
 _COLLINEAR_WIDTH = 0.02  # points lie on a line if their spread across it is under this share of that along it
+_FEWEST_SEARCHED = 24  # points, if the patch has so many
 _FEWEST_FOR_A_PLANE = 8  # points; a plane would fit fewer by chance
 
 # The estimate of the signal, where the points have given variances.
@@ -97,6 +98,7 @@ class _LaneState(NamedTuple):
     skews: np.ndarray  # as in `Patches`
     margins: np.ndarray  # (lane, 3): what `prepare_margin` found
     budget: np.ndarray  # the evaluations that it has left
+    whole_counts: np.ndarray  # its number of points, while the search sees fewer
     signals: np.ndarray  # (lane, 3): logarithms of its signal; see `_estimate_signal`
     base: np.ndarray  # the system holds (residual - base) / span
     span: np.ndarray
@@ -153,6 +155,7 @@ def _allocate_state(size: int, axes: int) -> _LaneState:
         skews=np.zeros(WIDTH),
         margins=np.zeros((WIDTH, 3)),
         budget=np.zeros(WIDTH, np.int64),
+        whole_counts=np.zeros(WIDTH, np.int64),
         signals=np.zeros((WIDTH, 3)),
         base=np.zeros(WIDTH),
         span=np.zeros(WIDTH),
@@ -326,6 +329,19 @@ def _load_points(sites: Sites, state: _LaneState, group: Group, system: System) 
             state.chosen[lane, count] = support.rows[patch, i]
             system.values[count, lane] = (state.residuals[lane, i] - state.base[lane]) / state.span[lane]
             count += 1
+        for i in range(len(system.present)):
+            system.present[i, lane] = i < count
+        group.counts[lane] = count
+        most_points = max(most_points, count)
+    return most_points
+
+
+@inner
+def _use_share(share: float, whole_counts: np.ndarray, group: Group, system: System) -> int:
+    """Let each lane's system have this share of its loaded points, and give the most that any lane has."""
+    most_points = 0
+    for lane in range(WIDTH):
+        count = max(int(share * whole_counts[lane]), min(whole_counts[lane], _FEWEST_SEARCHED))
         for i in range(len(system.present)):
             system.present[i, lane] = i < count
         group.counts[lane] = count
@@ -511,6 +527,7 @@ def _fit(
     result: Result,
 ) -> None:
     """Fit the patches whose rows are in `order`, eight at a time, by the steps in the module's docstring."""
+    whole_counts = state.whole_counts
     for first in range(0, len(order), WIDTH):
         # 1. Load. In the last group, spare lanes repeat the last patch.
         for lane in range(WIDTH):
@@ -532,6 +549,10 @@ def _fit(
 
         # 3. Search. A lane that has finished stays at its best point until the others have finished too.
         if plan.evaluations:
+            if plan.search_share < 1:
+                for lane in range(WIDTH):
+                    whole_counts[lane] = group.counts[lane]
+                count = _use_share(plan.search_share, whole_counts, group, system)
             if len(plan.second_start):
                 _pick_start(objective, plan, state, group, system, search, count)
             for lane in range(WIDTH):
@@ -552,6 +573,8 @@ def _fit(
                         simplex.conclude(search, lane)
                     else:
                         have_all_finished = False
+            if plan.search_share < 1:
+                count = _use_share(1.0, whole_counts, group, system)
 
         # 4. Solve and record.
         solve_stably(objective, group, system, count)

@@ -28,7 +28,8 @@ class SearchPlan(NamedTuple):
     """How the patches search, in a form that compiled code can take."""
 
     is_auto: bool  # as in `Objective`
-    evaluations: int  # these four are as in `Tuning`
+    evaluations: int  # these five are as in `Tuning`
+    search_share: float
     tolerance: float
     halving_misfit: float
     skew_strength: float
@@ -73,6 +74,7 @@ def _plan_auto_search(method: Method, sites: Sites) -> SearchPlan:
     return SearchPlan(
         is_auto=True,
         evaluations=tuning.evaluations,
+        search_share=tuning.search_share,
         tolerance=tuning.tolerance,
         halving_misfit=tuning.halving_misfit,
         skew_strength=tuning.skew_strength,
@@ -108,6 +110,7 @@ def _plan_paper_search(method: Method, sites: Sites, axes: int) -> SearchPlan:
     return SearchPlan(
         is_auto=False,
         evaluations=tuning.evaluations,
+        search_share=1.0,
         tolerance=tuning.tolerance,
         halving_misfit=0.0,
         skew_strength=0.0,

@@ -30,6 +30,7 @@ from distpu._stages.blending.context import BlendContext, chunk_record
 from distpu._stages.filling.voids import VoidMap
 from distpu._stages.fitting.fit import BatchSummary
 from distpu._stages.fitting.select import Reaches
+from distpu._stages.full_cells.stored import FullCells
 from distpu._stages.indexing.shuffle import Part
 from distpu._stages.planning.plan import Plan
 from distpu._stages.writing.blocks import Result, Written, finish_blocks, plan_blocks
@@ -51,6 +52,7 @@ class PointTiles:
     centres: np.ndarray
     radii: np.ndarray
     holes: Ref  # the wide gaps that the points enclose, as in `Reach`
+    full: FullCells | None = None  # whose points are mostly missing from those records
 
     @classmethod
     def of(cls, plan: Plan) -> PointTiles:
@@ -59,7 +61,8 @@ class PointTiles:
         overview_centre = np.zeros((1, index.centres.shape[1]))
         centres = np.vstack([overview_centre, index.centres])
         radii = np.r_[math.inf, index.radii]
-        return cls([index.overview, *index.details], centres, radii, plan.reach.holes)
+        full = plan.sheets.cells if plan.sheets else None
+        return cls([index.overview, *index.details], centres, radii, plan.reach.holes, full)
 
 
 @dataclass(frozen=True)
@@ -134,6 +137,14 @@ def _batches_of_chunks(reaches: Reaches, places: list[Place]) -> list[list[int]]
     return [np.unique(reaches.batches[rows]).tolist() for rows in boxes.meeting_each(chunks, rectangles)]
 
 
+def _full_cells_by_chunk(context: BlendContext, full: FullCells) -> dict[Place, FullCells]:
+    """Give the sheets that meet each chunk, for the chunks that meet any."""
+    target = context.target
+    rows, columns = target.grid.shape
+    meeting = full.by_square(*target.centres(slice(0, rows), slice(0, columns)), target.chunk)
+    return {place: full.only(sheets) for place, sheets in meeting.items()}
+
+
 def plan_blend(
     context: BlendContext,
     patches: Round | Record[BatchSummary],
@@ -153,9 +164,10 @@ def plan_blend(
     # These give values even to a chunk that no patch reaches.
     fills_all = voids is None and bool(constraints.background or constraints.tin or footprints)
     is_anywhere = fills_all or reaches.near_points is None
-    places = target.grid.windows(target.chunk) if is_anywhere else sorted(reaches.near_points or ())
+    full = _full_cells_by_chunk(context, tiles.full) if tiles and tiles.full else {}
+    places = target.grid.windows(target.chunk) if is_anywhere else sorted({*(reaches.near_points or ()), *full})
     batches = dict(zip(places, _batches_of_chunks(reaches, places), strict=True))
-    places = [place for place in places if fills_all or batches[place]]
+    places = [place for place in places if fills_all or batches[place] or place in full]
 
     rectangles = np.reshape([_box_of(context, *place) for place in places], (-1, 4))
     maybe_near = []
@@ -173,6 +185,7 @@ def plan_blend(
             voids,
             (occupied or {}).get(place, []),
             footprints.near(rectangles[number]) if footprints else [],
+            full.get(place),
         )
         if isinstance(patches, Round):
             needs = [patches.tasks[batch].name for batch in batches[place]]

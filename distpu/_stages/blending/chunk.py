@@ -4,7 +4,7 @@ Its steps are:
 
 1. Choose the cells that get a value (`chunk_mask.py`).
 2. Blend the patches there (`chunk_surface.py`).
-3. Bring in what else is known: a background, a TIN's faces, and the cells whose values are given.
+3. Bring in what else is known: a background, the small patches, a TIN's faces, and the given cells.
 4. Compute the variables, round them, and summarise the chunk for the report.
 
 Two masks are used throughout. The *wanted* cells are those at which the patches are blended. The *allowed*
@@ -28,6 +28,7 @@ from distpu._io.store.faces import Tin
 from distpu._io.store.footprints import Footprint, sources_at
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
+from distpu._numerics.full_cells.surface import Surface
 from distpu._numerics.volume_error import ErrorModel, sum_cells
 from distpu._stages.blending.chunk_mask import cells_near_points, within_clip_and_shore
 from distpu._stages.blending.chunk_surface import Chunk, ChunkSurface, blend_patches
@@ -36,6 +37,7 @@ from distpu._stages.constraints.background import limits_of
 from distpu._stages.constraints.trends import Places, add_back
 from distpu._stages.filling.voids import VoidMap
 from distpu._stages.fitting.fit import BatchSummary
+from distpu._stages.full_cells.stored import FullCells
 from distpu._stages.indexing.shuffle import Part
 from distpu._stages.reading.faces import near_points_beyond
 
@@ -69,6 +71,7 @@ def blend_chunk(
     voids: VoidMap | InMemory | None,
     occupied: list[Part],
     footprints: list[Footprint],
+    full: FullCells | None,
     *batches: Record[BatchSummary],
 ) -> tuple[ChunkSummary, Arrays]:
     """Make the chunk at this row and column. Its arrays go to the context's store, or else to the record.
@@ -76,14 +79,17 @@ def blend_chunk(
     `batches` hold the patches that may reach the chunk, in their order, so that every cell adds up its
     patches in the same order. The cells to fill are those of `voids`, if given; otherwise `tiles` and `holes`
     decide. `occupied` lists the cells that hold points, and `footprints` are those of the sources nearby.
+    `full` has the results of the small patches there.
     """
     chunk = Chunk(context, row, column)
     background = context.constraints.background
     tin = context.constraints.tin
     has_sources = "source" in context.variables
 
+    small = full.surface_at(workspace, chunk.x, chunk.y) if full else None
     if voids is None:
-        wanted, distance = cells_near_points(workspace, context, chunk, tiles, holes)
+        known = small.distance * (full.cell_height / context.coords.unit) if full and small else None
+        wanted, distance = cells_near_points(workspace, context, chunk, tiles, holes, known)
     else:
         wanted = unwrap(voids).mask(row, column)
         distance = np.zeros(chunk.shape)
@@ -101,7 +107,8 @@ def blend_chunk(
 
     refs = [batch.ref for batch in batches]
     with_marks = [batch.ref for batch in batches if batch.summary.get("marks")]
-    surface, closed_cells = blend_patches(workspace, context, chunk, wanted, refs, with_marks)
+    for_patches = wanted & (small.share < 1) if small else wanted
+    surface, closed_cells = blend_patches(workspace, context, chunk, for_patches, refs, with_marks)
 
     if background:
         places = _places_of(chunk, distance, has_gradient=len(surface.gradient) > 0)
@@ -112,6 +119,9 @@ def blend_chunk(
         closed_cells = 0  # the background has filled them
     if len(surface.gradient):
         surface = surface._replace(gradient=context.coords.restore_gradient(chunk.centres, surface.gradient))
+    if full and small:
+        slopes = full.slopes_at(workspace, chunk.x, chunk.y) if len(surface.gradient) else None
+        _mix_in_small_patches(context, small, slopes, wanted, surface)
     is_exact = np.zeros(len(surface.z), bool)  # the cells whose value is given, and not estimated
     if tin:
         on_faces = _lay_tin(workspace, tin, context, chunk, allowed, surface)
@@ -155,6 +165,26 @@ def _places_of(chunk: Chunk, distance: np.ndarray, has_gradient: bool) -> Places
             squared_lengths = np.sum(steps**2, axis=2) + np.finfo(float).tiny  # a row at a pole has no length
             gradient += steps * (np.gradient(distance, axis=axis) / squared_lengths)[..., None]
     return Places(chunk.places, distance.ravel(), gradient.reshape(chunk.places.shape))
+
+
+def _mix_in_small_patches(
+    context: BlendContext, small: Surface, slopes: np.ndarray | None, wanted: np.ndarray, surface: ChunkSurface
+) -> None:
+    """Give the small patches their share of each wanted cell, in place. `slopes` are those of their surface."""
+    background = context.constraints.background
+    low, high = limits_of(context.method, background)
+    if context.method.tuning.sign and not background:
+        low, high = (max(low, 0.0), high) if context.method.tuning.sign > 0 else (low, min(high, 0.0))
+    shares = np.where(wanted, small.share, 0.0).ravel()
+    mixed = [(surface.z, np.clip(small.z, low, high)), (surface.std, small.std)]
+    if slopes is not None:
+        slopes[(small.z < low) | (small.z > high)] = 0
+        mixed += [(surface.gradient[:, axis], slopes[..., axis]) for axis in (0, 1)]
+    for ordinary, values in mixed:
+        own = values.ravel()
+        is_alone = (shares == 1) | np.isnan(ordinary)
+        together = np.where(is_alone, own, ordinary + shares * (own - ordinary))
+        np.copyto(ordinary, together, where=(shares > 0) & np.isfinite(own))
 
 
 def _lay_tin(

@@ -24,17 +24,19 @@ def cells_near_points(
     chunk: Chunk,
     tiles: list[tuple[Ref, float]],
     holes: Ref | None,
+    known: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give a mask of the cells that lie near a point or in a hole, and each cell's distance from the points.
 
-    The distances are in working units. `tiles` is as for `_distances`, and `holes` as in `Reach`.
+    The distances are in working units. `tiles` and `known` are as for `_distances`, and `holes` is as in
+    `Reach`.
     """
     target = context.target
     if "distance" in context.variables or context.constraints.background:
         exact_from = 0.0
     else:  # the distances will only be compared with these two, so shorter ones need not be exact
         exact_from = float(min(target.near, context.method.support.wide_gap))
-    distance = _distances(workspace, chunk, tiles, target.max_distance, exact_from)
+    distance = _distances(workspace, chunk, tiles, target.max_distance, exact_from, known)
     wanted = distance <= target.near
     if holes is not None:
         undecided = ~wanted & (distance <= target.max_distance)
@@ -73,16 +75,24 @@ def _in_holes(
 
 
 def _distances(
-    workspace: Workspace, chunk: Chunk, tiles: list[tuple[Ref, float]], limit: float, exact_from: float
+    workspace: Workspace,
+    chunk: Chunk,
+    tiles: list[tuple[Ref, float]],
+    limit: float,
+    exact_from: float,
+    known: np.ndarray | None,
 ) -> np.ndarray:
     """Give each cell's distance from the nearest point, in working units.
 
     A cell further away than `limit` gets a value just over that. One nearer than `exact_from` may get only
     an upper bound, which is also less than `exact_from`. `tiles` are records of points, nearest first, each
-    with a lower bound on its distance from the chunk.
+    with a lower bound on its distance from the chunk. `known` has the distances that the small patches have
+    measured, and is infinite elsewhere.
     """
     just_over_limit = limit * (1 + 1e-9) + 1e-100
     distance = np.full(chunk.shape, just_over_limit)
+    if known is not None and np.isfinite(known).all():
+        return np.minimum(known, just_over_limit)
     # The search goes by small squares of cells, and keeps the greatest distance in each up to date.
     square_radii = block_radii(chunk.places, *chunk.shape)
     greatest_in_square = np.full(square_radii.shape, just_over_limit)
@@ -93,4 +103,4 @@ def _distances(
         if len(arrays["keys"]):
             point_tree = tree.build(arrays["keys"], arrays["points"])
             lower_distances(point_tree, chunk.places, square_radii, greatest_in_square, distance, exact_from)
-    return distance
+    return distance if known is None else np.where(np.isfinite(known), np.minimum(known, just_over_limit), distance)

@@ -12,8 +12,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from distpu._numerics.spatial.gaps import BINS_PER_OCTAVE
 from distpu._numerics.volume_error import ErrorModel
-from distpu._stages.fitting.fit import NOISE_BINS_PER_OCTAVE, FittedPatches
+from distpu._stages.fitting.fit import FittedPatches
 from distpu._stages.levelling.level import Levelling
 
 _MEDIAN_ABSOLUTE_ERROR = 0.6745  # of a normal distribution, in standard deviations
@@ -32,14 +33,14 @@ def _median_noise(histograms: Iterable[list[list[int]]]) -> float:
         return 0.0
     bins, counts = np.array(sorted(totals.items())).T
     median_bin = int(bins[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
-    return 2.0 ** (median_bin / NOISE_BINS_PER_OCTAVE)
+    return 2.0 ** (median_bin / BINS_PER_OCTAVE)
 
 
 def error_model_of(fits: FittedPatches, levelling: Levelling | None) -> ErrorModel | None:
     """Give a job's error model, or None if an earlier release fitted its patches and kept too little."""
     if fits.spacing is None:
         return None
-    summaries = [batch.summary for batch in fits.batches]
+    summaries = [*(batch.summary for batch in fits.batches), *fits.sheets]
     model = ErrorModel(
         noise=_median_noise(summary.get("noise", []) for summary in summaries),
         noise_in_std=_median_noise(summary.get("noise_in_std", []) for summary in summaries),

@@ -21,6 +21,7 @@ from distpu._numerics.rbf.patches import STATUSES, Patches
 from distpu._numerics.spatial import needs
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover
+from distpu._numerics.spatial.gaps import octave_histogram
 from distpu._numerics.spatial.windows import blocks_reached, windows
 from distpu._numerics.tuning import fitting
 from distpu._numerics.tuning.sharing import find_guides
@@ -31,6 +32,7 @@ from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.constraints.trends import subtract
 from distpu._stages.fitting.select import Selection, reach_of
+from distpu._stages.full_cells.stored import SheetSummary
 from distpu._stages.indexing.index import Tile, gather
 from distpu._stages.planning.cover import Found
 from distpu._stages.planning.plan import Plan, Spacing
@@ -42,8 +44,6 @@ FIT = Stage(
     "patches",
     lambda done, total, letters: {"patches_done": done, "patches": total, "_batches": letters},
 )
-NOISE_BINS_PER_OCTAVE = 8  # of the histograms in `BatchSummary`
-_LEAST_NOISE = 1e-30  # is added to a noise, so that 0 has a logarithm
 
 
 class BatchSummary(TypedDict):
@@ -69,10 +69,12 @@ class FittedPatches:
     batches: list[Record[BatchSummary]]
     refined: float | None = None  # as in `Plan`
     spacing: Spacing | None = None  # as in `Plan`
+    sheets: Sequence[SheetSummary] = ()  # of the small patches
 
     @classmethod
     def of(cls, plan: Plan, batches: list[Record[BatchSummary]]) -> FittedPatches:
-        return cls(plan.index.coords, plan.method, batches, plan.refined, plan.spacing)
+        sheets = plan.sheets.summaries if plan.sheets else ()
+        return cls(plan.index.coords, plan.method, batches, plan.refined, plan.spacing, sheets)
 
     @property
     def tables(self) -> list[tuple[Ref, int]]:
@@ -160,13 +162,7 @@ def _count_noise(
     counted = patches.take(is_inside & np.isfinite(patches.mean))
     whole = counted.amplitude / method.tuning.std_factor * np.sqrt(counted.noise[counted.first])
     estimated = counted.amplitude * np.sqrt(counted.floor)
-    return _noise_histogram(whole), _noise_histogram(estimated)
-
-
-def _noise_histogram(noise: np.ndarray) -> list[list[int]]:
-    """Give rows of a logarithmic bin and a count. They are whole numbers, so batches add up exactly."""
-    bins = np.rint(np.log2(noise + _LEAST_NOISE) * NOISE_BINS_PER_OCTAVE).astype(np.int64)
-    return np.transpose(np.unique(bins, return_counts=True)).tolist()
+    return octave_histogram(whole), octave_histogram(estimated)
 
 
 def chunks_reached(

@@ -128,6 +128,7 @@ def select_patches(
     if len(further):
         is_wanted[further] = _meet_a_hole(cover.take(further), workspace.load(holes)["holes"])
     cover = cover.take(is_wanted)
+    cover = cover.take(~tile.holds_full_cells(workspace, coords, cover.centres, cover.radii))
     if focus is not None:
         cover = cover.take(unwrap(focus).touches(coords, cover.centres, cover.radii))
     reach = reach_of(cover) + target.mark_radius(coords) * (cover.gaps < cover.sides)

@@ -34,6 +34,7 @@ from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.calibrating import grow_to_hold
+from distpu._stages.full_cells.stored import FullCells
 from distpu._stages.indexing.precompile import compile_ahead
 from distpu._stages.indexing.shuffle import load_parts, sort_into_tiles
 from distpu._stages.planning.settings import method_for
@@ -60,6 +61,15 @@ class Tile(NamedTuple):
     depth: int
     sources: list[Ref]  # the overview, and the details of the tiles nearby
     walls: StoredWalls | None = None  # all those of the job; every tile has the same
+    full: FullCells | None = None  # the sheets near it, if the survey has full cells
+
+    def holds_full_cells(
+        self, workspace: Workspace, coords: WorkingCoordinates, centres: np.ndarray, radii: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Say which of these balls or places in the tile lie wholly in full cells."""
+        if self.full is None:
+            return np.zeros(len(centres), bool)
+        return self.full.hold(workspace, coords, centres, radii)
 
 
 class Merged(NamedTuple):
@@ -291,6 +301,9 @@ def _build_index(
     for code, depth, others in zip(codes.tolist(), depths.tolist(), maybe_near, strict=True):
         near = others[coords.beyond(code, depth, centres[others]) <= reach[others]]
         tiles.append(Tile(code, depth, [overview.ref, *(details[number] for number in near)]))
+    if survey.sheets:
+        sheets_near = survey.sheets.cells.near_each(coords, boxes.around(*coords.balls(codes, depths)))
+        tiles = [tile._replace(full=full) for tile, full in zip(tiles, sheets_near, strict=True)]
 
     counts = [summary["count"] for summary in summaries]
     conflicts = sum(summary["conflicts"] for summary in summaries)
@@ -334,8 +347,7 @@ def index(
     tracks may be averaged over quads of about that size. If the survey is part of a `whole`, it gets the
     quads of that.
     """
-    count = round(survey.count * survey.whole_over_sample)
-    method = method_for(model, len(survey.lower), has_uncertainty=False, count=count)
+    method = method_for(model, len(survey.lower), has_uncertainty=False, count=survey.whole_count)
     check_extent(survey)
     if not is_cached():
         runner.reporter.note("Compiling the numerics for this machine. It takes about half a minute, once.")
@@ -373,7 +385,7 @@ def _index_and_calibrate(
     one_tile: bool,
 ) -> Index:
     """Choose the quadtree. Index a second time if the first index shows repeated points or dense tracks."""
-    count = round(whole.count * whole.whole_over_sample)
+    count = whole.whole_count
     side = even_side(whole, count, method.cover.per_quad)
     built = _build_index(runner, survey, coordinates_of(whole, side), "first", one_tile=one_tile)
     merged = built.merged

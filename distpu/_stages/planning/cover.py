@@ -63,6 +63,7 @@ class TileGaps(TypedDict):
     """The summary of one tile's cover."""
 
     classes: list[list[int]]  # as in `GapStatistics`; empty if no patch lies within the data
+    open_classes: list[list[int]]  # the same, without the patches whose centres lie in full cells
     focus_area: float  # of the quads that lie in the focus, in working units; 0 if there is none
 
 
@@ -109,7 +110,13 @@ def cover_tile(
         inside |= is_in_focus
         focus_area = float(np.sum(cover.sides[is_in_focus] ** 2))
     cover = cover._replace(inside=inside)
-    return {"classes": gaps.count_gaps(cover).classes.tolist(), "focus_area": focus_area}, arrays_of(cover)
+    is_open = ~tile.holds_full_cells(workspace, coords, cover.centres)
+    summary: TileGaps = {
+        "classes": gaps.count_gaps(cover).classes.tolist(),
+        "open_classes": gaps.count_gaps(cover.take(is_open)).classes.tolist(),
+        "focus_area": focus_area,
+    }
+    return summary, arrays_of(cover)
 
 
 class _ContourSample(TypedDict):
@@ -153,7 +160,7 @@ def cover(
     are the cells of a raster, so they are not tested for lying on contours.
     """
     coords = index.coords
-    count = round(index.count * survey.whole_over_sample)
+    count = round((index.count + survey.thinned) * survey.whole_over_sample)
     method = method_for(model, coords.axes, has_uncertainty=False, count=count)
     is_calibrated = "cover" in runner.calibration
     if is_calibrated:
@@ -166,7 +173,9 @@ def cover(
         for number, tile in enumerate(index.tiles)
     ]
     covers = runner.map(PLAN, cover_tile, tasks)
-    statistics = gaps.combine([record.summary["classes"] for record in covers])
+    # In full cells, most points are missing from the index. The small patches have measured the gaps there.
+    in_full_cells = survey.sheets.gap_classes(coords) if survey.sheets else []
+    statistics = gaps.combine([*(record.summary["open_classes"] for record in covers), *in_full_cells])
     typical_gap = _typical_gap(statistics, survey, coords)
     if is_calibrated:
         calibrated_gap = runner.calibration["cover"]["typical_gap"]

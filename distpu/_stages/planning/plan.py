@@ -33,6 +33,7 @@ from distpu._options import ModelOptions
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.calibrating import warn_of_wider_holes
+from distpu._stages.full_cells.stored import Sheets
 from distpu._stages.indexing.index import Index, Tile, gather
 from distpu._stages.planning.cover import (
     PLAN,
@@ -56,6 +57,11 @@ _STD_POINTS_OF_MEANS = 16
 # Every cell within so many typical gaps of a point is filled. That is enough for the corners of a box of
 # evenly scattered points.
 _LEAST_REACH = 7
+# Where a survey has full cells, the kernel's reference length and a wide gap are at least so many cells.
+_LENGTH_AMONG_STAND_INS = 2.0
+_WIDE_GAP_AMONG_STAND_INS = 4.0
+_WIDE_POINTS_AMONG_STAND_INS = 56  # span a gap as well as more would
+_LEAST_OPEN_SHARE = 1e-3  # of the surveyed area, so that the density of the probes is finite
 
 
 class Reach(NamedTuple):
@@ -91,6 +97,7 @@ class Plan:
     refined: float | None = None  # the correction's weight, from 0 to 1; None if it was not tried
     margins: Sequence[list[Ref]] = ()  # as in `Covering`
     hole_looks: Sequence[Ref] = ()  # records that say how far the search for holes has looked
+    sheets: Sheets | None = None  # as in `Survey`
 
 
 class _Holes(TypedDict):
@@ -125,7 +132,8 @@ def probe_tile(
     neighbourhood = gather(workspace, coords, tile)
     arrays["holes"], arrays["hole_sizes"] = gaps.holes(neighbourhood, inside, near)
     if density:
-        arrays |= probes.draw(neighbourhood, method, inside, density)._asdict()
+        is_open = ~tile.holds_full_cells(workspace, coords, inside.centres)
+        arrays |= probes.draw(neighbourhood, method, inside.take(is_open), density)._asdict()
     return {}, arrays
 
 
@@ -231,7 +239,7 @@ def plan(
         method = _suit_to_survey(covering, survey, model)
         near = _LEAST_REACH * covering.typical_gap
 
-    hole_looks = _probe_tiles(runner, covering, method, near, draws="method" not in calibration)
+    hole_looks = _probe_tiles(runner, survey, covering, method, near, draws="method" not in calibration)
     probed_tiles = [
         ref for ref, tile in zip(hole_looks, covering.covers, strict=True) if tile.summary["classes"]
     ]
@@ -259,9 +267,10 @@ def plan(
         reach=reach,
         outliers=covering.outliers,
         keeps_outliers=model.outliers == "keep",
-        spacing=Spacing(covering.typical_gap * coords.unit, area, index.count),
+        spacing=Spacing(covering.typical_gap * coords.unit, area, index.count + survey.thinned),
         margins=covering.margins,
         hole_looks=hole_looks,
+        sheets=survey.sheets,
     )
 
 
@@ -272,7 +281,7 @@ def _with_widest_quads(method: Method, survey: Survey, reach: Reach, widest_hole
     each part of it would have to read further.
     """
     outside = _WIDEST_OUTSIDE_IN_REACHES * reach.near
-    if survey.count * survey.whole_over_sample < LARGE_JOB:
+    if survey.whole_count < LARGE_JOB:
         outside = max(outside, _HOLE_GROWTH * reach.far)
     return method.with_cover(widest_inside=widest_hole, widest_outside=outside)
 
@@ -319,6 +328,10 @@ def _choose_method(
             runner, method, fixed, probed_tiles, float(model.smoothing or 0), coords, rounding
         )
 
+    if survey.sheets:
+        method = _with_error_of_both(method, survey.sheets, _open_share(survey, covering))
+    if survey.thinned:  # the stand-ins lie so far apart that any ground seems rugged
+        method = method.with_cover(twin_relief=math.inf)
     error = method.tuning.expected_rmse
     is_almost_exact = error is not None and error < _ALMOST_EXACT * np.ptp(survey.z_range)
     has_holes = reach.far > reach.near
@@ -327,15 +340,38 @@ def _choose_method(
     return method
 
 
+def _open_share(survey: Survey, covering: Covering) -> float:
+    """Give the share of the surveyed area that lies in no full cell."""
+    if survey.sheets is None:
+        return 1.0
+    coords = covering.index.coords
+    full_area = gaps.combine(survey.sheets.gap_classes(coords)).area(coords) if survey.sheets.full else 0.0
+    return max(1 - full_area / covering.statistics.area(coords), _LEAST_OPEN_SHARE)
+
+
+def _with_error_of_both(method: Method, sheets: Sheets, open_share: float) -> Method:
+    """Add the small patches to the expected error. The pilot has seen only the ground in no full cell."""
+    in_full_cells = sheets.squared_error
+    elsewhere = (method.tuning.expected_rmse or math.sqrt(in_full_cells)) ** 2
+    expected_rmse = math.sqrt((1 - open_share) * in_full_cells + open_share * elsewhere)
+    return method.with_tuning(expected_rmse=expected_rmse)
+
+
 def _suit_to_survey(covering: Covering, survey: Survey, model: ModelOptions) -> Method:
     """Give the covering's method with the settings that follow from the survey without any trial."""
     method = covering.method
     coords = covering.index.coords
     if method.name == "auto":
         length = min(covering.statistics.typical_side(coords), working_extent(survey, coords)) / 2
-        method = method.with_tuning(length=length)
-        method = method.with_support(wide_gap=gaps.WIDE * covering.typical_gap)
-    are_cell_means = survey.averaged > 2 * survey.count  # each point stands for over three readings
+        wide_gap = gaps.WIDE * covering.typical_gap
+        if survey.sheets and survey.thinned:  # the stand-ins lie further apart than the points
+            method = method.with_support(wide_points=_WIDE_POINTS_AMONG_STAND_INS)
+            cell = survey.sheets.cells.cell_height / coords.unit
+            length = max(length, _LENGTH_AMONG_STAND_INS * cell)
+            wide_gap = max(wide_gap, _WIDE_GAP_AMONG_STAND_INS * cell)
+        method = method.with_tuning(length=length).with_support(wide_gap=wide_gap)
+    # Each point then stands for over three readings.
+    are_cell_means = survey.averaged > 2 * (survey.count + survey.thinned)
     if method.tuning.may_share and are_cell_means and not method.tuning.levels:
         # Where each cell has its mean, there is no gap for a better kernel to span. So little is searched.
         method = method.with_tuning(shared_depths=SHARED_DEPTHS, std_points=_STD_POINTS_OF_MEANS)
@@ -344,10 +380,16 @@ def _suit_to_survey(covering: Covering, survey: Survey, model: ModelOptions) -> 
     return method
 
 
-def _probe_tiles(runner: Runner, covering: Covering, method: Method, near: float, draws: bool) -> list[Ref]:
+def _probe_tiles(
+    runner: Runner, survey: Survey, covering: Covering, method: Method, near: float, draws: bool
+) -> list[Ref]:
     """Run `probe_tile` on each tile, and give the records. Unless it `draws` probes, it only finds holes."""
     index = covering.index
-    density = pilot.probe_count(method, index.count) / covering.statistics.area(index.coords) if draws else 0
+    density = 0.0
+    if draws:
+        open_area = _open_share(survey, covering) * covering.statistics.area(index.coords)
+        count = pilot.LEAST_PROBES if survey.thinned else pilot.probe_count(method, index.count)
+        density = count / open_area
     tasks = []
     for number, (tile, cover) in enumerate(zip(index.tiles, covering.covers, strict=True)):
         tasks.append(Task(f"probes-{number}", (index.coords, tile, cover.ref, method, near, density)))
@@ -372,8 +414,9 @@ def _error_in_focus(
 def _fixed_choices(survey: Survey, model: ModelOptions) -> pilot.Fixed:
     """Give the choices that the pilot must leave alone."""
     kernel = model.kernel
-    if not kernel and any(part.get("is_exact") for part in survey.parts):
-        kernel = "terrain"  # a smoother one rings at the corners of a shore or a breakline
+    # A smoother kernel rings at the corners of a shore or a breakline, and would not match the small patches.
+    if not kernel and (survey.sheets or any(part.get("is_exact") for part in survey.parts)):
+        kernel = "terrain"
     is_noise_given = model.smoothing is not None or survey.has_uncertainty
     return pilot.Fixed(kernel, model.criterion, fixed_noise=is_noise_given)
 

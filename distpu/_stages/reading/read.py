@@ -123,7 +123,8 @@ def tables_in(
                 if is_ashore.any():
                     about_positions["ashore"] = table.points[is_ashore][:_EXAMPLES_NAMED].tolist()
                     table = table.without(is_ashore, ASHORE)
-            yield table, summarise(table, geographic) | about_positions | about_reading
+            summary = summarise(table, geographic, origin.piece.may_hold_contours)
+            yield table, summary | about_positions | about_reading
             # The placeholders were counted before the split, so only the first table reports them.
             about_reading = about_reading | {"placeholders": 0}
 
@@ -136,7 +137,8 @@ def _split_off_rows_at_origin(table: RawTable) -> list[tuple[RawTable, BlockSumm
     """
     x = np.ascontiguousarray(table.x)
     y = np.ascontiguousarray(table.y)
-    distances = np.maximum(np.abs(x), np.abs(y))
+    distances = np.abs(x)
+    np.maximum(distances, np.abs(y), out=distances)
     has_fix = distances > 0
     about_others: BlockSummary = {}
     tables = [(table, about_others)]

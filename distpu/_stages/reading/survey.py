@@ -32,6 +32,7 @@ from distpu._io.store.faces import FaceRecord, Tin
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.tuning.contours import are_contours
+from distpu._stages.full_cells.stored import Sheets
 from distpu._stages.reducing.bins import Binned
 from distpu._wording import counted, figure
 
@@ -106,6 +107,8 @@ class Survey:
     # The strays that the tables still hold, though the count and the extent leave them out.
     strays: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
     averaged: int = 0  # how many points were lost by making one point of those in a cell
+    sheets: Sheets | None = None  # the results of the small patches, if it has full cells
+    thinned: int = 0  # how many points were then left out, since only the small patches needed them
     origins: Origins = field(default_factory=Origins)
     used: dict[str, int] = field(default_factory=dict)  # as in `RawTable`
     placeholders: int = 0  # about how many points are at exactly 0, and stand apart from the ground around
@@ -170,6 +173,11 @@ class Survey:
         if self.lattice is None:
             return False
         return distinct > math.prod(self.lattice.shape) / _GRIDDED_NODES_PER_POINT
+
+    @property
+    def whole_count(self) -> int:
+        """About how many points there are, with those that a sample or the small patches have left out."""
+        return round((self.count + self.thinned) * self.whole_over_sample)
 
     @property
     def geographic(self) -> bool:
@@ -252,7 +260,7 @@ def keep_block(workspace: Workspace, name: str, table: PointTable) -> BlockSumma
     return {"block": block.ref, "sample": sample.ref}
 
 
-def summarise(table: PointTable, geographic: bool) -> BlockSummary:
+def summarise(table: PointTable, geographic: bool, may_hold_contours: bool = True) -> BlockSummary:
     """Give the entries of a table's part that follow from the table alone."""
     counts: BlockSummary = {
         "count": len(table),
@@ -281,7 +289,7 @@ def summarise(table: PointTable, geographic: bool) -> BlockSummary:
         "deviations": float(deviations.sum()),
         "has_lines": table.line is not None,
         "has_polylines": table.vertex is not None,
-        "is_contours": holds_contours(table, geographic),
+        "is_contours": may_hold_contours and holds_contours(table, geographic),
         "markers": tally_markers(values),
         "lattice": [lattice_axis(column) for column in coordinates[:2]],
     }

@@ -19,7 +19,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypedDict
 
@@ -37,10 +37,12 @@ from distpu._options import Options
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.full_cells.fit_sheets import Dense, find_dense, fit_sheets, without_sheets
+from distpu._stages.full_cells.stored import SheetPlace
 from distpu._stages.indexing.shuffle import Part, load_parts
 from distpu._stages.planning.target import GridRequest, ground_size
 from distpu._stages.reading.strays import drop_points, is_stray
-from distpu._stages.reading.survey import BlockSummary, Survey, keep_block
+from distpu._stages.reading.survey import BlockSummary, Survey, is_drawn, keep_block
 from distpu._stages.reducing.bins import DENSE_FROM, Binned, Bins, keep_binned
 from distpu._stages.reducing.listed_cells import cells_by_chunk, sort_by_chunk
 from distpu._wording import counted, spell
@@ -67,6 +69,7 @@ class _ReducedPart(TypedDict):
     cells: int  # how many cells were reduced to one point
     merged: int  # how many points those replace
     chunks: list[tuple[int, int]]  # the number of each chunk that has listed cells, and how many it has
+    dense: Dense | None  # where the table may get small patches, if the job allows those
 
 
 class _Settings(NamedTuple):
@@ -78,6 +81,7 @@ class _Settings(NamedTuple):
     is_noise_given: bool  # whether the user gave `smoothing`, so that the cells' scatter is not estimated
     replaces_points: bool  # whether the points are to be replaced, and not just counted
     lists_cells: bool
+    finds_dense: bool
     strays: np.ndarray  # that the tables still hold, as rows of x, y and z
 
 
@@ -88,6 +92,7 @@ class Reduction:
     survey: Survey  # with the points that are left
     # The listed cells, by the row and the column of their chunk. It is None until the grid is known.
     cells: dict[tuple[int, int], list[Part]] | None
+    dense: Sequence[Dense] = ()  # for each reduced table, if the job may have small patches
 
 
 def mode_of(options: Options, wanted: GridRequest) -> str:
@@ -194,7 +199,8 @@ def reduce_buckets(
     arrays: Arrays = {}
     if settings.lists_cells:
         chunks, arrays = sort_by_chunk(settings.grid, settings.chunk, binning, cells.keys, listed)
-    return _ReducedPart(part=part, cells=reduced_cells, merged=merged_points, chunks=chunks), arrays
+    dense = find_dense(binning, table) if settings.finds_dense else None
+    return _ReducedPart(part=part, cells=reduced_cells, merged=merged_points, chunks=chunks, dense=dense), arrays
 
 
 def _load_sums(workspace: Workspace, sums: list[Part]) -> Summed:
@@ -219,7 +225,11 @@ def _average_crowded_cells(
         mean_variance = np.where(mean_variance > 0, mean_variance, np.nan)
         kept_variance = np.where(kept_variance > 0, kept_variance, np.nan)
     means = replace(
-        table.take(averaged.rows), points=averaged.points, values=averaged.values, variance=mean_variance
+        table.take(averaged.rows),
+        points=averaged.points,
+        values=averaged.values,
+        variance=mean_variance,
+        readings=averaged.readings,
     )
     kept = replace(table.take(averaged.kept), variance=kept_variance)
     return means, kept
@@ -243,11 +253,18 @@ def _split_off_sparse(binning: Binning, table: PointTable) -> tuple[PointTable, 
 
 
 def reduce(
-    runner: Runner, survey: Survey, options: Options, wanted: GridRequest, grid: Grid, read_into: Bins | None
+    runner: Runner,
+    survey: Survey,
+    options: Options,
+    wanted: GridRequest,
+    grid: Grid,
+    read_into: Bins | None,
+    only_sheet: SheetPlace | None = None,
 ) -> Reduction:
-    """Replace the points of crowded cells and list the cells, if the user gives their size.
+    """Replace the points of crowded cells, list the cells, and fit the small patches of full ones.
 
-    `read_into` are the bins by which large tables were binned when they were read or joined, if any were.
+    All that is done only if the user gives the cells' size. `read_into` are the bins by which large tables
+    were binned when they were read or joined, if any were.
     """
     if not _is_cell_size_given(options):
         runner.calibration.settle("averages_cells", lambda: False)
@@ -256,7 +273,12 @@ def reduce(
     if len(contour_parts) == len(survey.parts):
         runner.calibration.settle("averages_cells", lambda: False)
     if mode_of(options, wanted) != "auto" or not contour_parts:
-        return _reduce_cells(runner, survey, options, wanted, grid, may_replace=True, read_into=read_into)
+        finds_dense = _may_have_small_patches(survey, options, wanted)
+        reduction = _reduce_cells(
+            runner, survey, options, wanted, grid, may_replace=True, read_into=read_into, finds_dense=finds_dense
+        )
+        cells = without_sheets(wanted.binning(grid, survey.extent), grid)
+        return replace(reduction, survey=fit_sheets(runner, reduction.survey, reduction.dense, cells, only_sheet))
 
     # A mean of two contours would lie on neither. So their points stay, and are only counted.
     if len(survey.strays):
@@ -265,21 +287,32 @@ def reduce(
     counted_contours = _reduce_cells(
         runner.apart("contours-"), contours, options, wanted, grid, may_replace=False
     )
-    cells = dict(counted_contours.cells or {})
+    listed = dict(counted_contours.cells or {})
     other_parts = [part for part in survey.parts if not _is_contours(part)]
     if not other_parts:
-        return Reduction(survey, cells)
+        return Reduction(survey, listed)
 
     others = replace(survey, parts=other_parts, count=survey.count - contours.count)
     reduced = _reduce_cells(runner, others, options, wanted, grid, may_replace=True, read_into=read_into)
     for chunk, slices in (reduced.cells or {}).items():
-        cells[chunk] = [*cells.get(chunk, ()), *slices]
+        listed[chunk] = [*listed.get(chunk, ()), *slices]
     whole = replace(
         reduced.survey,
         parts=[*reduced.survey.parts, *contour_parts],
         count=reduced.survey.count + contours.count,
     )
-    return Reduction(whole, cells)
+    return Reduction(whole, listed)
+
+
+def _may_have_small_patches(survey: Survey, options: Options, wanted: GridRequest) -> bool:
+    """Tell whether the points are plain readings, and the user leaves it to the job how they are fitted.
+
+    Small patches know nothing of walls, and would smooth the cells of a raster.
+    """
+    model = options.model
+    is_model_given = model.kernel or model.criterion or model.smoothing is not None
+    is_plain = not (options.constraints.shapes or wanted.resampled or any(map(is_drawn, survey.parts)))
+    return mode_of(options, wanted) == "auto" and is_plain and not is_model_given
 
 
 def _is_contours(part: BlockSummary) -> bool:
@@ -316,6 +349,7 @@ def _reduce_cells(
     *,
     may_replace: bool,
     read_into: Bins | None = None,
+    finds_dense: bool = False,
 ) -> Reduction:
     """Bin a survey's tables and reduce their cells, as far as the options call for that.
 
@@ -339,7 +373,9 @@ def _reduce_cells(
     binned = _bin_tables(runner, survey, bins, same_bins_as_read=bins == read_into)
     is_noise_given = options.model.smoothing is not None
     chunk = wanted.chunk_side(grid)
-    settings = _Settings(bins, grid, chunk, is_noise_given, replaces_points, lists_cells, survey.strays)
+    settings = _Settings(
+        bins, grid, chunk, is_noise_given, replaces_points, lists_cells, finds_dense, survey.strays
+    )
     records = runner.map(REDUCE, reduce_buckets, _tasks_for_buckets(binned, settings))
 
     cells = cells_by_chunk(records, grid, chunk)
@@ -366,7 +402,7 @@ def _reduce_cells(
         lattice=None if leaves_its_lattice else survey.lattice,
         averaged=merged_points - reduced_cells,
     )
-    return Reduction(reduced, cells)
+    return Reduction(reduced, cells, [dense for record in records if (dense := record.summary["dense"])])
 
 
 def _tasks_for_buckets(binned: list[Binned], settings: _Settings) -> list[Task]:

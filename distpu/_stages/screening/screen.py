@@ -82,7 +82,8 @@ def screen_tile(
     """Find the candidates of one tile. The record holds them as `Found`, and the ordinary patches too."""
     neighbourhood = gather(workspace, coords, tile)
     cover = patches_in(workspace, coords, tile, cover_ref)
-    outliers, ordinary = screening.screen(neighbourhood, method, cover, noise)
+    is_cleared = tile.holds_full_cells(workspace, coords, neighbourhood.cloud.points)
+    outliers, ordinary = screening.screen(neighbourhood, method, cover, noise, is_cleared)
     # A patch and its twin may both report a point. The first report is kept.
     rows, reports = np.unique(outliers.rows, return_index=True)
     points = neighbourhood.cloud.take(rows)
@@ -204,9 +205,9 @@ def _find_outliers(
     if least is None:
         least = _least_residual(summaries, covering.method.tuning.levels)
     large_error = _quantile_of_errors(summaries, _LARGE_ERROR_QUANTILE)
-    warn_if_other_errors(
-        runner.reporter, large_error, runner.calibration.settle("large_error", lambda: large_error)
-    )
+    calibrated_error = runner.calibration.settle("large_error", lambda: large_error)
+    if not any(tile.full for tile in index.tiles):  # among full cells, only a few rough spots are screened
+        warn_if_other_errors(runner.reporter, large_error, calibrated_error)
     doubted = [row for row, record in enumerate(records) if record.summary["greatest_residual"] >= least]
     tasks = []
     reaches = np.array([records[row].summary["reach"] for row in doubted])

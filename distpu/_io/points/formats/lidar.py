@@ -20,7 +20,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -31,7 +31,7 @@ import pyarrow as pa
 from distpu._errors import InputError, require
 from distpu._geo.bounds import Box
 from distpu._geo.units import ZAxis
-from distpu._io.points.cleaning import make_table, row_numbers
+from distpu._io.points.cleaning import make_table
 from distpu._io.points.files import File
 from distpu._io.points.formats.lidar_chunks import Ranges
 from distpu._io.points.formats.lidar_crs import read_crs
@@ -48,6 +48,9 @@ _NOISE = (7, 18)
 # A point has one class, so those that are moved to one of these are missing from class 2.
 _ALSO_GROUND = {8: "model key point", 11: "road surface", 20: "ignored ground", 40: "bathymetric bottom"}
 _KEPT_FLAGS = ("synthetic", "key_point", "overlap")
+_CLASSES = 256
+# A file's first few points mostly show that it has ground. If not, more are read at several places.
+_FIRST_PROBE_POINTS = 200
 _PROBES, _PROBE_POINTS = 5, 5000
 
 
@@ -74,73 +77,96 @@ class LidarPiece(Piece):
     def size(self) -> int:
         return self.stop - self.start
 
+    @property
+    def may_hold_contours(self) -> bool:
+        return False
+
     def read(self, frame: Any = None) -> Iterator[RawTable]:
-        with _reader(self.file, in_parallel=True) as reader:
+        with _reader(self.file, in_parallel=True, dimensions=self.dimensions.values()) as reader:
             points = reader.read(self.start, self.stop)
             if len(points) < self.stop - self.start:
                 raise EOFError("it holds fewer points than its header states")
-        classification = np.asarray(points.classification)
+        classification = np.ascontiguousarray(points.classification)
         if self.seemed_unclassified and GROUND in classification:
             raise InputError(
                 f"{self.file.label} is unclassified in some parts and has ground points in others. "
                 f"Give {spell('classes', 'ground')}, or {spell('classes', 'all')}."
             )
-        is_wanted = (
-            np.ones(len(points), bool) if self.classes is None else np.isin(classification, self.classes)
-        )
-        keep = is_wanted & ~np.asarray(points.withheld, dtype=bool)
-        skipped = {"other lidar class": int((~is_wanted).sum()), "withheld": int((is_wanted & ~keep).sum())}
-        lost_ground = {} if self.classes_are_given else _count_other_ground(classification[~is_wanted])
+        is_wanted_class = np.isin(np.arange(_CLASSES), range(_CLASSES) if self.classes is None else self.classes)
+        rows = np.flatnonzero(is_wanted_class.take(classification))
+        skipped = {"other lidar class": len(points) - len(rows)}
+        lost_ground = {} if self.classes_are_given else _count_other_ground(classification, is_wanted_class)
         skipped["other lidar class"] -= sum(lost_ground.values())
+        points = _take(points, rows)
+
+        keep = ~np.asarray(points.withheld, dtype=bool)
+        skipped["withheld"] = len(keep) - int(np.count_nonzero(keep))
         if self.returns:
             # Files that do not count their returns have 0 in both.
             number, last = np.asarray(points.return_number), np.asarray(points.number_of_returns)
             is_other = number > 1 if self.returns == "first" else number < last
             skipped["other lidar return"], keep = int((keep & is_other).sum()), keep & ~is_other
-        columns = {role: np.asarray(points[name])[keep] for role, name in self.dimensions.items()}
-        columns["row"] = row_numbers(self.start, len(points))[keep]
+        if not keep.all():
+            rows = rows[keep]
+            points = _take(points, np.flatnonzero(keep))
+
+        columns = {role: np.asarray(points[name]) for role, name in self.dimensions.items()}
+        columns["row"] = rows + (self.start + 1)
         if "line" in columns:
             columns["line"] = pa.array(columns["line"])
         table = make_table(columns, self.nodata, skipped | lost_ground)
         assert table.row is not None
-        used = _count_used(points, classification, table.row - (self.start + 1))
-        yield replace(table, used=used, warn_of=table.warn_of.union(lost_ground))
+        if len(table) < len(rows):
+            points = _take(points, np.searchsorted(columns["row"], table.row))
+        yield replace(table, used=_count_used(points), warn_of=table.warn_of.union(lost_ground))
 
 
-def _count_other_ground(classification: np.ndarray) -> dict[str, int]:
-    counts = np.bincount(classification, minlength=256)
+def _take(points: Any, rows: np.ndarray) -> Any:
+    """Select some of laspy's points. NumPy copies them far faster as plain bytes than as records."""
+    as_bytes = points.array.view(np.uint8).reshape(len(points), points.array.itemsize)
+    taken = as_bytes.take(rows, axis=0).view(points.array.dtype)[:, 0]
+    return type(points)(taken, points.point_format, points.scales, points.offsets)
+
+
+def _count_other_ground(classification: np.ndarray, is_wanted_class: np.ndarray) -> dict[str, int]:
+    counts = {code: int(np.count_nonzero(classification == code)) for code in _ALSO_GROUND}
     return {
-        f"lidar class {code}, {name}, which is ground but not class 2": int(counts[code])
+        f"lidar class {code}, {name}, which is ground but not class 2": counts[code]
         for code, name in _ALSO_GROUND.items()
-        if counts[code]
+        if counts[code] and not is_wanted_class[code]
     }
 
 
-def _count_used(points: Any, classification: np.ndarray, rows: np.ndarray) -> dict[str, int]:
-    """Of the points at these places, by class and again by flag."""
-    counts = np.bincount(classification[rows])
+def _count_used(points: Any) -> dict[str, int]:
+    """Count points by class, and again by flag."""
+    counts = np.bincount(np.asarray(points.classification))
     used = {f"points of class {code}": int(counts[code]) for code in np.flatnonzero(counts)}
     for flag in _KEPT_FLAGS:
         if flag in points.point_format.dimension_names:  # only the newer formats flag an overlap
-            count = int(np.count_nonzero(np.asarray(points[flag])[rows]))
-            used[f"of them flagged {flag.replace('_', ' ')}"] = count
+            used[f"of them flagged {flag.replace('_', ' ')}"] = int(np.count_nonzero(np.asarray(points[flag])))
     return {what: count for what, count in used.items() if count}
 
 
 @contextmanager
-def _reader(file: File, in_parallel: bool = False) -> Iterator[Ranges]:
+def _reader(file: File, in_parallel: bool = False, dimensions: Iterable[str] = ()) -> Iterator[Ranges]:
     """Open a file. To decompress `in_parallel` is quicker for many points, and slower for a few.
 
     lazrs holds Python's lock while it works. So pieces cannot be decompressed side by side, and each should
     use all the cores.
+
+    The newer point formats store their fields apart. Unless other `dimensions` than x, y and z are wanted,
+    only those are decompressed, with the classes, the flags and the returns.
     """
     laspy = require("laspy", "lidar", f"Reading {file.label}")
     backends = [laspy.LazBackend.Lazrs]  # which also reads a file that has no table of its chunks
     if in_parallel:
         backends.insert(0, laspy.LazBackend.LazrsParallel)
+    fields = laspy.DecompressionSelection.all()
+    if set(dimensions) <= set("xyz"):
+        fields = laspy.DecompressionSelection.base().decompress_z().decompress_classification().decompress_flags()
     with (
         file.open() as stream,
-        laspy.open(stream, closefd=False, laz_backend=backends) as reader,
+        laspy.open(stream, closefd=False, laz_backend=backends, decompression_selection=fields) as reader,
     ):
         if reader.header.are_points_compressed:
             require("lazrs", "lidar", f"Reading {file.label}")
@@ -241,8 +267,9 @@ def _probe_classes(reader: Ranges) -> set[int]:
     count = reader.header.point_count
     seen: set[int] = set()
     starts = np.linspace(0, max(count - _PROBE_POINTS, 0), _PROBES if count else 0).astype(int)
-    for start in np.unique(starts).tolist():
-        points = reader.read(start, start + _PROBE_POINTS)
+    probes = [(start, _PROBE_POINTS) for start in np.unique(starts).tolist()]
+    for start, size in [(0, _FIRST_PROBE_POINTS), *probes] if count else []:
+        points = reader.read(start, start + size)
         seen.update(np.unique(np.asarray(points.classification)).tolist())
         if GROUND in seen:
             break

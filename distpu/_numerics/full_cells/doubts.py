@@ -1,0 +1,103 @@
+"""Find the points of full cells that may be blunders.
+
+This decides nothing about them. The small patches near such a point are left out, so that the ground there
+goes to the screen and to the ordinary patches, as in any other survey. So a false alarm costs only time.
+
+A point is *doubted* if it lies outside the middle half of its patch's points, and either of these holds:
+
+- Its leave-one-out error is far greater than is usual around it. This finds a small blunder on rough ground.
+- It lies many times the width of that middle half outside it. This finds blunders that are so many that they
+  spoil one another's errors.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from distpu._numerics.full_cells.cells import Rectangle
+from distpu._numerics.full_cells.kriging import SUPPORT, Fits, Layout
+from distpu._numerics.full_cells.patches import ZONE, zones_of
+
+_USUAL_SQUARE = ZONE // 2  # the usual error is measured in squares of so many cells
+_USUAL_QUANTILE = 0.6  # of the greatest errors of the patches there
+_UNUSUAL_ERROR = 6.0  # times that
+_GROSS_WIDTHS = 8.0  # of the middle half
+_LEAST_DEVIATIONS = 5.0  # of the point's own noise, where that is known
+# The point's error and its distance from the middle half must each be this share of the other. If not, it
+# lies on a step, or beside the real blunder.
+_AGREEING_SHARE = 0.45
+# Where so many patches of a zone have doubts, there are probably more blunders. The limits are then lowered
+# to this share.
+_MANY_DOUBTS = 6
+_STRICTER = 0.4
+
+
+def doubted_points(rectangle: Rectangle, layout: Layout, fits: Fits) -> np.ndarray:
+    """Give a mask of the rectangle's points that are doubted."""
+    points = rectangle.points
+    columns = np.arange(SUPPORT)
+    is_owned = columns < layout.owned[:, None]
+    sizes = np.abs(fits.errors)
+    usual_errors = _usual_errors(rectangle, layout, np.where(is_owned, sizes, 0).max(axis=1))
+
+    # A point that no patch owns is judged by all those that use it. From here on, arrays list such pairs.
+    has_owner = np.zeros(len(points.values), bool)
+    has_owner[layout.points[is_owned]] = True
+    is_present = columns < layout.counts[:, None]
+    is_judged = is_owned | (is_present & ~has_owner[layout.points])
+    low, high = _middle_half(fits.residuals, is_present, layout.counts)
+    is_outside = (fits.residuals < low[:, None]) | (fits.residuals > high[:, None])
+    # This only saves time: a smaller error could hardly pass either test.
+    least_gross = _AGREEING_SHARE * _GROSS_WIDTHS * (high - low)
+    is_large = sizes > _STRICTER * np.minimum(least_gross, _UNUSUAL_ERROR * usual_errors)[:, None]
+    patch, column = np.nonzero(is_judged & is_outside & is_large)
+    point = layout.points[patch, column]
+    size = sizes[patch, column]
+
+    # A plane that blunders have tilted hides them, and so does a slope. So both forms are tried.
+    values = points.values[layout.points[patch]]
+    off_the_plane, plane_widths = _outside(fits.residuals[patch, column], low[patch], high[patch])
+    off_the_level, level_widths = _outside(
+        points.values[point], *_middle_half(values, is_present[patch], layout.counts[patch])
+    )
+    with np.errstate(divide="ignore"):
+        unusual = size / (_UNUSUAL_ERROR * usual_errors[patch])
+    gross = np.maximum(plane_widths, level_widths) / _GROSS_WIDTHS
+    scores = np.maximum(
+        np.where(off_the_plane > _AGREEING_SHARE * size, unusual, 0),
+        np.where(size > _AGREEING_SHARE * np.maximum(off_the_plane, off_the_level), gross, 0),
+    )
+    scores[size**2 < _LEAST_DEVIATIONS**2 * points.noise[point] / points.readings[point]] = 0
+
+    zones, zone_count = zones_of(rectangle, layout)
+    doubts_in_zone = np.bincount(zones[np.unique(patch[scores > 1])], minlength=zone_count)
+    limits = np.where(doubts_in_zone >= _MANY_DOUBTS, _STRICTER, 1.0)
+    is_doubted = np.zeros(len(points.values), bool)
+    is_doubted[point[scores > limits[zones[patch]]]] = True
+    return is_doubted
+
+
+def _usual_errors(rectangle: Rectangle, layout: Layout, greatest_errors: np.ndarray) -> np.ndarray:
+    """Give, for each patch, the quantile of the greatest errors in its square. A patch that owns no point
+    has none."""
+    squares, count = zones_of(rectangle, layout, _USUAL_SQUARE)
+    owners = np.flatnonzero(layout.owned)
+    in_order = greatest_errors[owners][np.lexsort((greatest_errors[owners], squares[owners]))]
+    counts = np.bincount(squares[owners], minlength=count)
+    positions = np.cumsum(counts) - counts + (_USUAL_QUANTILE * counts).astype(np.int64)
+    return np.where(counts > 0, np.r_[in_order, np.inf][positions], np.inf)[squares]
+
+
+def _middle_half(
+    values: np.ndarray, is_present: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the lower and the upper quartile of each row's present values."""
+    in_order = np.sort(np.where(is_present, values, np.inf), axis=1)
+    rows = np.arange(len(values))
+    return in_order[rows, counts // 4], in_order[rows, counts - 1 - counts // 4]
+
+
+def _outside(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give how far each value lies outside its range: in its own unit, and in widths of the range."""
+    distances = np.maximum(values - high, low - values).astype(float)
+    return distances, distances / np.maximum(high - low, np.finfo(np.float32).tiny)
