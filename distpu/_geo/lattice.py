@@ -12,6 +12,7 @@ from distpu._geo.spacing import tidy_spacing
 
 Axis = list[float]  # the least and the greatest coordinate, and the step; 0 if there is only one
 _SLACK = 0.06  # of a step: coordinates are often rounded
+_EXACT = 1e-4
 _GLANCE = 2048
 
 
@@ -29,12 +30,24 @@ def lattice_axis(coordinates: np.ndarray) -> Axis | None:
         found = [float(distinct[0]), float(distinct[-1]), float(step)]
         if len(distinct) == _GLANCE == len(values) and not _lie_on(distinct, distinct[0], step):
             return None
+        if len(values) < len(coordinates) and (whole := _extended(coordinates, float(step))):
+            return whole
     return found if not found[2] or _lie_on(distinct, distinct[0], found[2]) else None
 
 
-def _lie_on(values: np.ndarray, first: float, step: float) -> bool:
+def _extended(coordinates: np.ndarray, step: float) -> Axis | None:
+    """The axis with a step that a glance has found, if all these lie exactly on it. It saves a sort."""
+    least, greatest = float(coordinates.min()), float(coordinates.max())
+    steps = round((greatest - least) / step)
+    step = (greatest - least) / steps
+    return (
+        [least, greatest, step] if steps <= MAX_SIDE and _lie_on(coordinates, least, step, _EXACT) else None
+    )
+
+
+def _lie_on(values: np.ndarray, first: float, step: float, slack: float = _SLACK) -> bool:
     steps = (values - first) / step
-    return bool(np.abs(steps - np.rint(steps)).max() <= _SLACK)
+    return bool(np.abs(steps - np.rint(steps)).max() <= slack)
 
 
 def join_axes(axes: Sequence[Axis | None]) -> Axis | None:

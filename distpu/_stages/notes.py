@@ -246,6 +246,11 @@ def note_plan(reporter: Reporter, plan: Plan) -> None:
             f"Averaged: the tracks' readings to about one a cell, {plan.index.count:,} in all "
             f"({spell('reduce', 'none')} keeps each)."
         )
+    if plan.sheets:
+        reporter.note(
+            f"Full cells: {counted(plan.sheets.full, 'cell')} among dense points, from "
+            f"{plan.sheets.patches:,} small patches."
+        )
     note_method(reporter, plan.method)
 
 

@@ -29,10 +29,12 @@ from distpu._stages.blending.chunk import ChunkSummary
 from distpu._stages.blending.context import chunk_record
 from distpu._stages.fitting.fit import BatchSummary, fit_round
 from distpu._stages.fitting.select import select
+from distpu._stages.full_cells.fit_sheets import without_sheets
+from distpu._stages.full_cells.stored import SheetPlace, Sheets, SheetSummary
 from distpu._stages.parts import accounts
 from distpu._stages.parts.accounts import Looks
 from distpu._stages.parts.regions import Region, cut_tables, tables_in_region
-from distpu._stages.reading.survey import BlockSummary, PieceSummary, Survey, survey_of
+from distpu._stages.reading.survey import PieceSummary, Survey, survey_of
 from distpu._stages.reducing.reduce import Reduction, list_cells, reduce
 from distpu._stages.writing.report import WRITE
 from distpu._workflows.planning import plan_patches
@@ -74,6 +76,7 @@ class _Attempt:
     chunks: dict[Place, ChunkSummary]
     refs: dict[Place, Ref] = field(default_factory=dict)
     batches: list[Record[BatchSummary]] = field(default_factory=list)
+    sheets: list[SheetSummary] = field(default_factory=list)
     looks: Looks = field(default_factory=Looks)
     reach: float = 0.0
     area: float = 0.0
@@ -96,7 +99,8 @@ def reduce_parcel(
     if not parts:
         return {"parts": []}, {}
     survey = survey_of(parts, whole.source.crs_pair)
-    reduction = reduce(runner, survey, whole.options, whole.wanted, whole.layout.grid, whole.bins)
+    place = whole.parcels.place(parcel)
+    reduction = reduce(runner, survey, whole.options, whole.wanted, whole.layout.grid, whole.bins, place)
     return whole.parcels.keep(workspace, parcel, reduction.survey, runner.workspace), {}
 
 
@@ -184,14 +188,16 @@ def _survey_in(
     read: Mapping[int, Record[PieceSummary]],
 ) -> Survey | None:
     """Gather the points of a region. Give None if it has none, and its cells may therefore stay empty."""
+    fitted: dict[SheetPlace, tuple[Ref, SheetSummary]] = {}
     if job.parcels is None:
         parts = tables_in_region(runner, workspace, job.readings_in(region.box), read, region)
     else:
-        parts = [
-            part
-            for parcel in boxes.meeting_each(region.box[None], job.parcels.boxes)[0].tolist()
-            for part in _cut_parcel(runner.workspace, workspace, job, parcel, read.get(parcel), region)
-        ]
+        parts = []
+        for parcel in boxes.meeting_each(region.box[None], job.parcels.boxes)[0].tolist():
+            cut = _cut_parcel(runner.workspace, workspace, job, parcel, read.get(parcel), region)
+            parts += cut["parts"]
+            if "sheet" in cut:
+                fitted[job.parcels.place(parcel)] = cut["sheet"]
     if not parts:
         if math.isinf(job.layout.target.max_distance):
             raise _TooFewPointsError
@@ -200,6 +206,10 @@ def _survey_in(
     is_too_small = survey.count < FEWEST_POINTS or (survey.lower == survey.upper).all()
     if is_too_small and not boxes.lie_within(job.piece_boxes, region.box).all():
         raise _TooFewPointsError
+    if job.parcels:
+        survey = replace(
+            survey, sheets=Sheets.of(without_sheets(job.parcels.binning, job.layout.grid), fitted)
+        )
     return survey
 
 
@@ -210,14 +220,22 @@ def _cut_parcel(
     parcel: int,
     made: Record[PieceSummary] | None,
     region: Region,
-) -> list[BlockSummary]:
-    """Store a parcel's points in the region. One that was not `made`, or is deleted, is reduced here."""
+) -> PieceSummary:
+    """Store a parcel's points in the region, and its sheet. One that is not `made` or kept is made here."""
+
+    def cut(summary: PieceSummary, source: Workspace) -> PieceSummary:
+        result = cut_tables(workspace, source, parcel, summary, None, region)
+        if "sheet" in summary:
+            ref, found = summary["sheet"]
+            result["sheet"] = workspace.keep(f"sheet-{parcel}", {}, source.load(ref)).ref, found
+        return result
+
     if made is not None:
         with contextlib.suppress(FileNotFoundError):
-            return cut_tables(workspace, stored_in, parcel, made.summary, None, region)["parts"]
+            return cut(made.summary, stored_in)
     in_memory = Workspace(None)
     summary, _ = reduce_parcel(in_memory, job, parcel, [])
-    return cut_tables(workspace, in_memory, parcel, summary, None, region)["parts"]
+    return cut(summary, in_memory)
 
 
 def _run_stages(
@@ -261,6 +279,7 @@ def _run_stages(
             attempt.chunks[place] = record.summary
             attempt.refs[place] = record.ref
     attempt.batches = list(blended.batches)
+    attempt.sheets = planned.sheets.summaries if planned.sheets else []
     attempt.looks = Looks.of(planned, selection.tiles, [batch.ref for batch in blended.batches])
     attempt.reach = target.max_distance
     attempt.area = planned.spacing.area
@@ -291,10 +310,9 @@ def _keep_chunks(
     summary["worst"] = accounts.worst_suspects(
         [np.array(summary["worst"]), np.array(counted.summary["worst"])]
     ).tolist()
-    summary["noise"] = _added([summary["noise"], *(batch.summary["noise"] for batch in attempt.batches)])
-    summary["noise_in_std"] = _added(
-        [summary["noise_in_std"], *(batch.summary["noise_in_std"] for batch in attempt.batches)]
-    )
+    fitted = [summary, *(batch.summary for batch in attempt.batches), *attempt.sheets]
+    summary["noise"] = _added([each["noise"] for each in fitted])
+    summary["noise_in_std"] = _added([each["noise_in_std"] for each in fitted])
     summary["area"] += attempt.area
     summary["points"] += attempt.points
     return {name: column.copy() for name, column in runner.workspace.load(counted.ref).items()}

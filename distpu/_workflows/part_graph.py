@@ -20,6 +20,7 @@ from distpu._numerics.spatial import boxes
 from distpu._runtime.graph import Round
 from distpu._runtime.progress import Stage
 from distpu._runtime.tasks import Task
+from distpu._stages.full_cells.stored import SHEET
 from distpu._stages.parts.parcels import Parcels, parcel_record
 from distpu._stages.parts.regions import Reading, read_tile
 from distpu._stages.reading.read import piece_record
@@ -53,7 +54,12 @@ def with_parcels(parts: Parts) -> Parts:
     piece_side = np.median(rectangles[:, 2] - rectangles[:, 0]) / grid.dx
     part_side = parts.across * job.layout.tiling.height
     side = math.ceil(np.clip(piece_side, _LEAST_PARCEL * part_side, _GREATEST_PARCEL * part_side))
-    return replace(parts, job=replace(job, parcels=Parcels.over(rectangles, grid, side, job.layout.coords)))
+    binning = job.wanted.cells_of_whole
+    assert binning is not None
+    parcels = Parcels.over(
+        rectangles, binning, SHEET if job.layout.has_small_patches else side, job.layout.coords
+    )
+    return replace(parts, job=replace(job, parcels=parcels))
 
 
 def _horizon(job: WholeJob) -> float:

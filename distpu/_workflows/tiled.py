@@ -15,6 +15,7 @@ from distpu._geo.grid import Grid
 from distpu._geo.tiling import Tiling
 from distpu._io.points.inputs import Input
 from distpu._io.points.source import check_tiled_points
+from distpu._io.store.calibration import Calibration
 from distpu._io.store.ledger import PieceEntry
 from distpu._options import Options
 from distpu._runtime.runner import Runner
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 POINTS_PER_PART = 400_000  # about, after reduction
+_STAND_INS_PER_CELL = 0.4  # a town has a quarter of this, but a part may have no full cell at all
 _CHUNKS_ACROSS_A_PART = 6  # or up to twice as many, since a chunk's side is a power of two
 _LEAST_CHUNK_SIDE = 64
 # Small chunks let an update redo less. But the driver lists them all, so they are larger if they would be
@@ -88,7 +90,7 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     wanted = wanted.calibrated(runner.calibration)
 
     bins = bins_beforehand(options, wanted, runner.calibration)
-    chunk, across, rows_per_cell = part_size(tiles, grid, bins)
+    chunk, across, rows_per_cell = part_size(tiles, grid, bins, runner.calibration)
     pieces = entries_as_stated(source, tiles)
     job = describe_job(
         runner, request, source, wanted, bins, extent, grid, Tiling(chunk, chunk), pieces, True
@@ -108,10 +110,13 @@ class PartSize(NamedTuple):
     rows_per_cell: float  # of the input, from which those two follow
 
 
-def part_size(tiles: Tiles, grid: Grid, bins: Bins | None) -> PartSize:
+def part_size(tiles: Tiles, grid: Grid, bins: Bins | None, calibration: Calibration) -> PartSize:
     rows_per_cell = tiles.rows_per_cell(grid)
     surveyed_cells = min(tiles.sizes.sum() / rows_per_cell, math.prod(grid.shape))
-    side = min(math.sqrt(POINTS_PER_PART / points_per_cell(rows_per_cell, bins)), _GREATEST_PART_SIDE)
+    kept_per_cell = points_per_cell(rows_per_cell, bins)
+    if calibration.says("has_stand_ins"):
+        kept_per_cell = min(kept_per_cell, _STAND_INS_PER_CELL)
+    side = min(math.sqrt(POINTS_PER_PART / kept_per_cell), _GREATEST_PART_SIDE)
     chunk = max(side / _CHUNKS_ACROSS_A_PART, math.sqrt(surveyed_cells / _MANY_CHUNKS))
     chunk = 2 ** math.floor(math.log2(min(chunk, side / _FEWEST_CHUNKS_ACROSS)))
     chunk = int(np.clip(chunk, _LEAST_CHUNK_SIDE, _GREATEST_CHUNK_SIDE))

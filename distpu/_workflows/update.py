@@ -130,7 +130,7 @@ def update_in_parts(
         raise NotTiledError("the raster has lost a chunk")
 
     tiles = tiles or _tiles_as_read(pieces)
-    size = part_size(tiles, grid, bins)
+    size = part_size(tiles, grid, bins, calibration)
     across = max(round(size.chunk * size.across / tiling.height), 1)
     corner = (min((row for row, _ in redone), default=0), min((column for _, column in redone), default=0))
     redone_across = max((max(row - corner[0], column - corner[1]) + 1 for row, column in redone), default=1)

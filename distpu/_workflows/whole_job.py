@@ -14,7 +14,9 @@ from distpu._io.points.inputs import Input
 from distpu._io.points.source import PointSource
 from distpu._io.store.calibration import Calibration
 from distpu._io.store.ledger import Ledger, PieceEntry
+from distpu._numerics.full_cells.surface import HALO
 from distpu._numerics.spatial import boxes
+from distpu._numerics.spatial.binning import BLOCK_SIDE
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import Options, RunOptions
 from distpu._runtime.runner import Runner
@@ -57,7 +59,11 @@ class WholeJob:
     def around_parcels(self, numbers: list[int]) -> np.ndarray:
         """Give a box for each of these parcels, with all the points that decide its reduced ones."""
         assert self.parcels is not None
-        return boxes.widened(self.parcels.boxes[numbers], self.layout.reach_of_averaging)
+        cells = BLOCK_SIDE + 1 + (HALO if self.layout.has_small_patches else 0)
+        grid = self.layout.grid
+        return boxes.widened(
+            self.parcels.boxes[numbers], cells * max(grid.dx, grid.dy) / self.layout.coords.unit
+        )
 
     def margins_for(self, chunk_boxes: np.ndarray, needs: np.ndarray) -> np.ndarray:
         """Give how far each need holds a piece of the input, beyond each side of the box around these chunks.
@@ -112,7 +118,8 @@ def layout_of(
     limits = calibration["reach"]
     reach = Reach(calibration["cover"]["typical_gap"], limits["near"], limits["widest"], holes="")
     target = wanted.target_on(grid, coords, reach)._replace(chunk=tiling.height)
-    return Layout(coords, target, tiling, method, boxes.whole(boxes.of_rectangles(coords, ground)))
+    surveyed = boxes.whole(boxes.of_rectangles(coords, ground))
+    return Layout(coords, target, tiling, method, surveyed, calibration.says("has_small_patches"))
 
 
 def rectangles_in(pieces: Mapping[str, PieceEntry]) -> np.ndarray:

@@ -42,7 +42,9 @@ def screen(places, values, exact=(), noise=0.0):
     cloud, rows, _ = clouds.index(coords, coords.embed(places), values, variance)
     method, neighbourhood = method_for(ModelOptions(), 2, False, len(values)), Neighbourhood(coords, cloud)
     cover = neighbourhood.cover(method.cover, coords.roots(), 0)
-    outliers, ordinary = screening.screen(neighbourhood, method, cover, noise, np.zeros(len(neighbourhood.cloud.values), bool))
+    outliers, ordinary = screening.screen(
+        neighbourhood, method, cover, noise, np.zeros(len(neighbourhood.cloud.values), bool)
+    )
     return sorted(rows[outliers.rows].tolist()), ordinary.errors
 
 

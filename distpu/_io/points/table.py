@@ -95,7 +95,18 @@ class PointTable(_Table):
     A column that is the same in every row, as `source` and `piece` mostly are, takes no room.
     """
 
-    COLUMNS = ("points", "values", "variance", "is_exact", "line", "source", "piece", "row", "vertex", "readings")
+    COLUMNS = (
+        "points",
+        "values",
+        "variance",
+        "is_exact",
+        "line",
+        "source",
+        "piece",
+        "row",
+        "vertex",
+        "readings",
+    )
 
     variance: np.ndarray | None = None  # of each value; NaN where it is unknown
     is_exact: np.ndarray | None = None  # whether the surface must pass through the point, whatever the noise

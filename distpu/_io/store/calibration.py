@@ -18,6 +18,8 @@ has only those of the stages that it ran.
 | `cells` | the corner from which cells are counted, their size, and the raster's far edges |
 | `corner` | the west and the north of the raster, from which the squares of its rounding are counted |
 | `averages_cells` | whether the points of crowded cells are averaged |
+| `has_small_patches` | whether full cells get small patches |
+| `has_stand_ins` | whether the ordinary patches then see only a few of those cells' points |
 | `quadtree` | the working coordinates, the side of a usual quad, and the depth at which tracks are averaged |
 | `cover` | the method as the cover and the screen use it, and the typical gap |
 | `background_offset` | the estimated offset of a background |
@@ -64,6 +66,10 @@ class Calibration:
 
     def __setitem__(self, name: str, value: Any) -> None:
         self._entries[name] = _as_json_gives_it(value)
+
+    def says(self, name: str) -> bool:
+        """Tell whether an entry is settled as true."""
+        return bool(self._entries.get(name))
 
     def settle(self, name: str, find: Callable[[], Any]) -> Any:
         """Give an entry. If it is not yet settled, `find` is called for it."""

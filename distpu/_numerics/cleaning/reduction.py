@@ -118,7 +118,9 @@ class Cells:
         self.rows = order_by_cell_and_value(cell_of_point, self.starts, points, values)
         self.values = values[self.rows]
         self.variance = None if variance is None else variance[self.rows]
-        self.offsets = _offsets_in_cells(points, self.rows, self.starts, self._corners, np.array(binning, float))
+        self.offsets = _offsets_in_cells(
+            points, self.rows, self.starts, self._corners, np.array(binning, float)
+        )
         self.least = self.values[self.starts[:-1]]
         self.greatest = self.values[self.starts[1:] - 1]
 
@@ -163,7 +165,9 @@ class Cells:
 
     def _positions(self, offsets: np.ndarray) -> np.ndarray:
         """Convert one offset from each cell's corner, in cells, to the user's coordinates."""
-        steps = np.tile([self.binning.dx, self.binning.dy], (len(offsets), 1))  # NumPy is slow to broadcast it
+        steps = np.tile(
+            [self.binning.dx, self.binning.dy], (len(offsets), 1)
+        )  # NumPy is slow to broadcast it
         return self._corners + offsets * steps
 
 
@@ -226,7 +230,9 @@ def _add_summed(total: np.ndarray, bases: np.ndarray, summed: Summed, cells: np.
 
 
 @compiled
-def _rounded_means(moments: np.ndarray, least: np.ndarray, greatest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _rounded_means(
+    moments: np.ndarray, least: np.ndarray, greatest: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Give each cell's mean offset from its corner, and its mean value."""
     offsets = np.empty((len(moments), 2))
     values = np.empty(len(moments))
@@ -235,7 +241,9 @@ def _rounded_means(moments: np.ndarray, least: np.ndarray, greatest: np.ndarray)
         span = max(greatest[cell] - least[cell], _TINY)
         offsets[cell, 0] = np.rint(moments[cell, _X] / weight * _MEAN_STEPS) / _MEAN_STEPS
         offsets[cell, 1] = np.rint(moments[cell, _Y] / weight * _MEAN_STEPS) / _MEAN_STEPS
-        values[cell] = least[cell] + np.rint(moments[cell, _Z] / weight / span * _MEAN_STEPS) / _MEAN_STEPS * span
+        values[cell] = (
+            least[cell] + np.rint(moments[cell, _Z] / weight / span * _MEAN_STEPS) / _MEAN_STEPS * span
+        )
     return offsets, values
 
 

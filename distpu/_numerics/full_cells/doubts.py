@@ -70,7 +70,8 @@ def doubted_points(rectangle: Rectangle, layout: Layout, fits: Fits) -> np.ndarr
     scores[size**2 < _LEAST_DEVIATIONS**2 * points.noise[point] / points.readings[point]] = 0
 
     zones, zone_count = zones_of(rectangle, layout)
-    doubts_in_zone = np.bincount(zones[np.unique(patch[scores > 1])], minlength=zone_count)
+    doubting_owners = np.unique(patch[(scores > 1) & is_owned[patch, column]])
+    doubts_in_zone = np.bincount(zones[doubting_owners], minlength=zone_count)
     limits = np.where(doubts_in_zone >= _MANY_DOUBTS, _STRICTER, 1.0)
     is_doubted = np.zeros(len(points.values), bool)
     is_doubted[point[scores > limits[zones[patch]]]] = True

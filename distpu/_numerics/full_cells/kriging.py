@@ -20,7 +20,7 @@ from distpu._numerics.simd.lanes import WIDTH, Lanes, aligned, if_less, load, sp
 
 SUPPORT = 32  # the most points of a patch. It must be a multiple of 4.
 _SCALE = 0.2  # the kernel's shape parameter, for distances in cells
-# Where there is more noise, the ground is rougher too. Its rough share is this times the nugget, up to a limit.
+# Noisier ground is rougher too. Its rough share is this times the nugget, up to a limit.
 _ROUGH_PER_NUGGET = 0.3
 _MOST_ROUGH = 0.1
 _TENSION = 0.3
@@ -284,7 +284,12 @@ def _find_variance(system: System, group: _Group) -> None:
         store(group.solved, i + 1, lower)
         explained += upper * upper + lower * lower
         mean_weight -= upper * load(factor, ones_row + i) + lower * load(factor, ones_row + i + 1)
-    variance = 1.0 + load(system.totals, LIFT) - explained + mean_weight * mean_weight / load(system.totals, PRECISION)
+    variance = (
+        1.0
+        + load(system.totals, LIFT)
+        - explained
+        + mean_weight * mean_weight / load(system.totals, PRECISION)
+    )
     store(group.scalars, _VARIANCE, if_less(0.0, variance, variance, 0.0))
 
 

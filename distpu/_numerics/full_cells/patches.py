@@ -64,9 +64,7 @@ def lay_out(rectangle: Rectangle, is_allowed: np.ndarray) -> Layout:
 
 
 @compiled
-def _find_supports(
-    starts: np.ndarray, columns: int, nearest_cells: np.ndarray, layout: Layout
-) -> None:
+def _find_supports(starts: np.ndarray, columns: int, nearest_cells: np.ndarray, layout: Layout) -> None:
     """Give each patch the points of one cell after another, until a cell has no room."""
     for patch in range(len(layout.centres)):
         middle = layout.centres[patch, 0] * columns + layout.centres[patch, 1]

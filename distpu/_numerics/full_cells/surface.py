@@ -26,7 +26,7 @@ from distpu._numerics.spatial.binning import BLOCK_SIDE
 # inner one has patches, and the outer one needs points only as far as one block.
 MARGIN = 2 * ZONE
 HALO = ZONE + BLOCK_SIDE
-REACH = 2 * ZONE + BLOCK_SIDE  # a cell depends on no point that is further away along either axis
+REACH = 2 * (ZONE + BLOCK_SIDE)  # a cell depends on no point that is further away along either axis
 
 # A block is *dense* if it has so many cells with points, and so many readings. A raster that has one point to
 # a cell does not count. Small patches lie in dense blocks and in the blocks around those.
@@ -71,8 +71,8 @@ class Blended(NamedTuple):
 def blend(rectangle: Rectangle, is_usable: np.ndarray, std_has_noise: bool, is_large: bool) -> Blended:
     """Fit and blend a rectangle's small patches. None lies on a cell that is not marked in `is_usable`.
 
-    Ordinary patches fill a gap a little better, and best from all the points. So only a survey that `is_large`
-    leaves narrow gaps to the small patches, and keeps no more than the stand-ins.
+    Ordinary patches fill a gap a little better, and best from all the points. So only a survey that
+    `is_large` leaves narrow gaps to the small patches, and keeps no more than the stand-ins.
     """
     layout = patches.lay_out(rectangle, _allowed_squares(rectangle, is_usable))
     fits = patches.fit(rectangle, layout)
@@ -99,7 +99,7 @@ def blend(rectangle: Rectangle, is_usable: np.ndarray, std_has_noise: bool, is_l
 
 
 def _allowed_squares(rectangle: Rectangle, is_usable: np.ndarray) -> np.ndarray:
-    """Say which squares may have a patch: the usable ones in or beside a dense block, but in no outer zone."""
+    """Say which squares may have a patch: usable ones in or beside a dense block, but in no outer zone."""
     rows, columns = np.array(rectangle.shape) // BLOCK_SIDE
     is_occupied = np.diff(rectangle.starts) > 0
     occupied = is_occupied.reshape(rows, BLOCK_SIDE, -1).sum(axis=1).reshape(rows, columns, -1).sum(axis=2)

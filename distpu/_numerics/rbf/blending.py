@@ -52,8 +52,8 @@ _LEAST_NOISE = 1e-13
 # A place that walls close off from all points gets a value only if its weights sum to more than this.
 _LEAST_WEIGHT_IF_CLOSED = 100 * HIDDEN
 _GREATEST_EXPONENT = 50.0  # in putting back a patch's skew; its limits cut the value off long before
-# Single precision may be used while Σ |a_i| is under so many times a patch's leave-one-out error. It then moves
-# a value by about a thousandth of that error at most.
+# Single precision may be used while Σ |a_i| is under so many times a patch's leave-one-out error. It then
+# moves a value by about a thousandth of that error at most.
 _MOST_SINGLE_COEFFICIENTS = 1e4
 
 # On contours, in contour intervals:
@@ -622,7 +622,17 @@ def _accumulate(
                 rows = members[start : min(start + _PLACES_AT_ONCE, offsets[patch + 1])]
                 offsets_from_centre(patches.centres, patch, axes, places, rows, scratch.place_offsets)
                 for vector in range(math.ceil(len(rows) / WIDTH)):
-                    _evaluate(kernel, has_flat_weight, on_contours, is_single, patches, patch, scratch, vector, gradient)
+                    _evaluate(
+                        kernel,
+                        has_flat_weight,
+                        on_contours,
+                        is_single,
+                        patches,
+                        patch,
+                        scratch,
+                        vector,
+                        gradient,
+                    )
                     if std:
                         own_rows = min(patches.counts[patch], factor_rows)
                         _kriging_std(patches, patch, own_rows, scratch, system, lane)

@@ -214,7 +214,9 @@ def _primitive(definition: Callable[..., Any]) -> Any:
 
 def _unary(emit: Callable[..., Any], result: Any = None) -> Any:
     """Define an operation on one vector or number. By default, its `result` is a vector of the same kind."""
-    return intrinsic(lambda context, value: ((result or _type_among(value) or _LANES)(value), _lowering(emit)))
+    return intrinsic(
+        lambda context, value: ((result or _type_among(value) or _LANES)(value), _lowering(emit))
+    )
 
 
 splat = _unary(lambda builder, value: value)  # one number in every lane
@@ -235,7 +237,9 @@ def if_less(context: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
     def emit(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
 
-    return (_type_among(left, right, then, otherwise) or _LANES)(left, right, then, otherwise), _lowering(emit)
+    return (_type_among(left, right, then, otherwise) or _LANES)(left, right, then, otherwise), _lowering(
+        emit
+    )
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -112,7 +112,7 @@ def octave_histogram(sizes: np.ndarray) -> list[list[int]]:
 
 
 def classes_of_cells(coords: WorkingCoordinates, histogram: list[list[int]], size: float) -> list[list[int]]:
-    """Count cells of this `size` as quads of the same area. Their `octave_histogram` has gaps in that size."""
+    """Count cells of this `size` as quads of the same area. The `histogram` has their gaps, in cells."""
     depth = min(coords.depth_of(size), coords.max_depth)
     quads_in_a_cell = (size / coords.quad_side(depth)) ** 2
     shift = round(math.log2(size) * BINS_PER_OCTAVE)

@@ -165,7 +165,9 @@ def plan_blend(
     fills_all = voids is None and bool(constraints.background or constraints.tin or footprints)
     is_anywhere = fills_all or reaches.near_points is None
     full = _full_cells_by_chunk(context, tiles.full) if tiles and tiles.full else {}
-    places = target.grid.windows(target.chunk) if is_anywhere else sorted({*(reaches.near_points or ()), *full})
+    places = (
+        target.grid.windows(target.chunk) if is_anywhere else sorted({*(reaches.near_points or ()), *full})
+    )
     batches = dict(zip(places, _batches_of_chunks(reaches, places), strict=True))
     places = [place for place in places if fills_all or batches[place] or place in full]
 

@@ -168,9 +168,13 @@ def _places_of(chunk: Chunk, distance: np.ndarray, has_gradient: bool) -> Places
 
 
 def _mix_in_small_patches(
-    context: BlendContext, small: Surface, slopes: np.ndarray | None, wanted: np.ndarray, surface: ChunkSurface
+    context: BlendContext,
+    small: Surface,
+    slopes: np.ndarray | None,
+    wanted: np.ndarray,
+    surface: ChunkSurface,
 ) -> None:
-    """Give the small patches their share of each wanted cell, in place. `slopes` are those of their surface."""
+    """Give the small patches their share of each wanted cell, in place. `slopes` are their own."""
     background = context.constraints.background
     low, high = limits_of(context.method, background)
     if context.method.tuning.sign and not background:

@@ -43,6 +43,9 @@ _PATCHES_IN_A_RUN = 64  # the chunks are listed for runs of so many patches, unl
 
 # A patch's gap is measured to a quad's representative. The nearest point may be nearer by up to this factor.
 _GAP_OVERESTIMATE = 1.5
+# A patch is left out if it has only full cells within this share of its radius, along each axis. That takes
+# in its own quad, and nearly all its weight.
+_WEIGHTY_SHARE = 0.65
 _QUADS_ACROSS_A_CHUNK = 8  # at least so many, where the quads that hold points stand for the points
 
 
@@ -128,7 +131,7 @@ def select_patches(
     if len(further):
         is_wanted[further] = _meet_a_hole(cover.take(further), workspace.load(holes)["holes"])
     cover = cover.take(is_wanted)
-    cover = cover.take(~tile.holds_full_cells(workspace, coords, cover.centres, cover.radii))
+    cover = cover.take(~tile.holds_full_cells(workspace, coords, cover.centres, _WEIGHTY_SHARE * cover.radii))
     if focus is not None:
         cover = cover.take(unwrap(focus).touches(coords, cover.centres, cover.radii))
     reach = reach_of(cover) + target.mark_radius(coords) * (cover.gaps < cover.sides)

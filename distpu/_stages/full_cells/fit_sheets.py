@@ -29,7 +29,6 @@ from distpu._numerics.full_cells.surface import (
     Surface,
     blend,
 )
-from distpu._numerics.method import LARGE_JOB
 from distpu._numerics.spatial.binning import BLOCK_SIDE, Binning, block_of, number, rows_and_columns
 from distpu._numerics.spatial.gaps import octave_histogram
 from distpu._runtime.progress import Stage
@@ -41,6 +40,7 @@ from distpu._stages.reading.survey import BlockSummary, Survey, keep_block
 
 FULL_CELLS = Stage("full cells")
 _LEAST_DENSE_SHARE = 0.25  # of a survey's points must lie in dense blocks. If fewer do, little time is saved.
+STAND_INS_FROM = 250_000  # reduced points. A smaller survey is quick enough with all of them.
 _BEYOND_A_DENSE_BLOCK = 2 * BLOCK_SIDE  # cells: its small patches reach no further
 _MOST_ELONGATION = 2.5  # cells that are longer than this, over their width, get no small patches
 _SIDE = SHEET + 2 * MARGIN
@@ -116,7 +116,8 @@ def sort_by_sheet(
     own_numbers = numbers_of(own)
     # Each of these is -1, 0 or 1: the way to the sheet beside, if the point lies in its halo.
     down, across = (
-        (within >= SHEET - HALO).astype(np.int8) - (within < HALO) for within in (rows % SHEET, columns % SHEET)
+        (within >= SHEET - HALO).astype(np.int8) - (within < HALO)
+        for within in (rows % SHEET, columns % SHEET)
     )
     sources, sheets = [np.arange(len(table))], [own_numbers]
     for by_row, by_column in ((1, 0), (0, 1), (1, 1)):
@@ -214,7 +215,9 @@ def fit_sheets(
     has_small_patches = runner.calibration.settle(
         "has_small_patches", lambda: dense_points >= _LEAST_DENSE_SHARE * survey.count
     )
-    is_large = runner.calibration.settle("has_stand_ins", lambda: has_small_patches and survey.whole_count >= LARGE_JOB)
+    is_large = runner.calibration.settle(
+        "has_stand_ins", lambda: has_small_patches and survey.whole_count >= STAND_INS_FROM
+    )
     places = sorted({(row, column) for table in dense for row, column in table["sheets"]})
     places = [place for place in places if only in (None, place)]
     if not (has_small_patches and places):

@@ -69,7 +69,7 @@ class FullCells(NamedTuple):
         return self._replace(sheets={place: self.sheets[place] for place in places})
 
     def by_square(self, x: np.ndarray, y: np.ndarray, side: int) -> dict[tuple[int, int], list[SheetPlace]]:
-        """Cut the grid with these centres into squares of `side` cells, and list the sheets that meet each."""
+        """Cut the grid with these centres into squares of `side` cells. List the sheets that meet each."""
         squares_by_sheet: list[dict[int, set[int]]] = [defaultdict(set), defaultdict(set)]
         for lines, squares in zip(self.lines_at(x, y), squares_by_sheet, strict=True):
             for sheet, run, _ in _runs(lines):
@@ -89,7 +89,9 @@ class FullCells(NamedTuple):
         rectangles = np.column_stack([wests, norths - side * binning.dy, wests + side * binning.dx, norths])
         places = list(self.sheets)
         meeting = boxes.meeting_each(regions, boxes.of_rectangles(coords, rectangles))
-        return [self.only([places[number] for number in numbers]) if len(numbers) else None for numbers in meeting]
+        return [
+            self.only([places[number] for number in numbers]) if len(numbers) else None for numbers in meeting
+        ]
 
     def hold(
         self, workspace: Workspace, coords: WorkingCoordinates, centres: np.ndarray, radii: np.ndarray | float

@@ -64,7 +64,11 @@ class Tile(NamedTuple):
     full: FullCells | None = None  # the sheets near it, if the survey has full cells
 
     def holds_full_cells(
-        self, workspace: Workspace, coords: WorkingCoordinates, centres: np.ndarray, radii: np.ndarray | float = 0.0
+        self,
+        workspace: Workspace,
+        coords: WorkingCoordinates,
+        centres: np.ndarray,
+        radii: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         """Say which of these balls or places in the tile lie wholly in full cells."""
         if self.full is None:

@@ -22,6 +22,7 @@ from distpu._io.outputs.checks import MOST_PLACES
 from distpu._io.outputs.patch_table import ROWS, read_patch_table
 from distpu._io.store.records import Arrays, Summary
 from distpu._io.store.workspace import Ref, Workspace
+from distpu._numerics.full_cells.surface import REACH
 from distpu._numerics.method import Method
 from distpu._numerics.rbf.patches import STATUSES, describe
 from distpu._numerics.spatial import boxes, gaps, needs
@@ -48,6 +49,7 @@ class Layout(NamedTuple):
     tiling: Tiling
     method: Method
     surveyed: np.ndarray  # a box around all the points
+    has_small_patches: bool
 
     @property
     def grid(self) -> Grid:
@@ -80,9 +82,12 @@ class Layout(NamedTuple):
 
     @property
     def reach_of_averaging(self) -> float:
-        """Give the distance within which other points decide what a point is reduced to."""
-        diagonal = math.hypot(self.grid.dx, self.grid.dy) * ground_per_unit(self.grid.crs)
-        return (BLOCK_SIDE + 1) * diagonal / self.coords.unit
+        """Give the distance within which other points decide what a point is reduced to, or a full cell."""
+        reach = (BLOCK_SIDE + 1) * math.hypot(self.grid.dx, self.grid.dy)
+        if self.has_small_patches:  # boxes on a plane lie along the rows and columns
+            size = math.hypot if self.coords.spherical else max
+            reach += REACH * size(self.grid.dx, self.grid.dy)
+        return reach * ground_per_unit(self.grid.crs) / self.coords.unit
 
     def cell_count(self, place: Place) -> int:
         return math.prod(shape_of(self.tiling.window(place, self.grid.shape)))

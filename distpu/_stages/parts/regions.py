@@ -87,6 +87,8 @@ def forget_tables(workspace: Workspace, read: Record[PieceSummary]) -> tuple[Sum
         elif "block" in part:
             workspace.forget(part["block"])
             workspace.forget(part["sample"])
+    if "sheet" in read.summary:
+        workspace.forget(read.summary["sheet"][0])
     return {}, {}
 
 

@@ -130,7 +130,8 @@ def probe_tile(
     if not len(inside.codes):
         return {}, arrays
     neighbourhood = gather(workspace, coords, tile)
-    arrays["holes"], arrays["hole_sizes"] = gaps.holes(neighbourhood, inside, near)
+    is_full = tile.holds_full_cells(workspace, coords, inside.centres, inside.sides / 2)
+    arrays["holes"], arrays["hole_sizes"] = gaps.holes(neighbourhood, inside.take(~is_full), near)
     if density:
         is_open = ~tile.holds_full_cells(workspace, coords, inside.centres)
         arrays |= probes.draw(neighbourhood, method, inside.take(is_open), density)._asdict()
@@ -330,8 +331,10 @@ def _choose_method(
 
     if survey.sheets:
         method = _with_error_of_both(method, survey.sheets, _open_share(survey, covering))
-    if survey.thinned:  # the stand-ins lie so far apart that any ground seems rugged
-        method = method.with_cover(twin_relief=math.inf)
+    if survey.thinned:
+        # Stand-ins lie so far apart that any ground seems rugged. And only the patches that span a gap give
+        # many cells their values, so only those are worth a search of their own.
+        method = method.with_cover(twin_relief=math.inf).with_tuning(shared_depths=SHARED_DEPTHS)
     error = method.tuning.expected_rmse
     is_almost_exact = error is not None and error < _ALMOST_EXACT * np.ptp(survey.z_range)
     has_holes = reach.far > reach.near

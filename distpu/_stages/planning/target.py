@@ -54,8 +54,8 @@ _WHOLE_CELLS_TOLERANCE = 1e-6
 _EDGE_TOLERANCE = 1e-5
 _SAME_SIZE = 1e-14  # cells whose sizes differ by less than this share are the same
 
-# A grid gets at least so many chunks, unless those would be smaller than the least side. Sides are in cells.
-_FEWEST_CHUNKS = 48
+# A grid gets about so many chunks, unless those would be smaller than the least side. Sides are in cells.
+_USUAL_CHUNKS = 44
 _LEAST_CHUNK_SIDE = 128
 _GREATEST_CHUNK_SIDE = 1024
 # The size of a reprojected raster's cells is measured at so many places along each axis, and multiplied by
@@ -317,8 +317,8 @@ def chunk_size(grid: Grid) -> int:
 
     There are enough chunks to keep a few workers busy, but none is so small that its task's overhead shows.
     """
-    cells_in_a_chunk = math.prod(grid.shape) / _FEWEST_CHUNKS
-    exponent = math.floor(math.log2(cells_in_a_chunk) / 2)
+    cells_in_a_chunk = math.prod(grid.shape) / _USUAL_CHUNKS
+    exponent = round(math.log2(cells_in_a_chunk) / 2)
     return int(np.clip(2**exponent, _LEAST_CHUNK_SIDE, _GREATEST_CHUNK_SIDE))
 
 

@@ -16,7 +16,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypedDict, cast
+from typing import Any, NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from distpu._io.store.faces import FaceRecord, Tin
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.tuning.contours import are_contours
-from distpu._stages.full_cells.stored import Sheets
+from distpu._stages.full_cells.stored import Sheets, SheetSummary
 from distpu._stages.reducing.bins import Binned
 from distpu._wording import counted, figure
 
@@ -248,6 +248,7 @@ class PieceSummary(TypedDict):
     """The summary of a task that stores tables: a part for each."""
 
     parts: list[BlockSummary]
+    sheet: NotRequired[tuple[Ref, SheetSummary]]  # of a parcel that has small patches
 
 
 def keep_block(workspace: Workspace, name: str, table: PointTable) -> BlockSummary:

@@ -200,7 +200,9 @@ def reduce_buckets(
     if settings.lists_cells:
         chunks, arrays = sort_by_chunk(settings.grid, settings.chunk, binning, cells.keys, listed)
     dense = find_dense(binning, table) if settings.finds_dense else None
-    return _ReducedPart(part=part, cells=reduced_cells, merged=merged_points, chunks=chunks, dense=dense), arrays
+    return _ReducedPart(
+        part=part, cells=reduced_cells, merged=merged_points, chunks=chunks, dense=dense
+    ), arrays
 
 
 def _load_sums(workspace: Workspace, sums: list[Part]) -> Summed:
@@ -275,10 +277,19 @@ def reduce(
     if mode_of(options, wanted) != "auto" or not contour_parts:
         finds_dense = _may_have_small_patches(survey, options, wanted)
         reduction = _reduce_cells(
-            runner, survey, options, wanted, grid, may_replace=True, read_into=read_into, finds_dense=finds_dense
+            runner,
+            survey,
+            options,
+            wanted,
+            grid,
+            may_replace=True,
+            read_into=read_into,
+            finds_dense=finds_dense,
         )
         cells = without_sheets(wanted.binning(grid, survey.extent), grid)
-        return replace(reduction, survey=fit_sheets(runner, reduction.survey, reduction.dense, cells, only_sheet))
+        return replace(
+            reduction, survey=fit_sheets(runner, reduction.survey, reduction.dense, cells, only_sheet)
+        )
 
     # A mean of two contours would lie on neither. So their points stay, and are only counted.
     if len(survey.strays):

@@ -92,7 +92,9 @@ class LidarPiece(Piece):
                 f"{self.file.label} is unclassified in some parts and has ground points in others. "
                 f"Give {spell('classes', 'ground')}, or {spell('classes', 'all')}."
             )
-        is_wanted_class = np.isin(np.arange(_CLASSES), range(_CLASSES) if self.classes is None else self.classes)
+        is_wanted_class = np.isin(
+            np.arange(_CLASSES), range(_CLASSES) if self.classes is None else self.classes
+        )
         rows = np.flatnonzero(is_wanted_class.take(classification))
         skipped = {"other lidar class": len(points) - len(rows)}
         lost_ground = {} if self.classes_are_given else _count_other_ground(classification, is_wanted_class)
@@ -143,7 +145,9 @@ def _count_used(points: Any) -> dict[str, int]:
     used = {f"points of class {code}": int(counts[code]) for code in np.flatnonzero(counts)}
     for flag in _KEPT_FLAGS:
         if flag in points.point_format.dimension_names:  # only the newer formats flag an overlap
-            used[f"of them flagged {flag.replace('_', ' ')}"] = int(np.count_nonzero(np.asarray(points[flag])))
+            used[f"of them flagged {flag.replace('_', ' ')}"] = int(
+                np.count_nonzero(np.asarray(points[flag]))
+            )
     return {what: count for what, count in used.items() if count}
 
 
@@ -163,7 +167,9 @@ def _reader(file: File, in_parallel: bool = False, dimensions: Iterable[str] = (
         backends.insert(0, laspy.LazBackend.LazrsParallel)
     fields = laspy.DecompressionSelection.all()
     if set(dimensions) <= set("xyz"):
-        fields = laspy.DecompressionSelection.base().decompress_z().decompress_classification().decompress_flags()
+        fields = (
+            laspy.DecompressionSelection.base().decompress_z().decompress_classification().decompress_flags()
+        )
     with (
         file.open() as stream,
         laspy.open(stream, closefd=False, laz_backend=backends, decompression_selection=fields) as reader,

@@ -127,9 +127,10 @@ def open_parquet(file: File, options: ReadOptions) -> PointSource:
         parquet = _open(stream)
         sizes = [parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)]
         geometry = geometry_column(parquet.schema_arrow) or _native_geometry(parquet)
-        head = parquet.schema_arrow.empty_table()
         if any(sizes):
             head = next(parquet.iter_batches(SAMPLE_ROWS, use_threads=False))
+        else:
+            head = parquet.schema_arrow.empty_table()
     check_points(sum(sizes), file.label)
     table = arrow_columns(head, geometry and geometry.name, file.label).columns
     if geometry:

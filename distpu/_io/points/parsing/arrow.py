@@ -30,10 +30,19 @@ def _decoded(values: Any) -> Any:
     return values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
 
 
+def as_numpy(numbers: Any) -> np.ndarray:
+    """Convert a column of numbers. Arrow's own way imports pandas, which takes longer than a million rows."""
+    if numbers.null_count or not len(numbers):
+        return np.asarray(numbers)
+    if isinstance(numbers, pa.ChunkedArray):
+        return np.concatenate([np.from_dlpack(chunk) for chunk in numbers.chunks if len(chunk)])
+    return np.from_dlpack(numbers)
+
+
 def describe_arrow(name: str | None, values: Any, options: ReadOptions) -> Column:
     values = _decoded(values[:SAMPLE_ROWS])
     if _is_number_type(values.type):
-        return Column(name, True, np.asarray(values.cast(pa.float64(), safe=False)))
+        return Column(name, True, as_numpy(values.cast(pa.float64(), safe=False)))
     if _is_text_type(values.type):
         texts = [(text or "").strip() for text in values.to_pylist()]
         return describe_texts(name, texts, NumberStyle(options.decimal or "."))
@@ -55,7 +64,7 @@ def convert_arrow(
         if role == "line":
             arrays[role] = values
         elif _is_number_type(values.type) or pa.types.is_null(values.type):
-            arrays[role] = np.asarray(values.cast(pa.float64(), safe=False))
+            arrays[role] = as_numpy(values.cast(pa.float64(), safe=False))
         elif _is_text_type(values.type):
             try:
                 arrays[role] = style.parse_array(values.cast(pa.large_string()), role)

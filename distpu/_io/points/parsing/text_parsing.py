@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
+from distpu._io.points.parsing.arrow import as_numpy
 from distpu._io.points.parsing.numbers import BadValueError, NumberStyle, is_number, parse_angle
 from distpu._io.points.parsing.text_layout import (
     COMMENT,
@@ -113,7 +114,7 @@ class TextParser:
         chosen = {role: table[str(at)] for role, at in self.positions.items()}
         if chosen["x"].null_count or (delimiter == WHITESPACE and any(c.null_count for c in chosen.values())):
             return None  # Empty rows, or runs of spaces taken for empty fields.
-        return {role: c if role == "line" else _as_array(c) for role, c in chosen.items()} | {"row": row}
+        return {role: c if role == "line" else as_numpy(c) for role, c in chosen.items()} | {"row": row}
 
     def split(self, data: bytes) -> tuple[Any, NDArray[np.intp]]:
         """Each row's fields, as an Arrow list of texts; and its line, counted from 0."""
@@ -232,10 +233,3 @@ def _single_spaced(data: bytes) -> bytes:
     keep = codes != ord(" ")
     keep[1:] |= codes[:-1] > ord(" ")
     return np.asarray(pa.array(codes).filter(pa.array(keep))).tobytes()
-
-
-def _as_array(column: pa.ChunkedArray) -> np.ndarray:
-    """Arrow's own way imports pandas, which takes longer than reading a million rows."""
-    if column.null_count or not len(column):
-        return column.to_numpy()
-    return np.concatenate([np.from_dlpack(chunk) for chunk in column.chunks if len(chunk)])
