@@ -13,8 +13,12 @@ RUN pip install --no-cache-dir "/source[raster,lidar,vector,excel,s3]" && rm -rf
 # Dask refuses to listen or connect until the cluster's key is mounted at /tls.
 COPY deploy/tls.yaml /etc/dask/tls.yaml
 
-# A home that any user may write to, for the compiled numerics.
-ENV HOME=/tmp
+# Any user may write to this home. One who does not own the image's compiled numerics compiles them there.
+ENV HOME=/tmp NUMBA_CACHE_DIR=/var/cache/numba
+RUN install -d -o 1000 -g 1000 /var/cache/numba
 USER 1000:1000
+
+# One job with full cells and gaps compiles all that gridding needs, for the processor that builds the image.
+RUN python -c "import distpu, numpy; distpu.grid(numpy.random.default_rng(0).random((300_000, 3)), spacing=0.004)"
 WORKDIR /data
 CMD ["distpu", "--help"]

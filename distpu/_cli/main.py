@@ -71,7 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _tune_the_process() -> None:
     """What a library must leave alone, but a command may set."""
     # Searching the libraries' objects for garbage, on import and on exit, is much of a small job's time.
-    gc.set_threshold(20_000)
+    gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     sys.setswitchinterval(0.001)  # so that a task does not wait long for Dask's threads
     with contextlib.suppress(OSError, AttributeError, TypeError):  # only glibc has it

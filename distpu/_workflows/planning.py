@@ -16,6 +16,7 @@ from distpu._stages.blending.context import Constraints
 from distpu._stages.constraints.background import subtract_background, with_fade
 from distpu._stages.constraints.shapes import add_shapes, with_walls
 from distpu._stages.indexing.index import index
+from distpu._stages.indexing.precompile import finish_compiling
 from distpu._stages.notes import note_plan
 from distpu._stages.planning.cover import Focus, cover
 from distpu._stages.planning.plan import Plan, plan
@@ -48,6 +49,7 @@ def plan_patches(
     indexed = index(runner, survey, model, cell_size, whole)
     indexed = with_walls(runner.workspace, indexed, lines)
     heights = cover(runner, survey, indexed, model, focus)
+    finish_compiling(runner.reporter.checkpoint)
     covering, background = subtract_background(runner, survey, heights, given.background)
     covering = screen(runner, covering, model)
     planned = plan(runner, survey, covering, model, focus)

@@ -9,6 +9,7 @@ named by a digest of all the compiled source files, and an edit to any of them s
 """
 
 import contextlib
+import copy
 import functools
 import hashlib
 import os
@@ -95,6 +96,55 @@ _INNER_OPTIONS: dict[str, Any] = {
 }
 
 
+@functools.cache
+def _pipeline(is_inner: bool) -> dict[str, Any]:
+    """Give the option that has each function optimised only once, within the one that Python calls.
+
+    Numba would optimise a function alone, then with its callees, and then again within each of its callers.
+    It would also make machine code at each level. This builds on private names, and is empty without those.
+    """
+    try:
+        from numba.core.codegen import JITCodeLibrary
+        from numba.core.compiler import Compiler
+    except ImportError:
+        return {}
+    replaced = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
+    if not all(hasattr(JITCodeLibrary, name) for name in (*replaced, "_finalize_dynamic_globals")):
+        return {}
+
+    class OptimisedWhole(JITCodeLibrary):
+        def _optimize_functions(self, module: Any) -> None:
+            module.data_layout = self._codegen._data_layout
+
+    class OnlyForLinking(OptimisedWhole):
+        @property
+        def codegen(self) -> Any:
+            """Give a generator that does not try to write the function's environment into machine code."""
+            generator: Any = copy.copy(self._codegen)
+            generator.set_env = lambda *_: None
+            return generator
+
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalize_dynamic_globals()
+            self._finalized = True
+
+        def get_pointer_to_function(self, name: str) -> int:
+            return 0  # which Numba gives for any function that it has made no entry for
+
+    class Pipeline(Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            kind = OnlyForLinking if is_inner else OptimisedWhole
+            self.state.library = kind(self.state.targetctx.codegen(), function.__qualname__)
+            if not is_inner:
+                self.state.library.enable_object_caching()
+            return super().compile_extra(function)
+
+    return {"pipeline_class": Pipeline}
+
+
 def is_cached() -> bool:
     """Say whether an earlier run has left the compiled code of the fit in the cache."""
     return CACHE is not None and any(CACHE.glob("*/fitting.*.nbi"))
@@ -143,7 +193,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     previous_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(CACHE)  # type: ignore[attr-defined]
     try:
-        dispatcher = numba.njit(**_OPTIONS)(function)
+        dispatcher = numba.njit(**_OPTIONS, **_pipeline(is_inner=False))(function)
         if CACHE is None:
             return dispatcher
         try:
@@ -158,9 +208,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only compiled code calls. It must not allocate an array."""
-    return numba.njit(**_INNER_OPTIONS)(function)
+    return numba.njit(**_INNER_OPTIONS, **_pipeline(is_inner=True))(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function as `inner` does, and have LLVM copy its body into every caller."""
-    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_INNER_OPTIONS, **_pipeline(is_inner=True))(function)

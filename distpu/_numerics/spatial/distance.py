@@ -24,6 +24,13 @@ _TINY_RADIUS = 1e-150  # added to a radius, so that even its square is more than
 _DISTANCE_ROW = 3  # the row of the lanes' array that follows x, y and z
 
 
+def compile_now() -> None:
+    """Search a tree of one point, so that the compiled code is cached. Only the arrays' types matter."""
+    places = np.zeros((1, 2))
+    tree = Tree(places, np.zeros(1, np.int8), places, places, np.array([[0, 1, 0, 0]], np.int32))
+    lower_distances(tree, places, np.ones((1, 1)), np.ones((1, 1)), np.ones((1, 1)), 0.0)
+
+
 @compiled
 def block_radii(places: np.ndarray, height: int, width: int) -> np.ndarray:
     """Give the distance from each block's middle cell to its furthest cell, as (block row, block column)."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpu._numerics.method import SHEAR, STRETCH, Method
+from distpu._numerics.method import SHEAR, STRETCH, Method, preset
 from distpu._numerics.rbf import system as systems
 from distpu._numerics.rbf.kernels import IMQ, KERNELS
 from distpu._numerics.rbf.patches import (
@@ -31,6 +31,7 @@ from distpu._numerics.rbf.patches import (
 from distpu._numerics.rbf.system import MEAN, QUADRATIC_FORM, System
 from distpu._numerics.simd.compiler import compiled, inner
 from distpu._numerics.simd.lanes import WIDTH
+from distpu._numerics.spatial.cover import Support
 from distpu._numerics.tuning import objective as objectives
 from distpu._numerics.tuning import simplex
 from distpu._numerics.tuning.contours import intervals
@@ -142,6 +143,15 @@ def fit(method: Method, sites: Sites, axes: int, guides: Guides | None = None) -
         _fit(objective, no_search, sites, order[is_guided[order]], state, group, system, search, result)
     _complete_patches(method, sites, result.patches)
     return result
+
+
+def compile_now() -> None:
+    """Fit one patch to three points, so that the compiled code is cached. Only the arrays' types matter."""
+    one = np.ones(1)
+    three = np.full(1, 3, np.int32)
+    support = Support(np.arange(3, dtype=np.int32)[None], three, three)
+    sites = Sites(np.zeros((1, 2)), one, one, support, np.eye(3, 2), np.ones(3), np.zeros(3), one, one > 0)
+    fit(preset("pu", axes=2), sites, axes=2)
 
 
 def _allocate_state(size: int, axes: int) -> _LaneState:

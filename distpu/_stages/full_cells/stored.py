@@ -138,10 +138,10 @@ class FullCells(NamedTuple):
     ) -> Iterator[tuple[Ref, tuple[slice, slice], tuple[slice, slice]]]:
         """Yield each sheet that meets a grid, with their common cells in the grid and in the record."""
         row_runs, column_runs = (list(_runs(lines)) for lines in self.lines_at(x, y))
-        for along_rows, along_columns in itertools.product(row_runs, column_runs):
-            place, wanted, stored = zip(along_rows, along_columns, strict=True)
-            if place in self.sheets:
-                yield self.sheets[place], wanted, stored
+        for sheet_row, rows, stored_rows in row_runs:
+            for sheet_column, columns, stored_columns in column_runs:
+                if ref := self.sheets.get((sheet_row, sheet_column)):
+                    yield ref, (rows, columns), (stored_rows, stored_columns)
 
 
 class Sheets(NamedTuple):

@@ -354,7 +354,7 @@ def index(
     method = method_for(model, len(survey.lower), has_uncertainty=False, count=survey.whole_count)
     check_extent(survey)
     if not is_cached():
-        runner.reporter.note("Compiling the numerics for this machine. It takes about half a minute, once.")
+        runner.reporter.note("Compiling the numerics for this machine. It takes about 15 seconds, once.")
         compile_ahead()
     one_tile = model.centres is not None or model.semi_axes is not None  # the user's patches follow no quads
     if "quadtree" in runner.calibration:

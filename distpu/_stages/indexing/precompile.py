@@ -1,25 +1,34 @@
-"""Compiling some of the numerics in a second process, while the first job on a machine runs.
+"""Sharing the compilation between two processes, while the first job on a machine runs.
 
-Numba compiles a function when it is first called, one function at a time, and caches it on the disk. Run as a
-program, this module calls the blend and the reduction on tiny inputs, which fills that cache. The job needs
-the blend last, and so can find it ready. Only large surveys need the reduction.
+Numba compiles a function when it is first called, one function at a time, and caches it on the disk. The fit
+is about half of that work. So a second process compiles the fit and the distances, while the job compiles
+what comes before the fit, and then the blend. Nothing else is compiled unless the job uses it.
 """
+
+from __future__ import annotations
 
 import contextlib
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from distpu._numerics.cleaning.reduction import Cells, average
 from distpu._numerics.method import preset
 from distpu._numerics.rbf import blending
 from distpu._numerics.rbf.patches import empty_patches
-from distpu._numerics.spatial import tree
-from distpu._numerics.spatial.binning import Binning
-from distpu._numerics.spatial.distance import block_radii, lower_distances, members_on_grid
+from distpu._numerics.simd.compiler import is_cached
+from distpu._numerics.spatial.distance import members_on_grid
+
+_THREAD_NAME = "distpu compiler"
+_PROGRAM = (
+    "import gc; gc.disable(); from distpu._numerics.tuning import fitting; "
+    "from distpu._numerics.spatial import distance; fitting.compile_now(); distance.compile_now()"
+)
+_LONGEST_WAIT = 60  # seconds; after that, the job compiles the fit itself
+_TICK = 0.05
 
 
 def compile_ahead() -> None:
@@ -28,15 +37,32 @@ def compile_ahead() -> None:
     def run() -> None:
         with contextlib.suppress(OSError):
             quiet = subprocess.DEVNULL
-            subprocess.run([sys.executable, "-P", "-m", __name__], stdin=quiet, stdout=quiet, stderr=quiet)
+            subprocess.run([sys.executable, "-P", "-c", _PROGRAM], stdin=quiet, stdout=quiet, stderr=quiet)
 
     # If another program embeds Python, `sys.executable` may be that program, which must not be started.
-    if Path(sys.executable or "").name.lower().startswith("python"):
-        threading.Thread(target=run, name="distpu compiler", daemon=True).start()
+    if Path(sys.executable or "").name.lower().startswith("python") and not _second_process():
+        threading.Thread(target=run, name=_THREAD_NAME, daemon=True).start()
+
+
+def _second_process() -> threading.Thread | None:
+    """Give the thread that waits for the second process, if that is running."""
+    return next((thread for thread in threading.enumerate() if thread.name == _THREAD_NAME), None)
+
+
+def finish_compiling(checkpoint: Callable[[], None]) -> None:
+    """If the fit is being compiled, compile the blend and then wait. `checkpoint` may raise, to give up."""
+    thread = _second_process()
+    if thread is None:
+        return
+    _compile_the_blend()
+    for _ in range(round(_LONGEST_WAIT / _TICK)):
+        if thread.is_alive() and not is_cached():
+            checkpoint()
+            thread.join(_TICK)
 
 
 def _compile_the_blend() -> None:
-    """Call the compiled functions of a chunk's task on one cell. Only the arguments' types matter."""
+    """Call the compiled functions that blend patches, on one cell. Only the arguments' types matter."""
     places = np.zeros((1, 2))
     wanted = np.zeros((1, 1), bool)
     patch_radii = np.ones(1)
@@ -45,20 +71,3 @@ def _compile_the_blend() -> None:
     patches = empty_patches(places, 2, np.ones(1, np.int32))
     sums = blending.empty_sums(places, gradient=False)
     blending.accumulate(preset("auto", 2), patches, places, places, offsets, members, sums, std=True)
-
-    point_tree = tree.build(np.zeros(1, np.int64), places)
-    bounds = np.ones((1, 1))
-    distances = np.ones((1, 1))
-    lower_distances(point_tree, places, block_radii(places, 1, 1), bounds, distances, 0.0)
-
-
-def _compile_the_reduction() -> None:
-    """Average a few random points over four cells."""
-    x, y, z = np.random.default_rng(0).random((3, 100))
-    cells = Cells(Binning(0.0, 1.0, 0.5, 0.5), np.column_stack([x, y]), z, None)
-    average(cells, is_exact=False)
-
-
-if __name__ == "__main__":
-    _compile_the_blend()
-    _compile_the_reduction()

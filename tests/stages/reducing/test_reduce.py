@@ -1,7 +1,5 @@
 """Many points in a cell."""
 
-import threading
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +9,6 @@ from surveys import SOUTH, UTM, WEST, dem, hills, on_cells, plane, report, save_
 import distpu
 from distpu._numerics import method
 from distpu._stages.indexing import index
-from distpu._stages.indexing.precompile import compile_ahead
 from distpu._stages.reading import read
 from distpu._stages.reducing import bins, reduce
 
@@ -159,14 +156,3 @@ def test_the_shortcuts_of_a_large_job_cost_little_and_ignore_batches(monkeypatch
     np.testing.assert_array_equal(
         distpu.grid(table, spacing=0.01, reduce="none", patches_per_task=37)["z"], whole["z"]
     )
-
-
-@pytest.mark.slow
-def test_what_blending_and_reducing_need_is_compiled_ahead(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    compile_ahead()
-    for thread in threading.enumerate():
-        if thread.name == "distpu compiler":
-            thread.join()
-    compiled = {path.name.split(".")[0] for path in tmp_path.rglob("*.nbi")}
-    assert compiled == {"binning", "blending", "curvature", "distance", "reduction", "tree"}
