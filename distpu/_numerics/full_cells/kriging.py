@@ -29,6 +29,9 @@ _JITTER = 1e-9
 # greater if the points lie on a plane, so that a hillside is continued and the wall of a canal is not.
 _LEAST_MARGIN = 0.05
 _MOST_MARGIN = 0.6
+# A patch's points count as the means of at most so many readings, on average. Otherwise no nugget would be
+# large enough to smooth the means of very full cells.
+_MOST_READINGS = 6
 _NOISE_POINTS = 9  # so many of the nearest points give the scatter within the cells
 
 _WITH_A_VARIANCE = 9  # members; the others have too little weight to be worth its cost
@@ -127,6 +130,7 @@ def _load(rectangle: Rectangle, layout: Layout, patch: int, lane: int, system: S
         if i < _NOISE_POINTS:
             scatter += points.noise[point]
             scattered += points.noise[point] > 0
+    readings = min(readings, _MOST_READINGS * count)
     for i in range(count):
         group.weights[i, lane] *= readings / weight
     for i in range(count, SUPPORT):
