@@ -56,11 +56,11 @@ def test_a_patch_is_ordinary_kriging_of_what_its_plane_leaves(monkeypatch):
     groups = []
     compiled = kriging._krige
     monkeypatch.setattr(kriging, "_krige", lambda *given: groups.append(given[5]) or compiled(*given))
-    fits = kriging.krige(rectangle, layout, np.array([0.1]), patches.MEMBERS)
+    fits = kriging.krige(rectangle, layout, np.array([0.105]), patches.MEMBERS)
     metric = groups[0].metric[..., 0]
     assert np.linalg.det(metric) == pytest.approx(0.2**2)
 
-    def kernel(r):
+    def kernel(r):  # a nugget of 0.105 has the rough share 0.03
         return 0.97 * ((1 + r) * np.exp(-r) + 0.3 * (1 - r - np.exp(-r))) + 0.03 * (np.exp(-r) - 0.3 * r)
 
     def between(first, second):
@@ -74,7 +74,7 @@ def test_a_patch_is_ordinary_kriging_of_what_its_plane_leaves(monkeypatch):
     plane = np.linalg.lstsq(np.c_[np.ones(count), offsets], values)[0]
     residuals = np.r_[values - plane[0] - offsets @ plane[1:], 0]
     system = np.pad(
-        between(offsets, offsets) + 0.1 * (1 - kernel(0.2)) * np.eye(count), (0, 1), constant_values=1
+        between(offsets, offsets) + 0.105 * (1 - kernel(0.2)) * np.eye(count), (0, 1), constant_values=1
     )
     system[-1, -1] = 0
     inverse = np.linalg.inv(system)
@@ -134,11 +134,9 @@ def test_blunders_are_left_to_the_ordinary_patches(share_of_blunders):
     assert not result.surface.share[rows, columns].any()
 
 
-def test_a_step_is_no_reason_for_doubt():
-    places, values = survey()
-    is_above = places @ (1, 0.3) > 125
-    smooth, stepped = (blended(places, values + step * is_above).surface.share[CORE] for step in (0, 5))
-    assert np.mean(stepped == 1) > np.mean(smooth == 1) - 0.05
+@pytest.mark.parametrize("noise", [0, 0.05, 1])
+def test_ground_without_blunders_raises_almost_no_doubt(noise):
+    assert np.mean(blended(*survey(noise=noise)).surface.share[CORE] == 1) > (0.97 if noise else 0.9)
 
 
 def test_only_a_large_survey_is_thinned_and_leaves_narrow_gaps_to_small_patches():

@@ -135,7 +135,7 @@ def test_a_model_that_the_user_gives_is_used_everywhere(options):
 
 def save_tile(folder, column, row, lift=0.0):
     generator = np.random.default_rng([column, row])
-    x, y = (generator.uniform(0, 100, (26_000, 2)) + (100 * column, 100 * row)).T
+    x, y = 100 * generator.uniform((column, row), (column + 1, row + 1), (26_000, 2)).T
     z = ground(x, y) + lift + generator.normal(0, NOISE, len(x))
     z[0] += 5
     points = np.column_stack([WEST + x, SOUTH + y, z])[np.hypot(x % 100 - 80, y % 100 - 50) > 7]

@@ -20,9 +20,10 @@ from distpu._numerics.simd.lanes import WIDTH, Lanes, aligned, if_less, load, sp
 
 SUPPORT = 32  # the most points of a patch. It must be a multiple of 4.
 _SCALE = 0.2  # the kernel's shape parameter, for distances in cells
-# Noisier ground is rougher too. Its rough share is this times the nugget, up to a limit.
-_ROUGH_PER_NUGGET = 0.3
-_MOST_ROUGH = 0.1
+# Noise that averaging has not removed goes with rough ground. So the kernel's rough share is this times what
+# a usual point's nugget has beyond the next number.
+_ROUGH_PER_NUGGET = 0.4
+_SMOOTH_NUGGET = 0.03
 _TENSION = 0.3
 _JITTER = 1e-9
 # A patch stays within the range of its points, widened on each side by a share between these two. It is the
@@ -85,7 +86,8 @@ _CELL_WIDTH = 6
 _NUGGET = 7  # at first as a share of the variogram at one cell, and then in the kernel's own unit
 _SCATTER = 8  # the variance of a reading about the plane of its own cell
 _VALUE, _VARIANCE = 9, 10  # of one member; the variance is for an amplitude of 1
-_SCALAR_ROWS = 11
+_READINGS = 11  # of a usual point
+_SCALAR_ROWS = 12
 
 
 def krige(rectangle: Rectangle, layout: Layout, nuggets: np.ndarray, members: np.ndarray) -> Fits:
@@ -137,6 +139,7 @@ def _load(rectangle: Rectangle, layout: Layout, patch: int, lane: int, system: S
         group.offsets[0, i, lane] = group.offsets[1, i, lane] = 0.0
         system.values[i, lane] = system.present[i, lane] = 0.0
         group.weights[i, lane] = 1.0
+    group.scalars[_READINGS, lane] = readings / count
     group.scalars[_BASE, lane] = base
     group.scalars[_LOW, lane] = low
     group.scalars[_HIGH, lane] = high
@@ -315,7 +318,8 @@ def _krige(
             patch = min(first + lane, len(nuggets) - 1)
             _load(rectangle, layout, patch, lane, system, group)
             scalars[_NUGGET, lane] = nuggets[patch]
-            system.form[0, lane] = min(_ROUGH_PER_NUGGET * nuggets[patch], _MOST_ROUGH)
+            of_a_point = nuggets[patch] / scalars[_READINGS, lane]
+            system.form[0, lane] = _ROUGH_PER_NUGGET * max(of_a_point - _SMOOTH_NUGGET, 0.0)
         _subtract_planes(system, group)
         _solve(system, group)
 

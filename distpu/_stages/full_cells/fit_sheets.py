@@ -229,7 +229,10 @@ def fit_sheets(
         tasks.append(Task(name, (name, cells, block, np.array(places))))
     sorted_tables = runner.map(FULL_CELLS, sort_by_sheet, tasks)
 
-    parts_of_sheets = {places[sheet]: parts for sheet, parts in parts_by_tile(sorted_tables).items()}
+    by_number = parts_by_tile(sorted_tables)
+    # The fullest sheets come first, so that no worker is left alone with one at the end.
+    numbers = sorted(by_number, key=lambda sheet: sum(start - end for _, start, end in by_number[sheet]))
+    parts_of_sheets = {places[sheet]: by_number[sheet] for sheet in numbers}
     tasks = []
     for place, parts in parts_of_sheets.items():
         name = f"sheet-{place[0]}-{place[1]}"

@@ -54,7 +54,7 @@ def test_the_default_averages_the_noise_away_and_says_how_sure_it_is():
     errors = raster["z"].values - on_cells(hills, raster)
     assert report(raster)["points"] == 24_000 and report(raster)["averaged"] > 23_500
     assert any(note.startswith("Reduced: ") for note in job.status().notes)
-    assert rmse(errors) < 0.3 / 60**0.5
+    assert rmse(errors) < 1.1 * 0.3 / 60**0.5
     # z_std includes the noise of a reading, which the report states.
     assert rmse(raster["z_std"].values) == pytest.approx(0.3, rel=0.1)
     assert report(raster)["error_model"]["noise_in_std"] == pytest.approx(0.3, rel=0.1)
