@@ -1,6 +1,7 @@
 """The synthetic surveys that the benchmarks grid."""
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
+Relief = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the height at each x and y
 _WAVES = 40
 _LAS_SCALES = 131  # the byte of a LAS header at which its scales begin. Its offsets and limits follow.
 
@@ -22,15 +24,26 @@ def relief(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return height
 
 
+def relief_of(dem: Path) -> Relief:
+    """A raster's heights, with a cell to each unit. It is mirrored at its edges, and its voids are level."""
+    from scipy.ndimage import map_coordinates, spline_filter
+
+    from distpu._io.rasters.opening import open_raster
+
+    heights = open_raster(dem, None).read().astype(float)
+    spline = spline_filter(np.where(np.isnan(heights), np.nanmedian(heights), heights), mode="mirror")
+    return lambda x, y: map_coordinates(spline, np.broadcast_arrays(y, x), mode="mirror", prefilter=False)
+
+
 def terrain_side(count: int) -> float:
     return 4 * count**0.5
 
 
-def write_terrain(count: int, path: Path) -> Path:
-    """`count` points of `relief`, scattered over a square with 16 square units to a point."""
+def write_terrain(count: int, path: Path, ground: Relief = relief) -> Path:
+    """`count` points of the `ground`, scattered over a square with 16 square units to a point."""
     x, y = np.random.default_rng(1).random((2, count)) * terrain_side(count)
     parts = zip(np.array_split(x, count // 10**5 + 1), np.array_split(y, count // 10**5 + 1), strict=True)
-    table = pa.table({"x": x, "y": y, "z": np.concatenate([relief(*part) for part in parts])})
+    table = pa.table({"x": x, "y": y, "z": np.concatenate([ground(*part) for part in parts])})
     (pyarrow.csv.write_csv if path.suffix == ".csv" else pyarrow.parquet.write_table)(table, path)
     return path
 

@@ -52,4 +52,5 @@ def _children_seconds() -> float:
 def warm_up(folder: Path) -> None:
     """Fill the compile cache, and leave the bytecode that an install has."""
     compileall.compile_dir(Path(distpu.__file__).parent, quiet=2)
-    measure(folder, [sys.executable, "-c", "import distpu, numpy; distpu.grid(numpy.random.rand(99, 3))"])
+    dense_job = "import distpu, numpy; distpu.grid(numpy.random.rand(40_000, 3), spacing=0.02)"
+    measure(folder, [sys.executable, "-c", dense_job])

@@ -16,7 +16,7 @@ import meter
 import numpy as np
 import pandas as pd
 import peers
-from inputs import relief, write_dense, write_terrain
+from inputs import Relief, relief, relief_of, write_dense, write_terrain
 from peers import RBF_STRIDE, Layout
 
 import distpu
@@ -46,7 +46,7 @@ def megabytes(out: Path) -> float:
     return sum(file.stat().st_size for file in [out, *out.rglob("*")] if file.is_file()) / 1e6
 
 
-def error(out: Path, layout: Layout, scale: float) -> float:
+def error(out: Path, layout: Layout, ground: Relief, scale: float) -> float:
     """On the same sample of cells for all, less the rim, where triangles give no value."""
     z = (
         np.load(out)
@@ -55,7 +55,7 @@ def error(out: Path, layout: Layout, scale: float) -> float:
     )
     z = z[::RBF_STRIDE, ::RBF_STRIDE] if z.shape == (layout.rows, layout.columns) else z
     centres = scale * layout.centres(RBF_STRIDE)
-    return float(np.sqrt(np.nanmean((z - relief(centres[..., 0], centres[..., 1]))[1:-1, 1:-1] ** 2)))
+    return float(np.sqrt(np.nanmean((z - ground(centres[..., 0], centres[..., 1]))[1:-1, 1:-1] ** 2)))
 
 
 def time_by_stage(table: Path, layout: Layout) -> str:
@@ -74,17 +74,21 @@ def main() -> None:
         "table", nargs="?", help="a CSV file with plane columns x, y and z (default: synthetic terrain)"
     )
     parser.add_argument("--points", type=int, default=1_000_000, help="of the synthetic terrain")
+    parser.add_argument("--dem", type=Path, help="a raster to scatter the points on, in place of waves")
     parser.add_argument("--dense", action="store_true", help="ten noisy points a cell, as from multibeam")
     parser.add_argument("--spacing", type=float, default=1)
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of the tools to run")
     parser.add_argument("--repeats", type=int, default=1, help="of each tool; the median run is shown")
     options = parser.parse_args()
+    ground = relief_of(options.dem) if options.dem and not options.dense else relief
     with tempfile.TemporaryDirectory() as scratch:
         folder, table = Path(scratch), Path(scratch, "points.parquet")
         if options.table:
             pd.read_csv(options.table)[["x", "y", "z"]].to_parquet(table)
+        elif options.dense:
+            write_dense(options.points, table)
         else:
-            (write_dense if options.dense else write_terrain)(options.points, table)
+            write_terrain(options.points, table, ground)
         points = pd.read_parquet(table)
         points.to_numpy(float).tofile(table.with_suffix(".bin"))
         layout = Layout.around(points.to_numpy(), options.spacing)
@@ -104,7 +108,7 @@ def main() -> None:
             cost = costs[len(costs) // 2]
             ours, rmse = (
                 ours or cost,
-                np.nan if options.table else error(out, layout, 4 if options.dense else 1),
+                np.nan if options.table else error(out, layout, ground, 4 if options.dense else 1),
             )
             print(
                 f"{name:18}{cost}{cost.wall / ours.wall:10.2f}{rmse:8.3f}{megabytes(out):7.0f}",

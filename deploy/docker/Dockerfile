@@ -15,8 +15,9 @@ COPY deploy/tls.yaml /etc/dask/tls.yaml
 
 # Any user may write to this home. One who does not own the image's compiled numerics compiles them there.
 ENV HOME=/tmp NUMBA_CACHE_DIR=/var/cache/numba
-RUN install -d -o 1000 -g 1000 /var/cache/numba
-USER 1000:1000
+ARG USER_ID=1000
+RUN install -d -o "$USER_ID" /var/cache/numba
+USER $USER_ID:1000
 
 # One job with full cells and gaps compiles all that gridding needs, for the processor that builds the image.
 RUN python -c "import distpu, numpy; distpu.grid(numpy.random.default_rng(0).random((300_000, 3)), spacing=0.004)"

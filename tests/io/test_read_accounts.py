@@ -96,3 +96,14 @@ def test_a_workbook_is_refused_beyond_each_limit(tmp_path, monkeypatch, limit):
         archive.writestr("xl/sharedStrings2.xml", "<sst></sst>")
     with pytest.raises(distpu.InputError, match="the limit for its format is 4"):
         open_points(path)
+
+
+def test_a_field_of_a_newer_laz_is_decompressed_if_an_option_names_it(tmp_path):
+    laspy = pytest.importorskip("laspy")
+    cloud = laspy.LasData(laspy.LasHeader(version="1.4", point_format=6))
+    cloud.x, cloud.y, cloud.z = np.random.default_rng(0).uniform(1, 99, (3, 50))
+    cloud.classification = np.full(50, 2)
+    cloud.intensity = np.arange(100, 150)
+    cloud.withheld = np.arange(50) == 49
+    cloud.write(tmp_path / "cloud.laz")
+    assert tuple(distpu.info(tmp_path / "cloud.laz", z="intensity")["z_range"]) == (100, 148)

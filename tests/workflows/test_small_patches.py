@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from surveys import SOUTH, UTM, WEST, report
-from tiled_surveys import always_update_in_parts, assert_same_raster, noted, save_points, treat_as_large
+from tiled_surveys import (
+    always_update_in_parts,
+    assert_same_cells,
+    assert_same_raster,
+    noted,
+    save_points,
+    treat_as_large,
+)
 
 import distpu
 from distpu._stages.full_cells import fit_sheets
@@ -111,6 +118,28 @@ def test_degrees_give_what_metres_do(stand_ins, longitude):
     assert 0.1 < raster.distance.median() < 0.4
 
 
+@pytest.mark.parametrize("name", [None, "lazy", "dem.zarr", "dem.tif", "dem.vrt"])
+def test_a_window_of_full_cells_needs_no_ordinary_patch(stand_ins, tmp_path, name):
+    points = scan(90_000, side=200)
+    whole = distpu.grid(points, spacing=1, dtype="float64")
+    out = tmp_path / name if name and name != "lazy" else None
+    window = distpu.grid(
+        points, out, bounds=(110, 110, 115, 115), calibration=whole, dtype="float64", compute=name != "lazy"
+    )
+    assert_same_cells(window.load(), whole)
+    assert name == "lazy" or report(window)["patches"] == 0
+
+
+def test_a_dense_source_is_joined_to_a_sparse_one(either_size):
+    x, y = np.random.default_rng(4).uniform(-100, 160, (2, 1500))
+    older = distpu.Source(np.column_stack([x, y, ground(x, y) + 1]), offset="auto")
+    raster, said = noted([distpu.Source(scan(), priority=1), older], spacing=1)
+    assert "Full cells" in said
+    errors = abs(errors_of(raster))
+    assert errors.where(raster.source == 1).median() < NOISE / 2
+    assert errors.where(raster.source == 2).median() < 2 * NOISE
+
+
 def test_uncertain_points_weigh_less(stand_ins):
     table = pd.DataFrame(scan(), columns=list("xyz")).assign(sigma=NOISE)
     table.loc[::3, "sigma"] = 1.0
@@ -118,6 +147,13 @@ def test_uncertain_points_weigh_less(stand_ins):
     raster, said = noted(table, spacing=1, uncertainty="sigma")
     assert "Full cells" in said
     assert abs(errors_of(raster)).median() < NOISE
+
+
+def test_exact_points_that_contradict_each_other_spoil_nothing(either_size):
+    table = pd.DataFrame(scan(), columns=list("xyz")).assign(sigma=NOISE)
+    exact = table[::300].assign(sigma=0.0)
+    table = pd.concat([table, exact, exact.assign(z=exact.z + NOISE)])
+    assert abs(errors_of(distpu.grid(table, spacing=1, uncertainty="sigma"))).max(skipna=False) < 0.5
 
 
 def test_a_background_takes_over_beyond_full_cells(stand_ins):

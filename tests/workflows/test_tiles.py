@@ -59,6 +59,7 @@ def test_parts_give_the_whole_jobs_raster(tiles, whole, tmp_path, monkeypatch, n
 def test_a_dense_survey_is_reduced_once_in_parcels(tmp_path, monkeypatch, is_lazy):
     dense = save_tiles(tmp_path / "tiles", columns=5, rows=4, count=3000)
     options = {"spacing": 4, "crs": UTM, "dtype": "float64", "bounds": (WEST, SOUTH, WEST + 500, SOUTH + 400)}
+    options["kernel"] = "terrain"  # so that it has no small patches, whose parcels are larger
     whole = distpu.grid(dense, **options)
     assert report(whole)["averaged"] > 20_000
     treat_as_large(monkeypatch, 5000)

@@ -73,7 +73,7 @@ class _Group(NamedTuple):
     """Eight patches. Each array ends in an axis of lanes. Lengths are in heights of a cell."""
 
     offsets: np.ndarray  # (axis, point): east and south of the middle cell's centre
-    weights: np.ndarray  # (point,): in readings of the patch's usual weight
+    weights: np.ndarray  # (point,): in readings of the patch's mean variance
     metric: np.ndarray  # (axis, axis)
     solved: np.ndarray  # (point,): room for L⁻¹ k
     scalars: np.ndarray  # one number for each of the rows that are named below
@@ -116,7 +116,7 @@ def _load(rectangle: Rectangle, layout: Layout, patch: int, lane: int, system: S
     count = layout.counts[patch]
     cell_width = rectangle.widths[layout.centres[patch, 0]]
     base = points.values[layout.points[patch, 0]]
-    low = high = weight = readings = scatter = scattered = 0.0
+    low = high = variance = readings = scatter = scattered = 0.0
     for i in range(count):
         point = np.uint64(layout.points[patch, i])
         group.offsets[0, i, lane] = (layout.cells[patch, i, 1] + points.offsets[point, 0]) * cell_width
@@ -127,19 +127,19 @@ def _load(rectangle: Rectangle, layout: Layout, patch: int, lane: int, system: S
         group.weights[i, lane] = points.weights[point]
         low = min(low, value)
         high = max(high, value)
-        weight += points.weights[point]
+        variance += points.readings[point] / points.weights[point]  # of one reading, in the weights' unit
         readings += points.readings[point]
         if i < _NOISE_POINTS:
             scatter += points.noise[point]
             scattered += points.noise[point] > 0
-    readings = min(readings, _MOST_READINGS * count)
+    counted = min(readings, _MOST_READINGS * count)
     for i in range(count):
-        group.weights[i, lane] *= readings / weight
+        group.weights[i, lane] *= variance / count * (counted / readings)
     for i in range(count, SUPPORT):
         group.offsets[0, i, lane] = group.offsets[1, i, lane] = 0.0
         system.values[i, lane] = system.present[i, lane] = 0.0
         group.weights[i, lane] = 1.0
-    group.scalars[_READINGS, lane] = readings / count
+    group.scalars[_READINGS, lane] = counted / count
     group.scalars[_BASE, lane] = base
     group.scalars[_LOW, lane] = low
     group.scalars[_HIGH, lane] = high

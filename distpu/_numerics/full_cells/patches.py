@@ -108,6 +108,7 @@ def _choose_nuggets(rectangle: Rectangle, layout: Layout) -> np.ndarray:
     readings = rectangle.points.readings[trials.points[:, :_SCORED_POINTS]]
     squares = np.sum(readings * np.square(errors, dtype=float), axis=1)
     scores = np.log(squares + _TINY).reshape(-1, len(_NUGGETS))
+    scores[~np.isfinite(scores).all(axis=1)] = 0  # a trial that has failed says nothing
 
     totals = np.array([np.bincount(zones[tried], column, zone_count) for column in scores.T])
     weights = np.exp(-_DECISIVENESS * (totals - totals.min(axis=0)))

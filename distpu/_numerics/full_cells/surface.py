@@ -77,6 +77,7 @@ def blend(rectangle: Rectangle, is_usable: np.ndarray, std_has_noise: bool, is_l
     layout = patches.lay_out(rectangle, _allowed_squares(rectangle, is_usable))
     fits = patches.fit(rectangle, layout)
     is_trusted = ~_is_in_doubt(rectangle, layout, doubted_points(rectangle, layout, fits))
+    is_trusted &= np.isfinite(fits.errors.sum(axis=1) + fits.noise)  # exact points may contradict each other
 
     variances = fits.variances + fits.noise[:, None] if std_has_noise else fits.variances
     sums = np.zeros((*rectangle.shape, 3))

@@ -159,3 +159,12 @@ def test_the_shortcuts_of_a_large_job_cost_little_and_ignore_batches(monkeypatch
     np.testing.assert_array_equal(
         distpu.grid(table, spacing=0.01, reduce="none", patches_per_task=37)["z"], whole["z"]
     )
+
+
+def test_single_precision_moves_a_large_jobs_surface_by_far_less_than_its_error(monkeypatch):
+    monkeypatch.setattr(method, "LARGE_JOB", 0)
+    points, query = scatter(3000), lattice(60, 0.05, 0.95)
+    surface = distpu.fit(points, rugged(points), kernel="terrain")
+    single, std = surface.predict(query, return_std=True)
+    double, _, _ = surface._evaluate(query, std=False, gradient=True)  # a gradient needs double precision
+    assert 0 < np.max(abs(single - double) / std) < 0.01
