@@ -17,6 +17,7 @@ import numpy as np
 from distpu._numerics.full_cells.cells import Rectangle
 from distpu._numerics.full_cells.kriging import SUPPORT, Fits, Layout
 from distpu._numerics.full_cells.patches import ZONE, zones_of
+from distpu._numerics.simd.compiler import compiled
 
 _USUAL_SQUARE = ZONE // 2  # the usual error is measured in squares of so many cells
 _USUAL_QUANTILE = 0.6  # of the greatest errors of the patches there
@@ -35,31 +36,19 @@ _STRICTER = 0.4
 def doubted_points(rectangle: Rectangle, layout: Layout, fits: Fits) -> np.ndarray:
     """Give a mask of the rectangle's points that are doubted."""
     points = rectangle.points
-    columns = np.arange(SUPPORT)
-    is_owned = columns < layout.owned[:, None]
-    sizes = np.abs(fits.errors)
-    usual_errors = _usual_errors(rectangle, layout, np.where(is_owned, sizes, 0).max(axis=1))
-
-    # A point that no patch owns is judged by all those that use it. From here on, arrays list such pairs.
     has_owner = np.zeros(len(points.values), bool)
-    has_owner[layout.points[is_owned]] = True
-    is_present = columns < layout.counts[:, None]
-    is_judged = is_owned | (is_present & ~has_owner[layout.points])
-    low, high = _middle_half(fits.residuals, is_present, layout.counts)
-    is_outside = (fits.residuals < low[:, None]) | (fits.residuals > high[:, None])
-    # This only saves time: a smaller error could hardly pass either test.
-    least_gross = _AGREEING_SHARE * _GROSS_WIDTHS * (high - low)
-    is_large = sizes > _STRICTER * np.minimum(least_gross, _UNUSUAL_ERROR * usual_errors)[:, None]
-    patch, column = np.nonzero(is_judged & is_outside & is_large)
+    usual_errors = _usual_errors(rectangle, layout, _greatest_errors(layout, fits.errors, has_owner))
+
+    # From here on, the arrays list pairs of a patch and one of its points.
+    low, high = _middle_halves(fits.residuals, layout.counts)
+    patch, column = np.divmod(_candidates(layout, fits, has_owner, low, high, usual_errors), SUPPORT)
     point = layout.points[patch, column]
-    size = sizes[patch, column]
+    size = np.abs(fits.errors[patch, column])
 
     # A plane that blunders have tilted hides them, and so does a slope. So both forms are tried.
-    values = points.values[layout.points[patch]]
+    rises = (points.values[layout.points[patch]] - points.values[point, None]).astype(np.float32)
     off_the_plane, plane_widths = _outside(fits.residuals[patch, column], low[patch], high[patch])
-    off_the_level, level_widths = _outside(
-        points.values[point], *_middle_half(values, is_present[patch], layout.counts[patch])
-    )
+    off_the_level, level_widths = _outside(np.zeros(len(point)), *_middle_halves(rises, layout.counts[patch]))
     with np.errstate(divide="ignore"):
         unusual = size / (_UNUSUAL_ERROR * usual_errors[patch])
     gross = np.maximum(plane_widths, level_widths) / _GROSS_WIDTHS
@@ -70,7 +59,7 @@ def doubted_points(rectangle: Rectangle, layout: Layout, fits: Fits) -> np.ndarr
     scores[size**2 < _LEAST_DEVIATIONS**2 * points.noise[point] / points.readings[point]] = 0
 
     zones, zone_count = zones_of(rectangle, layout)
-    doubting_owners = np.unique(patch[(scores > 1) & is_owned[patch, column]])
+    doubting_owners = np.unique(patch[(scores > 1) & (column < layout.owned[patch])])
     doubts_in_zone = np.bincount(zones[doubting_owners], minlength=zone_count)
     limits = np.where(doubts_in_zone >= _MANY_DOUBTS, _STRICTER, 1.0)
     is_doubted = np.zeros(len(points.values), bool)
@@ -78,9 +67,42 @@ def doubted_points(rectangle: Rectangle, layout: Layout, fits: Fits) -> np.ndarr
     return is_doubted
 
 
+@compiled
+def _greatest_errors(layout: Layout, errors: np.ndarray, has_owner: np.ndarray) -> np.ndarray:
+    """Give the size of each patch's greatest error at its own points, and mark those in `has_owner`."""
+    greatest = np.zeros(len(errors))
+    for patch in range(len(errors)):
+        for i in range(layout.owned[patch]):
+            greatest[patch] = max(greatest[patch], abs(errors[patch, i]))
+            has_owner[layout.points[patch, i]] = True
+    return greatest
+
+
+@compiled
+def _candidates(
+    layout: Layout, fits: Fits, has_owner: np.ndarray, low: np.ndarray, high: np.ndarray, usual: np.ndarray
+) -> np.ndarray:
+    """List the flat entries of `layout.points` whose errors are large enough to pass either test.
+
+    A patch judges its own points, and those that no patch owns.
+    """
+    found = np.empty(layout.points.size, np.int64)
+    count = 0
+    for patch in range(len(low)):
+        least_gross = _AGREEING_SHARE * _GROSS_WIDTHS * (high[patch] - low[patch])
+        least = _STRICTER * min(least_gross, _UNUSUAL_ERROR * usual[patch])
+        for i in range(layout.counts[patch]):
+            if (
+                abs(fits.errors[patch, i]) > least
+                and not low[patch] <= fits.residuals[patch, i] <= high[patch]
+            ):
+                found[count] = patch * SUPPORT + i
+                count += i < layout.owned[patch] or not has_owner[layout.points[patch, i]]
+    return found[:count]
+
+
 def _usual_errors(rectangle: Rectangle, layout: Layout, greatest_errors: np.ndarray) -> np.ndarray:
-    """Give, for each patch, the quantile of the greatest errors in its square. A patch that owns no point
-    has none."""
+    """Give, for each patch, the quantile of the greatest errors of the owners in its square."""
     squares, count = zones_of(rectangle, layout, _USUAL_SQUARE)
     owners = np.flatnonzero(layout.owned)
     in_order = greatest_errors[owners][np.lexsort((greatest_errors[owners], squares[owners]))]
@@ -89,11 +111,11 @@ def _usual_errors(rectangle: Rectangle, layout: Layout, greatest_errors: np.ndar
     return np.where(counts > 0, np.r_[in_order, np.inf][positions], np.inf)[squares]
 
 
-def _middle_half(
-    values: np.ndarray, is_present: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the lower and the upper quartile of each row's present values."""
-    in_order = np.sort(np.where(is_present, values, np.inf), axis=1)
+def _middle_halves(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the lower and the upper quartile of the first `counts` values in each row."""
+    in_order = values.copy()
+    in_order[np.arange(SUPPORT, dtype=np.int8) >= counts.astype(np.int8)[:, None]] = np.inf
+    in_order.sort(axis=1)
     rows = np.arange(len(values))
     return in_order[rows, counts // 4], in_order[rows, counts - 1 - counts // 4]
 

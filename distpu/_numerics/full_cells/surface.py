@@ -17,7 +17,7 @@ import numpy as np
 from distpu._numerics.full_cells import patches
 from distpu._numerics.full_cells.cells import Rectangle, distances
 from distpu._numerics.full_cells.doubts import doubted_points
-from distpu._numerics.full_cells.kriging import SUPPORT, Layout
+from distpu._numerics.full_cells.kriging import Layout
 from distpu._numerics.full_cells.patches import MEMBER_WEIGHTS, MEMBERS, STRIDE, ZONE
 from distpu._numerics.simd.compiler import compiled
 from distpu._numerics.spatial.binning import BLOCK_SIDE
@@ -77,7 +77,7 @@ def blend(rectangle: Rectangle, is_usable: np.ndarray, std_has_noise: bool, is_l
     layout = patches.lay_out(rectangle, _allowed_squares(rectangle, is_usable))
     fits = patches.fit(rectangle, layout)
     is_trusted = ~_is_in_doubt(rectangle, layout, doubted_points(rectangle, layout, fits))
-    is_trusted &= np.isfinite(fits.errors.sum(axis=1) + fits.noise)  # exact points may contradict each other
+    is_trusted &= np.isfinite(fits.errors[:, 0] + fits.noise)  # exact points may contradict each other
 
     variances = fits.variances + fits.noise[:, None] if std_has_noise else fits.variances
     sums = np.zeros((*rectangle.shape, 3))
@@ -91,12 +91,14 @@ def blend(rectangle: Rectangle, is_usable: np.ndarray, std_has_noise: bool, is_l
 
     is_in_core = ((layout.centres >= MARGIN) & (layout.centres < np.array(rectangle.shape) - MARGIN)).all(1)
     owners = np.flatnonzero(is_trusted & is_in_core & (layout.owned > 0))
-    is_owned = np.arange(SUPPORT) < layout.owned[owners, None]
-    squared_errors = np.sum(fits.errors[owners] ** 2, axis=1, where=is_owned) / layout.owned[owners]
-    readings = np.sum(rectangle.points.readings[layout.points[owners]], axis=1, where=is_owned) / STRIDE**2
+    entries = np.arange(fits.errors.size, dtype=np.int32).reshape(fits.errors.shape)
+    squared_errors = _sums(np.square(fits.errors, dtype=float).ravel(), entries, layout.owned)[owners]
+    readings = _sums(rectangle.points.readings, layout.points, layout.owned)[owners] / STRIDE**2
     is_full = share == 1
     kept = _kept_points(rectangle, is_full & is_large, _depths(is_full))
-    return Blended(surface, rectangle.rows[kept], squared_errors, fits.noise[owners], readings)
+    return Blended(
+        surface, rectangle.rows[kept], squared_errors / layout.owned[owners], fits.noise[owners], readings
+    )
 
 
 def _allowed_squares(rectangle: Rectangle, is_usable: np.ndarray) -> np.ndarray:
@@ -128,9 +130,18 @@ def _is_in_doubt(rectangle: Rectangle, layout: Layout, is_doubted: np.ndarray) -
     offsets = patches.offsets_within(_CLEAR_OF_DOUBT) @ (rectangle.columns, 1)
     is_near = np.zeros(len(rectangle.starts) - 1, bool)
     is_near[(cells[:, None] + offsets).ravel()] = True
-    is_present = np.arange(SUPPORT) < layout.counts[:, None]
-    uses_one = (is_doubted[layout.points] & is_present).any(axis=1)
+    uses_one = _sums(is_doubted.astype(float), layout.points, layout.counts) > 0
     return uses_one | is_near[layout.centres @ (rectangle.columns, 1)]
+
+
+@compiled
+def _sums(of_points: np.ndarray, points: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Add up a quantity over the first `counts` of each patch's `points`."""
+    sums = np.zeros(len(counts))
+    for patch in range(len(counts)):
+        for i in range(counts[patch]):
+            sums[patch] += of_points[np.uint64(points[patch, i])]
+    return sums
 
 
 @compiled
