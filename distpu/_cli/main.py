@@ -28,6 +28,7 @@ from distpu._errors import InputError
 from distpu._wording import counted, figure, figures_of_range, spelling
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_OBJECTS_BEFORE_A_JOB, _OBJECTS_IN_A_JOB = 600_000, 100_000  # new ones, between two searches for garbage
 _OUTPUT: ContextVar[Text] = ContextVar("output")
 
 
@@ -71,7 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _tune_the_process() -> None:
     """What a library must leave alone, but a command may set."""
     # Searching the libraries' objects for garbage, on import and on exit, is much of a small job's time.
-    gc.set_threshold(200_000)
+    # The first search comes only after the imports, and `follow` takes what they have made out of it.
+    gc.set_threshold(_OBJECTS_BEFORE_A_JOB)
     atexit.register(gc.freeze)
     sys.setswitchinterval(0.001)  # so that a task does not wait long for Dask's threads
     with contextlib.suppress(OSError, AttributeError, TypeError):  # only glibc has it

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import io
+import os
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,10 +27,14 @@ class ClusterError(InputError):
 
 
 def _build() -> str:
-    digest, package = hashlib.sha256(), Path(__file__).parents[1]
-    for path in sorted([*package.rglob("*.py"), *package.rglob("*.npz")]):
-        if path.relative_to(package).parts[0] not in ("_cli", "_viz"):  # which no worker runs
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    digest = hashlib.sha256()
+    for folder, subfolders, names in os.walk(Path(__file__).parents[1]):
+        subfolders[:] = sorted(
+            set(subfolders) - {"__pycache__", "_cli", "_viz"}
+        )  # no worker runs the last two
+        for name in sorted(names):
+            if name.endswith((".py", ".npz")):
+                digest.update(Path(folder, name).read_bytes().replace(b"\r\n", b"\n"))
     return f"{__version__}+{digest.hexdigest()[:8]}"
 
 
