@@ -91,6 +91,9 @@ def _exit_without_waiting() -> None:
 
 def follow(job: distpu.Job) -> distpu.Job:
     """Show a job's progress until it ends. Ctrl-C, Ctrl-Break and SIGTERM cancel it."""
+    if gc.get_threshold()[0] == _OBJECTS_BEFORE_A_JOB:
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_IN_A_JOB)
     bar = _OUTPUT.get().watcher()
     stops = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
     before = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}

@@ -270,7 +270,7 @@ def _auto_preset(count: int) -> Method:
     # Half as many patches, of more points each, are as accurate and cost less.
     method = method.with_cover(per_quad=9.0, most_inside=32, least_radius=0.85, usual_radius=1.1)
     method = method.with_support(least_points=44, most_points=48, spread=0.27)
-    return method.with_tuning(std_points=20, may_share=True, search_share=0.7, may_be_single=True)
+    return method.with_tuning(std_points=20, may_share=True, search_share=0.62, may_be_single=True)
 
 
 def _pu_loocv_preset(axes: int) -> Method:
