@@ -169,6 +169,12 @@ def test_a_model_that_the_user_gives_is_used_everywhere(options):
     assert "Full cells" not in noted(scan(32_000, side=60), spacing=1, **options)[1]
 
 
+def test_a_calibration_that_was_made_without_small_patches_gives_none():
+    points = scan(32_000, side=60)
+    surface = distpu.fit(points[::20, :2], points[::20, 2])
+    assert "Full cells" not in noted(points, spacing=1, calibration=surface)[1]
+
+
 def save_tile(folder, column, row, lift=0.0):
     generator = np.random.default_rng([column, row])
     x, y = 100 * generator.uniform((column, row), (column + 1, row + 1), (26_000, 2)).T

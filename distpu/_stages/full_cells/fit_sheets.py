@@ -211,9 +211,10 @@ def fit_sheets(
 
     Gives the survey of the points that the ordinary patches need, with its `sheets`.
     """
-    dense_points = sum(table["points"] for table in dense)
+    is_dense = sum(table["points"] for table in dense) >= _LEAST_DENSE_SHARE * survey.count
+    # A given calibration may lack this entry, as a saved surface's does. Its method suits all the points.
     has_small_patches = runner.calibration.settle(
-        "has_small_patches", lambda: dense_points >= _LEAST_DENSE_SHARE * survey.count
+        "has_small_patches", lambda: is_dense and not runner.calibration.is_given
     )
     is_large = runner.calibration.settle(
         "has_stand_ins", lambda: has_small_patches and survey.whole_count >= STAND_INS_FROM
