@@ -40,7 +40,7 @@ from distpu._stages.reading.survey import BlockSummary, Survey, keep_block
 
 FULL_CELLS = Stage("full cells")
 _LEAST_DENSE_SHARE = 0.25  # of a survey's points must lie in dense blocks. If fewer do, little time is saved.
-STAND_INS_FROM = 250_000  # reduced points. A smaller survey is quick enough with all of them.
+STAND_INS_FROM = 250_000  # reduced points. A smaller survey keeps them all, which fills its gaps better.
 _BEYOND_A_DENSE_BLOCK = 2 * BLOCK_SIDE  # cells: its small patches reach no further
 _MOST_ELONGATION = 2.5  # cells that are longer than this, over their width, get no small patches
 _SIDE = SHEET + 2 * MARGIN
