@@ -28,7 +28,10 @@ from distpu._errors import InputError
 from distpu._wording import counted, figure, figures_of_range, spelling
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_OBJECTS_BEFORE_A_JOB, _OBJECTS_IN_A_JOB = 600_000, 100_000  # new ones, between two searches for garbage
+# Python searches for garbage each time that so many objects have been made. The first number is more than the
+# imports make, and the second applies once a job has begun.
+_OBJECTS_BEFORE_A_JOB = 600_000
+_OBJECTS_IN_A_JOB = 100_000
 _OUTPUT: ContextVar[Text] = ContextVar("output")
 
 
@@ -72,7 +75,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _tune_the_process() -> None:
     """What a library must leave alone, but a command may set."""
     # Searching the libraries' objects for garbage, on import and on exit, is much of a small job's time.
-    # The first search comes only after the imports, and `follow` takes what they have made out of it.
     gc.set_threshold(_OBJECTS_BEFORE_A_JOB)
     atexit.register(gc.freeze)
     sys.setswitchinterval(0.001)  # so that a task does not wait long for Dask's threads
@@ -91,8 +93,8 @@ def _exit_without_waiting() -> None:
 
 def follow(job: distpu.Job) -> distpu.Job:
     """Show a job's progress until it ends. Ctrl-C, Ctrl-Break and SIGTERM cancel it."""
-    if gc.get_threshold()[0] == _OBJECTS_BEFORE_A_JOB:
-        gc.freeze()
+    if gc.get_threshold()[0] == _OBJECTS_BEFORE_A_JOB:  # so the process is the command's own
+        gc.freeze()  # later searches for garbage skip all that the imports have made
         gc.set_threshold(_OBJECTS_IN_A_JOB)
     bar = _OUTPUT.get().watcher()
     stops = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]

@@ -12,7 +12,7 @@ from distpu._geo.spacing import tidy_spacing
 
 Axis = list[float]  # the least and the greatest coordinate, and the step; 0 if there is only one
 _SLACK = 0.06  # of a step: coordinates are often rounded
-_EXACT = 1e-4
+_EXACT = 1e-4  # of a step: a coordinate that is off by less counts as lying exactly on the lattice
 _GLANCE = 2048
 
 

@@ -103,8 +103,7 @@ def _distances(
         if len(arrays["keys"]):
             point_tree = tree.build(arrays["keys"], arrays["points"])
             lower_distances(point_tree, chunk.places, square_radii, greatest_in_square, distance, exact_from)
-    return (
-        distance
-        if known is None
-        else np.where(np.isfinite(known), np.minimum(known, just_over_limit), distance)
-    )
+    if known is not None:
+        is_known = np.isfinite(known)
+        distance[is_known] = np.minimum(known[is_known], just_over_limit)
+    return distance

@@ -86,7 +86,7 @@ def suggest_levelling(
     has_drawings = survey.tin or any(is_drawn(part) for part in survey.parts) or plan.method.tuning.levels
     if options.level or source.is_arrays or source.sources or is_gridded or has_drawings:
         return
-    if plan.sheets:  # the index has only a few of the points, from which no line can be followed
+    if plan.sheets and runner.calibration.says("has_stand_ins"):  # no line can be followed through those
         return
     fullest_tile = index.details[int(np.argmax(index.counts))]
     medians = runner.one(

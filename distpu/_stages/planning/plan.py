@@ -57,10 +57,10 @@ _STD_POINTS_OF_MEANS = 16
 # Every cell within so many typical gaps of a point is filled. That is enough for the corners of a box of
 # evenly scattered points.
 _LEAST_REACH = 7
-# Where a survey has full cells, the kernel's reference length and a wide gap are at least so many cells.
+# Where a survey has stand-ins, the kernel's reference length and a wide gap are at least so many cells.
 _LENGTH_AMONG_STAND_INS = 2.0
 _WIDE_GAP_AMONG_STAND_INS = 4.0
-_WIDE_POINTS_AMONG_STAND_INS = 56  # span a gap as well as more would
+_WIDE_POINTS_AMONG_STAND_INS = 56  # the points of a patch that spans a gap; more gain almost nothing
 _LEAST_OPEN_SHARE = 1e-3  # of the surveyed area, so that the density of the probes is finite
 
 
