@@ -27,7 +27,7 @@ from distpu._cli.terminal import duration, write_line
 from distpu._errors import InputError
 from distpu._wording import counted, figure, figures_of_range, spelling
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 # Python searches for garbage each time that so many objects have been made. The first number is more than the
 # imports make, and the second applies once a job has begun.
 _OBJECTS_BEFORE_A_JOB = 600_000
@@ -83,6 +83,7 @@ def _tune_the_process() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        mallopt(_M_TOP_PAD, 64 << 20)  # a thread's heap heeds only this
 
 
 def _exit_without_waiting() -> None:

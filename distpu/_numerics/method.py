@@ -155,6 +155,9 @@ class Tuning:
     # If not 0, patches share one search with all the others that have the same ancestor quad, so many depths
     # above their own. See `tuning/sharing.py`.
     shared_depths: int = 0
+    # If not 0, and `shared_depths` is, patches start from such a shared search, and go on for so many
+    # evaluations of their own.
+    guided_evaluations: int = 0
     # A patch subtracts half of its best plane if that leaves this share of the variance of its values. With
     # 0, it subtracts no plane and removes no skew. See `tuning/residuals.py`.
     halving_misfit: float = 0.0
@@ -270,7 +273,9 @@ def _auto_preset(count: int) -> Method:
     # Half as many patches, of more points each, are as accurate and cost less.
     method = method.with_cover(per_quad=9.0, most_inside=32, least_radius=0.85, usual_radius=1.1)
     method = method.with_support(least_points=44, most_points=48, spread=0.27)
-    return method.with_tuning(std_points=20, may_share=True, search_share=0.62, may_be_single=True)
+    return method.with_tuning(
+        std_points=20, may_share=True, search_share=0.62, guided_evaluations=16, may_be_single=True
+    )
 
 
 def _pu_loocv_preset(axes: int) -> Method:

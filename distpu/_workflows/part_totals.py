@@ -24,6 +24,7 @@ from distpu._stages.fitting.fit import FittedPatches
 from distpu._stages.notes import note_survey
 from distpu._stages.parts import accounts
 from distpu._stages.planning.plan import Spacing
+from distpu._stages.reading.read import note_classes
 from distpu._stages.reading.survey import survey_of
 from distpu._stages.writing.blocks import Written
 from distpu._stages.writing.patch_table import PatchTables
@@ -56,9 +57,11 @@ def write_with_totals(
     chunks = {place: Record("", summary) for place, summary in (kept.chunks if kept else {}).items()} | new
     summaries = [record.summary for record in chunks.values()]
 
-    survey = survey_of(
-        [part for piece in parts.pieces.values() for part in piece["parts"] or ()], source.crs_pair
-    )
+    tables_read = [
+        (number, part) for number, piece in enumerate(parts.pieces.values()) for part in piece["parts"] or ()
+    ]
+    note_classes(runner.reporter, source, tables_read)
+    survey = survey_of([part for _, part in tables_read], source.crs_pair)
     note_survey(runner.reporter, source, survey)
     _pass_on_warnings(runner, made, may_doubt=request.options.model.calibration is not None)
     statuses = np.sum([[0] * len(STATUSES), *(summary["statuses"] for summary in summaries)], axis=0).tolist()

@@ -167,7 +167,16 @@ def test_lidar_keeps_the_ground_unless_told(tmp_path, monkeypatch, name):
 def test_unclassified_lidar_keeps_all_but_noise(tmp_path):
     path = write_lidar(tmp_path / "a.las", [1, 7])
     assert_reads(path, POINTS[::2])
-    assert "not classified" in open_points(path).warnings[0]
+    assert any("a.las is not classified" in note for note in distpu.info(path)["notes"])
+
+
+def test_a_file_that_is_classified_in_one_piece_is_not_taken_whole_in_another(tmp_path, monkeypatch):
+    monkeypatch.setattr("distpu._io.points.formats.lidar.POINTS_PER_PIECE", 1)
+    path = write_lidar(tmp_path / "a.las", [1, 2])
+    assert distpu.info(path)["points"] == len(POINTS[1::2])
+    monkeypatch.setattr("distpu._io.points.formats.lidar._PROBES", 0)
+    with pytest.raises(InputError, match="unclassified in some parts"):
+        distpu.info(path)
 
 
 def test_files_in_different_crss_need_a_crs_to_go_to(tmp_path):

@@ -57,6 +57,10 @@ from distpu._numerics.tuning.sites import Sites
 
 _LONGER_SEARCH = 6  # multiplies the evaluations of an `imq` patch that takes the second start
 _COLLINEAR_WIDTH = 0.02  # points lie on a line if their spread across it is under this share of that along it
+# A guided search starts this share of the way from the survey's parameters to its guide's, which are noisy.
+# Its first steps are this share of the usual ones.
+_TOWARD_GUIDE = 0.6
+_GUIDED_STEP = 0.6
 _FEWEST_SEARCHED = 24  # points, if the patch has so many
 _FEWEST_FOR_A_PLANE = 8  # points; a plane would fit fewer by chance
 
@@ -81,7 +85,7 @@ class Result(NamedTuple):
 
 
 class Guides(NamedTuple):
-    """Parameters that were found before. A patch that has a guide takes them, and does not search."""
+    """Parameters that were found before. A patch that has a guide starts from them, or just takes them."""
 
     rows: np.ndarray  # for each patch, its row in the next two arrays; -1 if it has no guide
     parameters: np.ndarray  # as in `Result`
@@ -137,10 +141,18 @@ def fit(method: Method, sites: Sites, axes: int, guides: Guides | None = None) -
     _fit(objective, plan, sites, order[~is_guided[order]], state, group, system, search, result)
     if guides is not None:
         guide_rows = guides.rows[is_guided]
-        plan.start[is_guided] = guides.parameters[guide_rows]
-        result.signals[is_guided] = guides.signals[guide_rows]
-        no_search = plan._replace(evaluations=0, signal_steps=0)
-        _fit(objective, no_search, sites, order[is_guided[order]], state, group, system, search, result)
+        if method.tuning.shared_depths:
+            plan.start[is_guided] = guides.parameters[guide_rows]
+            result.signals[is_guided] = guides.signals[guide_rows]
+            plan = plan._replace(evaluations=0, signal_steps=0)
+        else:
+            plan.start[is_guided] += _TOWARD_GUIDE * (guides.parameters[guide_rows] - plan.start[is_guided])
+            plan = plan._replace(
+                evaluations=method.tuning.guided_evaluations,
+                steps=_GUIDED_STEP * plan.steps,
+                second_start=np.empty(0),
+            )
+        _fit(objective, plan, sites, order[is_guided[order]], state, group, system, search, result)
     _complete_patches(method, sites, result.patches)
     return result
 

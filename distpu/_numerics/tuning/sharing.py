@@ -1,12 +1,11 @@
 """One search that is shared by all the patches of a larger quad, which saves time in a large job.
 
-The fit stage calls `find_guides` for a batch if `Tuning.shared_depths` is set. The larger quad is the
-ancestor so many depths above a patch's own. An extra patch is tuned at its centre, and serves only as a
-guide: the real patches take its parameters, and are solved without a search.
+The larger quad is an ancestor of a patch's own. An extra patch is tuned at its centre, and serves only as a
+guide. The real patches start from its parameters, and so need only a short search. Where tuning has little to
+gain, `Tuning.shared_depths` is set, and they take the parameters with no search at all.
 
-On rough ground that costs accuracy, so it is allowed only where tuning has little to gain. A guide is fitted
-to the points around its own centre, so it does not depend on which of its patches are present. That keeps the
-surface the same for any batching and any bounds.
+A guide is fitted to the points around its own centre, so it does not depend on which of its patches are
+present. That keeps the surface the same for any batching and any bounds.
 """
 
 import numpy as np
@@ -37,15 +36,18 @@ def distinct_ancestors(
 
 def find_guides(
     neighbourhood: Neighbourhood, method: Method, cover: Cover, variance: np.ndarray
-) -> fitting.Guides:
-    """Tune one guide for each larger quad that holds patches of the `cover`.
+) -> fitting.Guides | None:
+    """Tune one guide for each larger quad that holds patches of the `cover`, if the method has guides.
 
     A patch that lies outside the data or spans a gap gets no guide, and searches for itself. `variance` has
     an entry for each point of the neighbourhood's cloud.
     """
+    tuning = method.tuning
+    if not (tuning.shared_depths or (tuning.guided_evaluations and tuning.evaluations)):
+        return None
     coords = neighbourhood.coords
     cloud = neighbourhood.cloud
-    depths_up = method.tuning.shared_depths
+    depths_up = tuning.shared_depths or SHARED_DEPTHS
     can_share = cover.inside & (cover.gaps <= method.support.spanning_gap) & (cover.depth > depths_up)
     sharing = np.flatnonzero(can_share)
 

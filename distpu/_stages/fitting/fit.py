@@ -123,7 +123,7 @@ def fit_patches(
         values[needed] = subtract(correction, workspace, coords, cloud.points[needed], values[needed])
     variance = cloud.variance + noise**2
     sites = Sites.of(cover, support, cloud)._replace(values=values, variance=variance)
-    guides = find_guides(neighbourhood, method, cover, variance) if method.tuning.shared_depths else None
+    guides = find_guides(neighbourhood, method, cover, variance)
     result = fitting.fit(method, sites, coords.axes, guides)
 
     screened = [workspace.load_as(Found, ref) for ref in outliers]

@@ -24,6 +24,7 @@ import numpy as np
 
 from distpu._errors import InputError
 from distpu._geo.conversion import Conversion
+from distpu._io.points.classes import remarks_on_classes
 from distpu._io.points.inputs import Input, InputPiece, convert
 from distpu._io.points.joined import after_conversion, before_conversion
 from distpu._io.points.placeholders import count_placeholders, without_placeholders
@@ -98,6 +99,8 @@ def tables_in(
     geographic = origin.conversion.target.is_geographic
     for as_read in origin.piece.read(partition):
         about_reading: BlockSummary = {"lines_read": as_read.lines_read, "unread": list(as_read.unread)}
+        if as_read.classes:
+            about_reading["classes"] = list(as_read.classes)
         if origin.piece.zero_is_default:
             as_read = without_placeholders(as_read, _AT_A_DEFAULT_ZERO)
         elif not origin.is_taken_as_it_is:
@@ -195,6 +198,7 @@ def read(
     if runner.workspace.folder is None:
         _offer_tables_to_map(reporter, parts)
 
+    note_classes(reporter, source, [(part["piece"], part) for part in parts])
     _warn_of_unread_lines(reporter, parts)
     _check_points_ashore(reporter, parts)
     _note_shifts(reporter, source, parts)
@@ -258,6 +262,12 @@ def _offer_tables_to_map(reporter: Reporter, parts: list[BlockSummary]) -> None:
         if isinstance(record, InMemory):
             tables.append((part["count"], weakref.ref(record)))
     reporter.cache[TABLES_IN_MEMORY] = tables
+
+
+def note_classes(reporter: Reporter, source: Input, parts: list[tuple[int, BlockSummary]]) -> None:
+    """Tell of the lidar files that have no ground. Each table comes with the number of its piece."""
+    seen = [(source.pieces[piece].file, part["classes"]) for piece, part in parts if "classes" in part]
+    reporter.tell(*remarks_on_classes(seen))
 
 
 def _warn_of_unread_lines(reporter: Reporter, parts: list[BlockSummary]) -> None:

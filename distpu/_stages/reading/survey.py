@@ -199,6 +199,7 @@ class BlockSummary(TypedDict, total=False):
     warn_of: list[str]
     used: dict[str, int]
     placeholders: int
+    classes: list[int]  # as in `RawTable`
     unread: list[str]  # some of the lines of text that could not be read
     ashore: list[list[float]]  # the first few of the points that were dropped as outside the shore
 

@@ -31,6 +31,7 @@ import pyarrow as pa
 from distpu._errors import InputError, require
 from distpu._geo.bounds import Box
 from distpu._geo.units import ZAxis
+from distpu._io.points.classes import GROUND, NOISE, is_unclassified
 from distpu._io.points.cleaning import make_table
 from distpu._io.points.files import File
 from distpu._io.points.formats.lidar_chunks import Ranges
@@ -42,15 +43,11 @@ from distpu._io.points.table import RawTable
 from distpu._options import ReadOptions
 from distpu._wording import spell
 
-GROUND = 2
-_UNCLASSIFIED = (0, 1, 12)
-_NOISE = (7, 18)
 # A point has one class, so those that are moved to one of these are missing from class 2.
 _ALSO_GROUND = {8: "model key point", 11: "road surface", 20: "ignored ground", 40: "bathymetric bottom"}
 _KEPT_FLAGS = ("synthetic", "key_point", "overlap")
 _CLASSES = 256
-# A file's first few points mostly show that it has ground. If not, more are read at several places.
-_FIRST_PROBE_POINTS = 200
+# If a piece has no classes, so many points are read at so many places of its file, to see if that has any.
 _PROBES, _PROBE_POINTS = 5, 5000
 
 
@@ -61,7 +58,6 @@ class LidarPiece(Piece):
     stop: int
     dimensions: dict[str, str]
     classes: tuple[int, ...] | None
-    seemed_unclassified: bool
     nodata: float | None
     returns: str | None
     classes_are_given: bool
@@ -86,15 +82,13 @@ class LidarPiece(Piece):
             points = reader.read(self.start, self.stop)
             if len(points) < self.stop - self.start:
                 raise EOFError("it holds fewer points than its header states")
-        classification = np.ascontiguousarray(points.classification)
-        if self.seemed_unclassified and GROUND in classification:
-            raise InputError(
-                f"{self.file.label} is unclassified in some parts and has ground points in others. "
-                f"Give {spell('classes', 'ground')}, or {spell('classes', 'all')}."
-            )
+            classification = np.ascontiguousarray(points.classification)
+            seen = set() if self.classes_are_given else _classes_seen(classification, reader)
         is_wanted_class = np.isin(
             np.arange(_CLASSES), range(_CLASSES) if self.classes is None else self.classes
         )
+        if is_unclassified(seen):
+            is_wanted_class = ~np.isin(np.arange(_CLASSES), NOISE)
         rows = np.flatnonzero(is_wanted_class.take(classification))
         skipped = {"other lidar class": len(points) - len(rows)}
         lost_ground = {} if self.classes_are_given else _count_other_ground(classification, is_wanted_class)
@@ -120,7 +114,8 @@ class LidarPiece(Piece):
         assert table.row is not None
         if len(table) < len(rows):
             points = _take(points, np.searchsorted(columns["row"], table.row))
-        yield replace(table, used=_count_used(points), warn_of=table.warn_of.union(lost_ground))
+        warn_of = table.warn_of.union(lost_ground)
+        yield replace(table, used=_count_used(points), warn_of=warn_of, classes=sorted(seen))
 
 
 def _take(points: Any, rows: np.ndarray) -> Any:
@@ -194,7 +189,6 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
                 "and they are not read. If its writer was interrupted, export it again."
             )
         edges = reader.edges(POINTS_PER_PIECE)
-        seen = _probe_classes(reader) if options.classes is None else {GROUND}
     try:
         crs, z_axis = read_crs(header, file.label, options.crs is not None)
     except RuntimeError:
@@ -204,16 +198,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
                 f"The CRS in the header of {file.label} cannot be read; give it with {spell('crs')}."
             )
 
-    seemed_unclassified = bool(seen) and seen <= {*_UNCLASSIFIED, *_NOISE}
-    if seemed_unclassified:
-        classes = tuple(code for code in range(256) if code not in _NOISE)
-        warnings.append(f"{file.label} is not classified, so all but noise is used, trees and buildings too.")
-    elif seen and GROUND not in seen:
-        listed = ", ".join(map(str, sorted(seen)))
-        notes.append(
-            f"A sample of {file.label} has classes {listed} but no ground; {spell('classes')} picks others."
-        )
-    elif options.classes is None:
+    if options.classes is None:
         notes.append(f"Only ground points (class 2) are used; {spell('classes')} changes that.")
 
     names = [
@@ -235,7 +220,6 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
             stop,
             dimensions,
             classes,
-            seemed_unclassified,
             options.nodata,
             options.returns,
             classes_are_given=options.classes is not None,
@@ -268,17 +252,16 @@ def _unstated_points(header: Any, file: File, end: int) -> int:
     return int(following - end) // int(header.point_format.size)
 
 
-def _probe_classes(reader: Ranges) -> set[int]:
-    """The classes at a few places through the file, stopping at the first ground point."""
+def _classes_seen(classification: np.ndarray, reader: Ranges) -> set[int]:
+    """Give the classes of a piece. If it seems unclassified, add those of a sample of its whole file."""
+    if GROUND in classification:
+        return {GROUND}
+    seen = set(np.flatnonzero(np.bincount(classification)).tolist())
     count = reader.header.point_count
-    seen: set[int] = set()
-    starts = np.linspace(0, max(count - _PROBE_POINTS, 0), _PROBES if count else 0).astype(int)
-    probes = [(start, _PROBE_POINTS) for start in np.unique(starts).tolist()]
-    for start, size in [(0, _FIRST_PROBE_POINTS), *probes] if count else []:
-        points = reader.read(start, start + size)
-        seen.update(np.unique(np.asarray(points.classification)).tolist())
-        if GROUND in seen:
-            break
+    if is_unclassified(seen) and count > len(classification):
+        for start in np.unique(np.linspace(0, max(count - _PROBE_POINTS, 0), _PROBES).astype(int)).tolist():
+            sample = reader.read(start, start + _PROBE_POINTS)
+            seen.update(np.unique(np.asarray(sample.classification)).tolist())
     return seen
 
 
