@@ -144,6 +144,14 @@ class ReadOptions(Group):
         "the lidar returns to use: first or last. By default all are used",
         check=one_of("first", "last"),
     )
+    product: str = declare(
+        "grid",
+        "WHICH",
+        "what to make of a point cloud. The default, dtm, is the ground. With dsm it is the top of "
+        "everything, and with chm the height of that above the ground",
+        default="dtm",
+        check=one_of("dtm", "dsm", "chm"),
+    )
     layer: Column = declare(
         _READERS, "NAME", "the sheet, layer or zip member to read", python_type="str or int"
     )
@@ -167,6 +175,12 @@ class ReadOptions(Group):
         "a text file's decimal mark: a point or a comma. By default it is detected",
         python_type="{'.', ','}",
         check=requiring(lambda mark: mark in (".", ","), "a decimal mark: '.' or ','"),
+    )
+    by: Column = declare(
+        "sample",
+        "COL",
+        "a column of the table, such as land cover. The errors are also given for each of its values",
+        python_type="str or int",
     )
     # The user cannot give this. The command `sample` sets it, since its table may have places but no heights.
     heights: str = declare(
@@ -451,6 +465,14 @@ class ConstraintOptions(Group):
         "The default is 0",
         default=0,
         **a_length("z", "a finite level, such as 412 or 412m", math.isfinite),
+    )
+    water: Any = declare(
+        "grid",
+        "POLYGONS",
+        "polygons of lakes and rivers, with or without heights. Their surfaces are made level, and the land "
+        "is kept",
+        python_type="str, path-like, shapely geometry or geopandas.GeoDataFrame",
+        stored=_fingerprint,
     )
     breaklines: Any = declare(
         _FITTERS,

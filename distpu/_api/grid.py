@@ -76,6 +76,7 @@ def grid(
     nodata: float | None = None,
     classes: str | Sequence[int] | None = None,
     returns: str | None = None,
+    product: str = "dtm",
     layer: Column = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -90,6 +91,7 @@ def grid(
     z_max: float | str | None = None,
     shore: Any = None,
     shore_z: float | str = 0,
+    water: Any = None,
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
@@ -178,6 +180,7 @@ def submit(
     nodata: float | None = None,
     classes: str | Sequence[int] | None = None,
     returns: str | None = None,
+    product: str = "dtm",
     layer: Column = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -192,6 +195,7 @@ def submit(
     z_max: float | str | None = None,
     shore: Any = None,
     shore_z: float | str = 0,
+    water: Any = None,
     breaklines: Any = None,
     barriers: Any = None,
     background: Any = None,
@@ -380,6 +384,10 @@ def _check_surface_options(surface: Surface, options: Options) -> None:
         raise InputError(f"The surface has {axes} dimension(s), and a raster needs 2. Use predict instead.")
     for name in (*options.model.changed(), *options.read.changed(), *options.constraints.changed()):
         if name != "crs":
+            if name in ("product", "water"):
+                raise InputError(
+                    f"{spell(name)} needs the points, which a surface does not keep. Grid the points."
+                )
             raise InputError(f"{name} cannot change a surface that is already fitted. Pass it to distpu.fit.")
     for name in options.grid.changed():
         if name in ("reduce", "count"):

@@ -29,6 +29,7 @@ _PATHS = (
     "calibration",
     "clip",
     "shore",
+    "water",
     "breaklines",
     "barriers",
     "background",

@@ -96,10 +96,10 @@ def with_constraints(source: Input, options: Options) -> OpenedSurvey:
             other_inputs += filter(None, [background.raster.path, *background.raster.referred])
             _remark_on(remarks, name, background.conversion, source, background.shift_near_the_middle())
             continue
-        if options.model.method != "auto":
+        if options.model.method != "auto" and name != "water":
             raise InputError(f"{spell(name)} does not apply to the method {options.model.method}. Use auto.")
         opened[name], conversion, shifts = open_shape(name, value, source.frame)
-        if name == "breaklines":
+        if name == "breaklines" or (name == "water" and opened[name].geometry().has_z):
             _remark_on(remarks, name, conversion, source, shifts)
     if source.breaklines and given.breaklines is None and options.model.method == "auto":
         opened["breaklines"] = _own_breaklines(remarks, source)

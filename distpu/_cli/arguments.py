@@ -100,10 +100,11 @@ _COMMANDS = {
         examples=(
             "distpu sample dem.tif checks.csv -o sampled.csv",
             "distpu sample surface.distpu gps.csv -o sampled.csv --crs EPSG:4326",
+            "distpu sample dtm.vrt checks.csv -o sampled.csv --by cover",
         ),
         source={"metavar": "SURFACE", "help": "a saved surface, or a raster"},
         out="the CSV file to write",
-        common=("crs", "x", "y", "overwrite"),
+        common=("crs", "x", "y", "by", "overwrite"),
     ),
     "validate": _Command(
         "measure the error on held-out points",

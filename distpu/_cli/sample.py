@@ -23,6 +23,7 @@ from distpu._io.outputs.listings import as_text
 from distpu._io.points.declared import declared_frames
 from distpu._io.points.inputs import Input, convert, into_frame
 from distpu._io.points.opening import open_points
+from distpu._io.points.parsing.columns import Column, find_column
 from distpu._io.points.parsing.numbers import is_number
 from distpu._io.points.table import PointTable
 from distpu._io.rasters.opening import open_raster
@@ -124,27 +125,53 @@ def _write_copy(places: Input, sampled: _Sampled, out: str) -> tuple[str, int]:
     return f"Wrote {out}: {counted(count, 'row')}, with {added[0]} and {added[1]}{meaning}.", missing
 
 
-def _compare(checks: Input, sampled: _Sampled) -> list[str]:
+def _groups_of_rows(table: Input, number: int, by: str | int) -> dict[int, str]:
+    """Give each row of one piece its text in the column `by`."""
+    groups = {}
+    for names, columns, rows in table.pieces[number].piece.all_columns():
+        described = [Column(name, is_numeric=True) for name in names]
+        fields = columns[find_column(described, by, "by", table.opened.paths[0])]
+        texts = ("" if field is None or field != field else str(field).strip() for field in fields)
+        groups.update(zip(rows.tolist(), texts, strict=True))
+    return groups
+
+
+def _statement(errors: np.ndarray) -> str:
+    """Describe some differences. The percentile is of their sizes, and is interpolated between two ranks."""
+    sizes = {
+        "bias": errors.mean(),
+        "RMSE": np.sqrt(np.mean(errors**2)),
+        "MAE": np.abs(errors).mean(),
+        "95th percentile": np.percentile(np.abs(errors), 95),
+        "largest": np.abs(errors).max(),
+    }
+    listed = ", ".join(f"{name} {figure(size, 4)}" for name, size in sizes.items())
+    return f"at {counted(len(errors), 'point')}: {listed}."
+
+
+def _compare(checks: Input, sampled: _Sampled, by: str | int | None) -> list[str]:
     """What there is to say of the table's own heights."""
     told, differences, shifts = list(checks.notes), [np.empty(0)], []
+    labels: list[str] = []
     for number in range(len(checks.pieces)):
+        groups = {} if by is None else _groups_of_rows(checks, number, by)
         for table, shift in _tables(checks, number):
+            assert table.row is not None
             differences.append(sampled.at(table.points)[0] - table.values)
+            labels += [groups.get(row, "") for row in table.row.tolist()]
             shifts += shift
             told += [f"Not compared: {count:,} ({reason})." for reason, count in table.skipped.items()]
     if shifts:
         told.append(checks.pieces[0].conversion.describe_shift("z", shifts))
     errors = np.concatenate(differences)
-    errors = errors[np.isfinite(errors)]
-    if len(errors):
-        sizes = {
-            "bias": errors.mean(),
-            "RMSE": np.sqrt(np.mean(errors**2)),
-            "MAE": np.abs(errors).mean(),
-            "largest": np.abs(errors).max(),
-        }
-        listed = ", ".join(f"{name} {figure(size, 4)}" for name, size in sizes.items())
-        told.append(f"Surface less table, at {counted(len(errors), 'point')}: {listed}.")
+    has_value = np.isfinite(errors)
+    if has_value.any():
+        told.append(f"Surface less table, {_statement(errors[has_value])}")
+    if by is not None:
+        names, group_of_point = np.unique(labels, return_inverse=True)
+        for group, name in enumerate(names.tolist()):
+            own = errors[has_value & (group_of_point == group)]
+            told.append(f"  {name!r}, {_statement(own) if len(own) else 'at no point that has a value.'}")
     return told
 
 
@@ -159,7 +186,11 @@ def sample(source: str, table: str, out: str, **given: Any) -> list[str]:
     places = _open_table(table, options.read, sampled.frame, with_heights=False)
     if len(checks.opened.files) > 1:
         raise InputError(f"{table} names {len(checks.opened.files)} files. Sample one table at a time.")
-    compared = _compare(checks, sampled) if "z" in checks.opened.columns else []
+    if options.read.by is not None and "z" not in checks.opened.columns:
+        raise InputError(
+            f"{spell('by')} groups the errors, but {table} has no heights. Name them with {spell('z')}."
+        )
+    compared = _compare(checks, sampled, options.read.by) if "z" in checks.opened.columns else []
     written, missing = _write_copy(places, sampled, out)
     for text in checks.warnings:
         warn(text)

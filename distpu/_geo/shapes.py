@@ -113,6 +113,11 @@ def covers(polygon: Any, x: np.ndarray, y: np.ndarray, geographic: bool) -> np.n
     return inside
 
 
+def holds(polygon: Any, places: np.ndarray) -> np.ndarray:
+    """Do as `covers` on a plane, for places whose last axis has x and y."""
+    return covers(polygon, places[..., 0], places[..., 1], geographic=False)
+
+
 def sketch(vertices: np.ndarray, lines: np.ndarray) -> list[list[list[float]]]:
     """The lines with few enough vertices for a picture."""
     parts = np.split(vertices[:, :2], np.flatnonzero(np.diff(lines)) + 1)

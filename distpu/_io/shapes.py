@@ -2,7 +2,7 @@
 
 | given as | used | left out, with a warning |
 |---|---|---|
-| clip, shore | polygons | lines |
+| clip, shore, water | polygons | lines |
 | breaklines, barriers | lines, and the outlines of polygons | points |
 
 A file must have one layer of that kind. Curves are stroked. Breaklines need heights, and a file whose z is 0
@@ -78,6 +78,8 @@ class OpenedShape(NamedTuple):
 def open_shape(option: str, source: Any, frame: Frame) -> OpenedShape:
     """The shore, the breaklines, the barriers or a source's polygon, in the job's frame."""
     geometries, declared, label = _read(option, source, frame.crs)
+    if option == "water":
+        return _open_water(geometries, declared, label, frame, isinstance(source, str | os.PathLike))
     own = Frame(declared, ZAxis.of_crs(declared) if option == "breaklines" else ZAxis())
     conversion = conversion_between(own, frame, label)
     import shapely
@@ -108,6 +110,37 @@ def open_shape(option: str, source: Any, frame: Frame) -> OpenedShape:
     return OpenedShape(
         Shape(option, shapely.to_wkb(converted)), conversion, conversion.shift_range(before, after)
     )
+
+
+def _open_water(
+    geometries: np.ndarray, declared: CRS | None, label: str, frame: Frame, is_file: bool
+) -> OpenedShape:
+    """Give a collection of valid polygons, of which some may have heights.
+
+    In a file, a polygon whose z is 0 throughout has none. The sea still gets its level from the points.
+    """
+    import shapely
+
+    polygons = _polygons(geometries, label, may_be_flat=True)
+    vertices, owners = shapely.get_coordinates(polygons, include_z=True, return_index=True)
+    heights = vertices[:, 2]
+    has_heights = np.bincount(owners, ~np.isfinite(heights), len(polygons)) == 0
+    if is_file:
+        has_heights &= np.bincount(owners, heights != 0, len(polygons)) > 0
+    polygons[~has_heights] = shapely.force_2d(polygons[~has_heights])
+    is_valid = shapely.is_valid(polygons)
+    polygons[~is_valid] = shapely.make_valid(polygons[~is_valid])
+    polygons = _polygons(polygons, label)
+
+    own = Frame(declared, ZAxis.of_crs(declared) if has_heights.any() else ZAxis())
+    conversion = conversion_between(own, frame, label)
+    converted = np.array([_converted(polygon, conversion, label) for polygon in polygons], object)
+    before, after = (
+        shapely.get_coordinates(each[shapely.has_z(each)], include_z=True)[:, 2]
+        for each in (polygons, converted)
+    )
+    shape = Shape("water", shapely.to_wkb(shapely.geometrycollections(converted)))
+    return OpenedShape(shape, conversion, conversion.shift_range(before, after))
 
 
 def _without_default_zeros(lines: np.ndarray, label: str, is_drawing: bool) -> np.ndarray:

@@ -19,6 +19,7 @@ from distpu._viz.panels import (
     Picture,
     colour_bar,
     draw_shapes,
+    draw_water,
     empty_key,
     hatch_empty_cells,
     label_axes,
@@ -84,13 +85,19 @@ def draw_raster(layers: Mapping[str, Raster], title: str, attrs: Mapping[str, An
     for axes in panels:
         hatch_empty_cells(axes)
         draw_shapes(axes, sketch)
+        draw_water(axes, json.loads(attrs.get("distpu_water", "[]")))
     return figure
 
 
 def draw_preview(
-    grid: Grid, heights: np.ndarray, z_range: tuple[float, float], z_axis: ZAxis, sketch: Sequence[Any]
+    grid: Grid,
+    heights: np.ndarray,
+    z_range: tuple[float, float],
+    z_axis: ZAxis,
+    sketch: Sequence[Any],
+    shorelines: Sequence[Any],
 ) -> Picture:
-    """Draw the relief alone, with the outlines of any shapes. The heights are thinned already."""
+    """Draw the relief alone, with the outlines of any shapes and water. The heights are thinned already."""
     figure, (axes,) = new_figure(1, tallness(grid), "")
     limits = value_range(np.array(z_range))
     palette = palette_for(z_axis, limits)
@@ -100,6 +107,7 @@ def draw_preview(
     hatch_empty_cells(axes)
     _add_empty_key(axes, heights)
     draw_shapes(axes, sketch)
+    draw_water(axes, shorelines)
     return figure
 
 

@@ -122,6 +122,11 @@ def shortened(text: str, letters: int) -> str:
     return f"{text[: half - 1]}…{text[-half:]}"
 
 
+def draw_water(axes: Axes, shorelines: Sequence[Any]) -> None:
+    if shorelines:
+        axes.add_collection(LineCollection(shorelines, colors="#0b6fd6", linewidths=0.9), autolim=False)
+
+
 def draw_shapes(axes: Axes, sketch: Sequence[Any]) -> None:
     if sketch:
         axes.add_collection(LineCollection(sketch, colors="#b3261e", linewidths=0.8), autolim=False)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from distpu._geo.crs import same_crs
 from distpu._geo.grid import Grid
 from distpu._io.points.inputs import Input
+from distpu._io.store.calibration import Calibration
 from distpu._runtime.runner import Runner
 from distpu._stages.constraints.shapes import add_shapes
 from distpu._stages.fitting.select import batch_size
@@ -21,6 +22,7 @@ from distpu._stages.planning import budget
 from distpu._stages.planning.cover import cover
 from distpu._stages.planning.settings import method_for
 from distpu._stages.planning.target import GridRequest, chunk_size
+from distpu._stages.products.request import with_products
 from distpu._stages.reducing.bins import DENSE_FROM
 from distpu._stages.reducing.reduce import mode_of, track_cell_size
 from distpu._workflows.prepare import Prepared, prepare, scratch_runner
@@ -38,6 +40,7 @@ _EXTRA_PATCHES = 1.1  # the patches over those that evenly spread points would g
 def estimate_points(source: Input, runner: Runner, request: Request) -> xr.Dataset:
     """Estimate the job of gridding these points. They are read, but stored only if that is needed."""
     options = request.options
+    source = with_products(source, options, Calibration())
     wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid)
     # A default spacing follows the gaps between the points, and measuring those needs an index of them.
     keeps_own_grid = source.raster_grid and same_crs(*request.crs_pair)

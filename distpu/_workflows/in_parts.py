@@ -9,9 +9,11 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from distpu._geo.tiling import Place
 from distpu._io.outputs.chunks import Chunks
@@ -20,11 +22,13 @@ from distpu._io.store.workspace import Record, Ref, Workspace
 from distpu._runtime.graph import Round
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.blending.context import chunk_record, create_result_store
+from distpu._stages.blending.context import ChunkSummary, chunk_record, create_result_store
 from distpu._stages.blending.map_sources import announce
 from distpu._stages.notes import note_grid, note_method
+from distpu._stages.parts.accounts import of_an_empty_chunk
 from distpu._stages.parts.catalogue import without_records
 from distpu._stages.parts.regions import forget_tables, read_tile
+from distpu._stages.products.bodies import Body
 from distpu._stages.reading.read import READ
 from distpu._stages.reading.survey import PieceSummary
 from distpu._stages.writing.blocks import Blocks, Result, Written, finish_blocks, plan_blocks, zarr_chunk_side
@@ -33,6 +37,7 @@ from distpu._workflows.part import PartSummary, make_part
 from distpu._workflows.part_graph import FEW_PARTS, LEAST_BUNDLES, rounds_of, with_parcels
 from distpu._workflows.part_totals import write_with_totals
 from distpu._workflows.request import Request
+from distpu._workflows.water import finish_chunks, overlay_near
 from distpu._workflows.whole_job import Parts
 
 if TYPE_CHECKING:
@@ -41,7 +46,7 @@ if TYPE_CHECKING:
 
 def make_in_parts(runner: Runner, request: Request, source: Input, parts: Parts) -> xr.Dataset | None:
     """Make the parts, and write the raster. Gives it instead if the request has no output."""
-    parts = with_parcels(parts)
+    parts = with_parcels(replace(parts, job=replace(parts.job, is_lazy=not request.options.run.compute)))
     job = parts.job
     context = job.context
     request.check_tiles(context.target.grid)
@@ -57,7 +62,9 @@ def make_in_parts(runner: Runner, request: Request, source: Input, parts: Parts)
     makers = {
         place: task.name for group, task in zip(parts.groups, making.tasks, strict=True) for place in group
     }
-    blocks = _plan_blocks(runner, request, parts, makers)
+    # The level of a body of water is known only when all the pieces are read. The blocks must wait for that.
+    refs: dict[Place, Ref] = {place: runner.workspace.prefix + chunk_record(*place) for place in makers}
+    blocks = None if context.has_overlay else _plan_blocks(runner, request, parts, refs, makers)
     if len(parts.groups) <= FEW_PARTS:
         read, made = _run_part_by_part(runner, parts, reading, making)
         written = finish_blocks(runner, blocks) if blocks else None
@@ -65,14 +72,47 @@ def make_in_parts(runner: Runner, request: Request, source: Input, parts: Parts)
         if parts.kept is None and runner.workspace.folder:
             announce(runner, context, {"points": [], "chunks": places})
         read, made, written = _run_as_one_graph(runner, rounds, blocks)
+    by_number = {task.arguments[0].number: record for task, record in zip(reading.tasks, read, strict=True)}
+    chunks = {
+        (row, column): Record(ref, summary)
+        for part in made
+        for (row, column), ref, summary in part.summary["chunks"]
+    }
+    bodies: Sequence[Body] = []
+    if context.has_overlay:
+        chunks, bodies = _with_overlay(runner, parts, chunks, by_number)
+        refs = {place: chunk.ref for place, chunk in chunks.items()}
+        blocks = _plan_blocks(runner, request, parts, refs, makers={})
+        written = finish_blocks(runner, blocks) if blocks else None
     request.check_inputs()
 
     pieces = dict(parts.pieces)
     keys = list(pieces)
-    for task, record in zip(reading.tasks, read, strict=True):
-        key = keys[task.arguments[0].number]
-        pieces[key] = pieces[key] | {"parts": [without_records(part) for part in record.summary["parts"]]}
-    return write_with_totals(runner, request, source, replace(parts, pieces=pieces), made, written)
+    for number, record in by_number.items():
+        tables = [without_records(part) for part in record.summary["parts"]]
+        pieces[keys[number]] = pieces[keys[number]] | {"parts": tables}
+    parts = replace(parts, pieces=pieces)
+    return write_with_totals(runner, request, source, parts, made, chunks, bodies, written)
+
+
+def _with_overlay(
+    runner: Runner,
+    parts: Parts,
+    chunks: Mapping[Place, Record[ChunkSummary]],
+    read: Mapping[int, Record[PieceSummary]],
+) -> tuple[dict[Place, Record[ChunkSummary]], list[Body]]:
+    """Lay the water and the tops over the new chunks. Also give all the raster's bodies of water."""
+    job, layout = parts.job, parts.job.layout
+    wanted = layout.rectangles_of(list(chunks)) if parts.kept else np.array([layout.grid.bounds])
+    overlay = overlay_near(runner, job, wanted, read, "water")
+    bodies = {body["digest"]: body for body in [*(parts.kept.bodies if parts.kept else ()), *overlay.bodies]}
+    if parts.kept is None:  # the middle of a lake may be far from all the points
+        unmade = overlay.chunks_under(overlay.bodies, layout.grid, layout.tiling) - chunks.keys()
+        chunks = {
+            **chunks,
+            **{place: Record("", of_an_empty_chunk(layout, place)) for place in sorted(unmade)},
+        }
+    return finish_chunks(runner, job, overlay, chunks), list(bodies.values())
 
 
 def _chunks_of_a_part(record: Record[PartSummary], first: Place) -> dict[Place, Ref]:
@@ -92,7 +132,7 @@ def _lazily(runner: Runner, request: Request, parts: Parts, rounds: list[Round])
 
 
 def _plan_blocks(
-    runner: Runner, request: Request, parts: Parts, makers: Mapping[Place, str]
+    runner: Runner, request: Request, parts: Parts, refs: Mapping[Place, Ref], makers: Mapping[Place, str]
 ) -> Blocks | None:
     """Make the tasks that write the file, if it is one that is written in blocks."""
     destination = request.output.destination
@@ -100,7 +140,6 @@ def _plan_blocks(
         return None
     context = parts.job.context
     tiling = parts.job.layout.tiling
-    refs = {place: runner.workspace.prefix + chunk_record(*place) for place in makers}
     chunks = Chunks(tiling.height, refs, context.bands, tiling.top, tiling.left)
     result = Result(context.target.grid, chunks, under=parts.kept.raster if parts.kept else None)
     if destination.format == "zarr":

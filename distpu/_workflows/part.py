@@ -25,8 +25,7 @@ from distpu._runtime.memory import release_free_memory
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._stages.blending.blend import PointTiles, blend, plan_blend
-from distpu._stages.blending.chunk import ChunkSummary
-from distpu._stages.blending.context import chunk_record
+from distpu._stages.blending.context import ChunkSummary, chunk_record
 from distpu._stages.fitting.fit import BatchSummary, fit_round
 from distpu._stages.fitting.select import select
 from distpu._stages.full_cells.fit_sheets import without_sheets
@@ -38,6 +37,7 @@ from distpu._stages.reading.survey import PieceSummary, Survey, survey_of
 from distpu._stages.reducing.reduce import Reduction, list_cells, reduce
 from distpu._stages.writing.report import WRITE
 from distpu._workflows.planning import plan_patches
+from distpu._workflows.water import finish_chunks, has_water_returns, overlay_near
 from distpu._workflows.whole_job import WholeJob
 
 FEWEST_POINTS = 8  # a region with fewer is widened before any patch is fitted
@@ -97,11 +97,12 @@ def reduce_parcel(
     records = dict(zip(numbers, read, strict=True))
     parts = tables_in_region(runner, workspace, whole.readings_in(region.box), records, region)
     if not parts:
-        return {"parts": []}, {}
+        return {"parts": [], "is_wet": has_water_returns(read)}, {}
     survey = survey_of(parts, whole.source.crs_pair)
     place = whole.parcels.place(parcel)
     reduction = reduce(runner, survey, whole.options, whole.wanted, whole.layout.grid, whole.bins, place)
-    return whole.parcels.keep(workspace, parcel, reduction.survey, runner.workspace), {}
+    summary = whole.parcels.keep(workspace, parcel, reduction.survey, runner.workspace)
+    return summary | {"is_wet": has_water_returns(read)}, {}
 
 
 def part_task(
@@ -116,8 +117,24 @@ def part_task(
     whole = unwrap(job)
     records = dict(zip(numbers, read, strict=True))
     made = make_part(Runner.inline(whole.calibration), workspace, whole, places, margins, records)
+    if whole.is_lazy and whole.source.products:
+        _finish_alone(whole, made[0], records)
     release_free_memory()
     return made
+
+
+def _finish_alone(job: WholeJob, part: PartSummary, read: Mapping[int, Record[PieceSummary]]) -> None:
+    """Lay the water and the tops over the chunks of a part that is held in memory."""
+    options = job.options
+    if not (has_water_returns(read.values()) or options.constraints.water or options.read.product != "dtm"):
+        return
+    runner = Runner.inline(job.calibration)
+    chunks = {place: Record(ref, summary) for place, ref, summary in part["chunks"]}
+    overlay = overlay_near(
+        runner, job, job.layout.rectangles_of(list(chunks)), {} if job.parcels else read, "own"
+    )
+    finished = finish_chunks(runner, job, overlay, chunks)
+    part["chunks"] = [(place, record.ref, record.summary) for place, record in finished.items()]
 
 
 def make_part(

@@ -17,13 +17,15 @@ from distpu._numerics.rbf.patches import STATUSES
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import BUILD
 from distpu._stages.blending.blend import Blend
-from distpu._stages.blending.chunk import ChunkSummary
+from distpu._stages.blending.context import ChunkSummary
 from distpu._stages.calibrating import NO_LONGER_SUITS
 from distpu._stages.fitting.error_model import error_model_of
 from distpu._stages.fitting.fit import FittedPatches
 from distpu._stages.notes import note_survey
 from distpu._stages.parts import accounts
 from distpu._stages.planning.plan import Spacing
+from distpu._stages.products.bodies import Body
+from distpu._stages.products.reporting import report_bodies
 from distpu._stages.reading.read import note_classes
 from distpu._stages.reading.survey import survey_of
 from distpu._stages.writing.blocks import Written
@@ -32,6 +34,7 @@ from distpu._stages.writing.report import Findings, Report, report_of
 from distpu._stages.writing.write import write
 from distpu._workflows.part import PartSummary
 from distpu._workflows.request import Request
+from distpu._workflows.water import with_shorelines
 from distpu._workflows.whole_job import UPDATABLE, Parts, WholeJob
 
 if TYPE_CHECKING:
@@ -44,16 +47,13 @@ def write_with_totals(
     source: Input,
     parts: Parts,
     made: list[Record[PartSummary]],
+    new: dict[Place, Record[ChunkSummary]],
+    bodies: Sequence[Body],
     written: Written | None,
 ) -> xr.Dataset | None:
     """Add up what the parts have found and what is kept, and write the raster with its ledger."""
     job, kept = parts.job, parts.kept
     layout = job.layout
-    new = {
-        (row, column): Record(ref, summary)
-        for part in made
-        for (row, column), ref, summary in part.summary["chunks"]
-    }
     chunks = {place: Record("", summary) for place, summary in (kept.chunks if kept else {}).items()} | new
     summaries = [record.summary for record in chunks.values()]
 
@@ -68,6 +68,8 @@ def write_with_totals(
     suspects = sum(summary["suspects"] for summary in summaries)
     removed = sum(summary["removed"] for summary in summaries)
     report = report_of(survey, layout.method, statuses, suspects, removed)
+    if listed := report_bodies(runner.reporter, bodies, request.options.constraints.water is not None):
+        report["water_bodies"] = listed
     worst = [np.array(part.summary["worst"]) for part in made]
     tables: PatchTables = [(part.ref, part.summary["patches"]) for part in made]
     if kept:
@@ -86,10 +88,11 @@ def write_with_totals(
     destination = request.output.destination
     if destination and destination.format in UPDATABLE:
         entries = {place: record.summary for place, record in chunks.items()}
-        ledger = Ledger(BUILD, parts.is_tiled, layout.tiling, parts.pieces, entries, found.suspects)
+        ledger = Ledger(BUILD, parts.is_tiled, layout.tiling, parts.pieces, entries, found.suspects, bodies)
         ledger.save(destination.new_ledger)
     reach = max((summary["reach"] for summary in summaries), default=layout.target.near)
     context = replace(job.context, target=layout.target._replace(max_distance=reach))
+    context = with_shorelines(context, bodies)
     return write(runner, request.output, tables, Blend(context, chunks, blocks=written), found)
 
 

@@ -7,6 +7,7 @@ Each patch is fitted once, and the patches are then blended into the raster, one
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -33,6 +34,9 @@ from distpu._stages.parts.accounts import Looks
 from distpu._stages.parts.regions import NotTiledError
 from distpu._stages.planning.plan import Plan
 from distpu._stages.planning.target import GridRequest, Target
+from distpu._stages.products.bodies import Body
+from distpu._stages.products.reporting import report_bodies
+from distpu._stages.products.request import with_products
 from distpu._stages.reading.survey import Survey
 from distpu._stages.reducing.reduce import list_cells, reduce, track_cell_size, with_calibrated_spacing
 from distpu._stages.screening.trace import trace_suspects
@@ -44,6 +48,7 @@ from distpu._workflows.prepare import prepare
 from distpu._workflows.request import Request
 from distpu._workflows.tiled import grid_tiles, tiles_of
 from distpu._workflows.update import check_settings, update_in_parts
+from distpu._workflows.water import overlay_of_whole, with_shorelines
 from distpu._workflows.whole_job import UPDATABLE, layout_of, rectangles_in
 
 if TYPE_CHECKING:
@@ -63,6 +68,7 @@ def grid_points(source: Input, runner: Runner, request: Request) -> xr.Dataset |
     if given:
         request = replace(request, options=with_calibrated_spacing(request.options, given))
     options = request.options
+    source = with_products(source, options, runner.calibration)
     wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid).calibrated(runner.calibration)
     tiles = tiles_of(source, options, wanted)
 
@@ -91,6 +97,8 @@ def _afresh(runner: Runner, request: Request, prefix: str) -> Runner:
     given = request.options.model.calibration
     fresh = runner.apart(prefix if runner.has_run else "")
     fresh.calibration = given.copy() if given else Calibration()
+    if "water_lattice" in runner.calibration:  # which the pieces have been told already
+        fresh.calibration["water_lattice"] = runner.calibration["water_lattice"]
     return fresh
 
 
@@ -119,6 +127,11 @@ def _grid_whole(source: Input, runner: Runner, request: Request) -> xr.Dataset |
 
     # Tell any dashboard what to draw. Then fit the patches, and blend them.
     context = request.open_blend(planned.index.coords, planned.method, target, constraints)
+    cells = wanted.binning(target.grid, survey.extent)
+    overlay = overlay_of_whole(runner, source, options, context, cells, prepared.clouds, survey.extent)
+    bodies = overlay.bodies if overlay else []
+    has_overlay = bool(bodies) or options.read.product != "dtm"
+    context = with_shorelines(replace(context, has_overlay=has_overlay), bodies)
     fitting = fit_round(planned, selection, lists_links=has_ledger)
     blending = plan_blend(
         context,
@@ -127,6 +140,7 @@ def _grid_whole(source: Input, runner: Runner, request: Request) -> xr.Dataset |
         PointTiles.of(planned),
         occupied=occupied,
         footprints=prepared.footprints,
+        overlay=overlay,
     )
     if not options.run.compute:
         return lazy_raster(runner, request.output, context, blending.rounds, blending.makers)
@@ -141,14 +155,15 @@ def _grid_whole(source: Input, runner: Runner, request: Request) -> xr.Dataset |
     found = findings(
         runner, survey, merged, fits, prepared.levelling, constraints.background, prepared.joined
     )
+    if listed := report_bodies(runner.reporter, bodies, options.constraints.water is not None):
+        found.report["water_bodies"] = listed
     if options.run.suspects is not None:
         was_reduced = reduction.survey is not survey
         binning = wanted.binning(provisional_grid, survey.extent) if was_reduced else None
         found = trace_suspects(runner, found, source, survey, planned.index, binning)
     if has_ledger:
-        _write_ledger(
-            runner, request, source, wanted, survey, Looks.of(planned, selection.tiles, fits.refs), chunks
-        )
+        looks = Looks.of(planned, selection.tiles, fits.refs)
+        _write_ledger(runner, request, source, wanted, survey, looks, chunks, bodies)
     return write(runner, request.output, fits.tables, chunks, found)
 
 
@@ -176,6 +191,7 @@ def _write_ledger(
     survey: Survey,
     looks: Looks,
     blended: Blend,
+    bodies: Sequence[Body],
 ) -> None:
     """Record what each chunk depends on, for a later update."""
     assert request.output.destination is not None
@@ -192,7 +208,7 @@ def _write_ledger(
         WRITE, accounts.count_patches, "counted", layout, list(chunks), batches, False
     ).summary
     entries = accounts.with_accounts(chunks, needs, counted, target.max_distance)
-    ledger = Ledger(BUILD, False, tiling, pieces, entries, np.reshape(counted["worst"], (-1, 4)))
+    ledger = Ledger(BUILD, False, tiling, pieces, entries, np.reshape(counted["worst"], (-1, 4)), bodies)
     ledger.save(request.output.destination.new_ledger)
 
 

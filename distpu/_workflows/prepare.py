@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from distpu._io.points.inputs import Input
 from distpu._io.store.footprints import Footprints
@@ -28,11 +28,12 @@ from distpu._stages.joining.rasters import sources_on_the_grid, with_grid_of_a_s
 from distpu._stages.levelling.level import Levelling, level
 from distpu._stages.notes import note_survey
 from distpu._stages.planning.target import GridRequest
+from distpu._stages.products.clouds import Cloud
 from distpu._stages.reading.drawn_lines import sample_lines
 from distpu._stages.reading.faces import exact_for_a_tin, settle_faces
 from distpu._stages.reading.read import read
 from distpu._stages.reading.strays import drop_strays
-from distpu._stages.reading.survey import Survey
+from distpu._stages.reading.survey import Survey, extend_to_water
 from distpu._stages.reading.uncertainty import complete_uncertainty
 from distpu._stages.reducing.bins import Bins
 from distpu._stages.reducing.reduce import bins_beforehand, with_calibrated_spacing
@@ -50,6 +51,7 @@ class Prepared:
     levelling: Levelling | None  # what was done to the survey lines
     bins: Bins | None  # the cells into which the points of large tables were summed while they were read
     joined: Joined | None = None  # how several sources were joined; None for a single one
+    clouds: Sequence[Cloud] = ()  # for the water and the products
 
     @property
     def source_names(self) -> list[str]:
@@ -92,6 +94,7 @@ def prepare(
 
     water = store_shore(runner.workspace, options.constraints, source.crs_pair.geographic)
     survey = read(runner, source, keep=keep, bins=bins, water=water)
+    tables_read = survey.tables_read
     check_suits(runner.calibration, source.frame, options, axes=len(survey.lower))
     survey = drop_strays(runner, survey, source, wanted, water)
     note_survey(runner.reporter, source, survey)
@@ -100,10 +103,13 @@ def prepare(
     survey = complete_uncertainty(runner, survey)
     survey = extend_to_shapes(survey, options.constraints)
     if source.sources:
-        return _prepare_sources(runner, source, options, survey, water, may_sum)
-    model = _model_for(runner, options, survey)
-    survey, levelling = level(runner, survey, source, options.read)
-    return Prepared(source, options, survey, model, water, levelling, bins)
+        prepared = _prepare_sources(runner, source, options, survey, water, may_sum)
+    else:
+        model = _model_for(runner, options, survey)
+        survey, levelling = level(runner, survey, source, options.read)
+        prepared = Prepared(source, options, survey, model, water, levelling, bins)
+    clouds = [part["cloud"] for part in tables_read if "cloud" in part]
+    return replace(prepared, survey=extend_to_water(prepared.survey, tables_read), clouds=clouds)
 
 
 def _prepare_sources(

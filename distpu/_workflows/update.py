@@ -6,6 +6,7 @@ calibration. Where the ledger cannot prove that, this module says why, and that 
 
 from __future__ import annotations
 
+import itertools
 import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -13,12 +14,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distpu._errors import InputError
+from distpu._geo.tiling import Place
 from distpu._io.outputs.cf import surface_bands
 from distpu._io.outputs.earlier import Earlier
 from distpu._io.outputs.export import read_attributes
 from distpu._io.points.inputs import Input
 from distpu._io.store.identity import READING, differences
 from distpu._io.store.ledger import Ledger, PieceEntry
+from distpu._numerics.products.open_water import MARGIN
 from distpu._numerics.spatial import boxes
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import BUILD
@@ -28,21 +31,31 @@ from distpu._stages.parts.catalogue import Tiles
 from distpu._stages.parts.changes import chunks_to_redo, parts_of
 from distpu._stages.parts.regions import NotTiledError, Reading, read_tile
 from distpu._stages.planning.target import GridRequest
+from distpu._stages.products.bodies import Body
+from distpu._stages.products.clouds import Cloud
 from distpu._stages.reading.read import READ
-from distpu._stages.reading.survey import Survey, survey_of
+from distpu._stages.reading.survey import Survey, extend_to_water, survey_of
 from distpu._stages.reducing.bins import Bins
 from distpu._stages.reducing.reduce import bins_beforehand
 from distpu._wording import spell
 from distpu._workflows.in_parts import make_in_parts
 from distpu._workflows.request import Request
 from distpu._workflows.tiled import entries_as_stated, part_size
-from distpu._workflows.whole_job import Kept, Parts, calibrated_coordinates, describe_job, rectangles_in
+from distpu._workflows.water import overlay_near
+from distpu._workflows.whole_job import (
+    Kept,
+    Parts,
+    WholeJob,
+    calibrated_coordinates,
+    describe_job,
+    rectangles_in,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # These options name further inputs or the extent, so an update may change them. The whole job is then redone.
-_MAY_CHANGE = ("bounds", "like", "clip", "shore", "breaklines", "barriers", "background")
+_MAY_CHANGE = ("bounds", "like", "clip", "shore", "water", "breaklines", "barriers", "background")
 _NOT_SETTINGS = ("input", "calibration", "update")
 _LARGEST_SINGLE_PART = 2  # chunks that lie within so many sides of a usual part are made as one part
 _MOST_REDONE_SHARE = 0.5  # of the chunks. Beyond it, one whole job is quicker than parts with their margins.
@@ -118,6 +131,10 @@ def update_in_parts(
     }
     changed_boxes = boxes.of_rectangles(job.layout.coords, rectangles_in(changed))
     redone = chunks_to_redo(job.layout, ledger, earlier.shape, job.piece_boxes, changed_boxes)
+    same_water: list[Body] = []
+    if source.products:
+        same_water, overlaid = _changes_of_the_overlay(runner, job, ledger, rectangles_in(changed))
+        redone |= overlaid
     unchanged = {
         place: summary
         for place, summary in ledger.chunks.items()
@@ -136,10 +153,33 @@ def update_in_parts(
     redone_across = max((max(row - corner[0], column - corner[1]) + 1 for row, column in redone), default=1)
     if redone_across <= _LARGEST_SINGLE_PART * across:
         across = redone_across
-    kept = Kept(earlier, ledger, json.loads(attributes["distpu_report"]), unchanged)
+    kept = Kept(earlier, ledger, json.loads(attributes["distpu_report"]), unchanged, same_water)
     groups = parts_of(redone, tiling, across, corner)
     parts = Parts(job, pieces, ledger.is_tiled, groups, across, size.rows_per_cell, kept)
     return make_in_parts(runner, request, source, parts)
+
+
+def _changes_of_the_overlay(
+    runner: Runner, job: WholeJob, ledger: Ledger, changed: np.ndarray
+) -> tuple[list[Body], set[Place]]:
+    """Give the bodies of water that stay as they are, and the chunks whose water or tops may change.
+
+    `changed` are the rectangles of the pieces that have come or gone.
+    """
+    assert job.source.products is not None
+    margin = job.source.products.lattice.in_crs(np.full(2, MARGIN))
+    near_changes = boxes.widened_by_side(changed.reshape(-1, 2, 2), margin)
+    earlier = np.reshape([body["box"] for body in ledger.bodies], (-1, 2, 2))
+    is_touched = boxes.meets_any(earlier, near_changes)
+    overlay = overlay_near(runner, job, np.concatenate([near_changes, earlier[is_touched]]), {}, "changed")
+
+    before, now = ({body["digest"] for body in bodies} for bodies in (ledger.bodies, overlay.bodies))
+    gone = [body for body in itertools.compress(ledger.bodies, is_touched) if body["digest"] not in now]
+    moved: list[Body | Cloud] = [*gone, *(body for body in overlay.bodies if body["digest"] not in before)]
+    if job.options.read.product != "dtm":
+        moved += [Cloud(box=rectangle) for rectangle in changed.tolist()]
+    same = [body for body in ledger.bodies if body not in gone]
+    return same, overlay.chunks_under(moved, job.layout.grid, job.layout.tiling)
 
 
 def _tiles_as_read(pieces: Mapping[str, PieceEntry]) -> Tiles:
@@ -168,4 +208,4 @@ def _read_new_pieces(
         parts, runner.calibration
     ):
         raise NotTiledError(reason)
-    return pieces, survey
+    return pieces, extend_to_water(survey, parts)

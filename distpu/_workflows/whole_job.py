@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,8 +20,7 @@ from distpu._numerics.spatial.binning import BLOCK_SIDE
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._options import Options, RunOptions
 from distpu._runtime.runner import Runner
-from distpu._stages.blending.chunk import ChunkSummary
-from distpu._stages.blending.context import BlendContext, Constraints
+from distpu._stages.blending.context import BlendContext, ChunkSummary, Constraints
 from distpu._stages.parts.accounts import Layout
 from distpu._stages.parts.parcels import Parcels
 from distpu._stages.parts.regions import Reading
@@ -29,6 +28,7 @@ from distpu._stages.planning.cover import with_limits_of
 from distpu._stages.planning.plan import Reach
 from distpu._stages.planning.settings import method_for
 from distpu._stages.planning.target import GridRequest
+from distpu._stages.products.bodies import Body
 from distpu._stages.reading.survey import Survey
 from distpu._stages.reducing.bins import Bins
 from distpu._stages.writing.report import Report
@@ -41,7 +41,7 @@ UPDATABLE = ("zarr", "mosaic")  # the formats that have a ledger
 class WholeJob:
     """All that a part needs to know of its job. A worker holds one copy, for all its parts."""
 
-    source: Input  # with only its frame and its systems
+    source: Input  # with only its frame, its systems and its products
     options: Options
     wanted: GridRequest
     calibration: Calibration
@@ -49,9 +49,12 @@ class WholeJob:
     layout: Layout
     bins: Bins | None
     readings: list[Reading]  # of the pieces that may have points
-    piece_boxes: np.ndarray  # for each of those
+    piece_rectangles: np.ndarray  # for each of those
+    piece_boxes: np.ndarray  # the same, in working coordinates
+    extent: np.ndarray  # the survey's lower and upper corner
     lists_patches: bool  # whether the output has a table of the patches
     parcels: Parcels | None = None  # if the parts are made from those, and not from the pieces
+    is_lazy: bool = False  # if so, no stage follows the parts, and each must find its own water
 
     def readings_in(self, box: np.ndarray) -> list[Reading]:
         return [self.readings[row] for row in boxes.meeting_each(box[None], self.piece_boxes)[0]]
@@ -85,6 +88,7 @@ class Kept:
     ledger: Ledger
     report: Report
     chunks: dict[Place, ChunkSummary]  # those that are not redone
+    bodies: Sequence[Body] = ()  # of water, that stay as they are
 
 
 @dataclass(frozen=True)
@@ -150,15 +154,18 @@ def describe_job(
         if piece["rectangle"]
     ]
     destination = request.output.destination
+    context = request.blend_context(layout.coords, layout.method, layout.target, Constraints())
     return WholeJob(
-        source=Input([], source.frame, source.own_crs, PointSource([])),
+        source=Input([], source.frame, source.own_crs, PointSource([]), products=source.products),
         options=options,
         wanted=wanted,
         calibration=runner.calibration,
-        context=request.blend_context(layout.coords, layout.method, layout.target, Constraints()),
+        context=replace(context, has_overlay=source.products is not None),
         layout=layout,
         bins=bins,
         readings=readings,
+        piece_rectangles=ground,
+        extent=np.reshape(survey.extent, (2, 2)),
         piece_boxes=boxes.of_rectangles(layout.coords, ground),
         lists_patches=destination is not None and destination.format == "zarr",
     )

@@ -5,13 +5,51 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
+import numpy as np
+
 from distpu._errors import InputError
 from distpu._geo.conversion import Remarks
+from distpu._io.points.products import IS_OBJECT
+from distpu._numerics.products.open_water import DECK, LAND, OTHER, ROOF, WATER
 from distpu._wording import at_most, spell
 
 GROUND = 2
 NOISE = (7, 18)
 _UNCLASSIFIED = (0, 1, 12)
+_BUILDING = 6
+_WATER = [9, 41]  # the second is the water's surface in a survey of the bed
+_DECKS = [17, 26]  # the second is the Dutch national survey's
+# A point has one class, so those that are moved to one of these are missing from class 2.
+_ALSO_GROUND = {8: "model key point", 11: "road surface", 20: "ignored ground", 40: "bathymetric bottom"}
+_MAYBE_A_BED = {26: "a sea bed or a bridge", 29: "a sea bed"}
+# Class 26 is taken for bridges if it has less than this share of the returns, and mostly lies above the
+# lowest tenth of the ground.
+_MOST_BRIDGES = 0.05
+_LOW_GROUND = 0.1
+
+
+def kinds_of_classes(is_wanted: np.ndarray) -> np.ndarray:
+    """Give the kind of a return of each class. Those that the patches are fitted to are the land."""
+    kinds = np.full(len(is_wanted), OTHER, np.uint8)
+    kinds[_DECKS] = DECK
+    kinds[_BUILDING] = ROOF
+    kinds[is_wanted] = LAND
+    kinds |= IS_OBJECT
+    kinds[[GROUND, *_ALSO_GROUND]] = LAND
+    kinds[_WATER] = WATER
+    kinds[list(NOISE)] = 0
+    return kinds
+
+
+def count_lost_ground(classes: np.ndarray, is_wanted: np.ndarray, heights: np.ndarray) -> dict[str, int]:
+    """Count the returns that are left out although they are ground, or may be. The keys are reasons."""
+    reasons = {code: f"{name}, which is ground but not class 2" for code, name in _ALSO_GROUND.items()}
+    reasons |= {code: f"which may be {name}" for code, name in _MAYBE_A_BED.items()}
+    counts = {code: int(np.count_nonzero(classes == code)) for code in reasons if not is_wanted[code]}
+    if 0 < counts.get(26, 0) < _MOST_BRIDGES * len(classes) and GROUND in classes:
+        low_ground = np.quantile(heights.compress(classes == GROUND), _LOW_GROUND, method="lower")
+        counts[26] *= bool(np.median(heights[classes == 26]) < low_ground)
+    return {f"lidar class {code}, {reasons[code]}": count for code, count in counts.items() if count}
 
 
 def is_unclassified(classes: Collection[int]) -> bool:

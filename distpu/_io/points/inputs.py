@@ -23,6 +23,7 @@ from distpu._io.points.declared import (
     shared_axis,
 )
 from distpu._io.points.joined import JoinedSource
+from distpu._io.points.products import Products
 from distpu._io.points.source import Piece, PointSource
 from distpu._io.points.table import PointTable, RawTable
 from distpu._io.store.records import constant_column
@@ -30,6 +31,7 @@ from distpu._options import ReadOptions
 from distpu._wording import at_most, spell, without_secrets
 
 _EDGE_OF_THE_MAP = 1e8  # metres; a polar projection sends the other pole to 1e23
+_SAMPLES_PER_SIDE = 9  # of a rectangle that is reprojected
 _OFF_THE_MAP = "outside the target coordinate system"
 
 
@@ -45,6 +47,17 @@ class InputPiece:
     joined: JoinedSource | None = None  # in a job of several sources
     cell: tuple[float, float] | None = None  # the size of a raster's cells, in its own coordinates
     is_taken_as_it_is: bool = False  # whether its caller knows what it holds, and wants no guess about it
+    products: Products | None = None  # if the job has water, or another product than the ground
+
+
+def stated_rectangle(origin: InputPiece) -> np.ndarray:
+    """Give the west, south, east and north that a piece's header states, in the job's CRS."""
+    corners = np.reshape(np.array(origin.piece.bounds, float), (2, 2))
+    if origin.conversion.reprojects:
+        x, y = np.linspace(corners[0], corners[1], _SAMPLES_PER_SIDE).T
+        corners = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    places = origin.conversion.positions(corners)
+    return np.r_[places.min(axis=0), places.max(axis=0)]
 
 
 def convert(raw: RawTable, origin: InputPiece, number: int) -> tuple[PointTable, list[float]]:
@@ -98,6 +111,7 @@ class Input:
     warnings: list[str] = field(default_factory=list)
     sources: list[JoinedSource] = field(default_factory=list)  # if the user gave several to join
     is_arrays: bool = False  # the `points` and `values` of `fit`, which are taken just as they are
+    products: Products | None = None  # as in `InputPiece`
 
     @classmethod
     def of_pieces(cls, pieces: list[Piece], frame: Frame, file: str = "") -> Input:

@@ -25,7 +25,7 @@ MAX_TILED_POINTS = 10**11  # in a job whose files say where they lie
 # The reading options that only some formats take, and what each is for.
 FORMAT_OPTIONS = {
     **dict.fromkeys(("x", "y", "uncertainty", "line"), "a table's columns"),
-    **dict.fromkeys(("classes", "returns"), "LAS and LAZ files"),
+    **dict.fromkeys(("classes", "returns", "product"), "LAS and LAZ files"),
     "layer": "files that have layers, sheets, surfaces, groups or members",
     **dict.fromkeys(("encoding", "bad_lines"), "text files"),
     "decimal": "numbers that are written as text",
@@ -74,6 +74,25 @@ class Piece(ABC):
     def size(self) -> int:
         """How many rows it has, as a header tells. Only a piece that has `bounds` must know."""
         return 0
+
+    @property
+    def has_returns(self) -> bool:
+        """Whether it is a point cloud, whose other returns `with_returns` can give too."""
+        return False
+
+    @property
+    def shows_water(self) -> bool:
+        """Whether the classes of those may say where water is."""
+        return False
+
+    @property
+    def pulses(self) -> float:
+        """How many first returns lie within its `bounds`, if it `has_returns`."""
+        return self.size
+
+    def with_returns(self) -> Piece:
+        """Give a piece whose tables have `RawTable.returns`, if it `has_returns`."""
+        return self
 
     @property
     def partition(self) -> Any:

@@ -11,6 +11,7 @@ has only those of the stages that it ran.
 | `line_lattice` | the lattice on which the spacing of drawn lines is measured |
 | `shore_limit` | which limit of z the shore's level is, if either |
 | `shape_lengths` | the points' mean spacing, the survey's size, and the step of the points along a shape |
+| `water_lattice` | the size of the cells in which water is sought |
 | `region` | the box beyond which joined sources are not read, if there is one |
 | `weighs_sources` | whether each point is fitted with the variance of its source |
 | `compared_sources` | the names of the sources whose seams are settled |

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import json
 import zlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
@@ -35,12 +36,14 @@ class Ledger(NamedTuple):
     pieces: dict[str, PieceEntry]  # by a key that changes whenever the piece's file does
     chunks: dict[Place, Any]  # the summary of each, with its need
     suspects: np.ndarray  # the worst, as rows of x, y, value and residual
+    bodies: Sequence[Any] = ()  # of water
 
     def save(self, url: str) -> None:
         contents = {
             "is_tiled": self.is_tiled,
             "tiling": self.tiling,
             "pieces": self.pieces,
+            "bodies": [body | {"ref": ""} for body in self.bodies],
             "chunks": list(self.chunks.items()),
         }
         packed = np.frombuffer(zlib.compress(json.dumps(contents).encode(), 1), np.uint8)
@@ -59,4 +62,7 @@ class Ledger(NamedTuple):
             return None
         chunks = {(row, column): summary for (row, column), summary in contents["chunks"]}
         tiling = Tiling(*contents["tiling"])
-        return cls(build, contents["is_tiled"], tiling, contents["pieces"], chunks, arrays["suspects"].copy())
+        suspects = arrays["suspects"].copy()
+        return cls(
+            build, contents["is_tiled"], tiling, contents["pieces"], chunks, suspects, contents["bodies"]
+        )

@@ -81,6 +81,11 @@ def block_of(keys: np.ndarray) -> np.ndarray:
     return keys & ~bits_within_block
 
 
+def place_in_block(keys: np.ndarray) -> np.ndarray:
+    """Give each cell's number within its block, counted row after row."""
+    return ((keys >> _COLUMN_BITS) & (BLOCK_SIDE - 1)) * BLOCK_SIDE + (keys & (BLOCK_SIDE - 1))
+
+
 def scattered(keys: np.ndarray, bits: int) -> np.ndarray:
     """Hash each key to a number of `bits` bits, at most 16, by Fibonacci hashing."""
     products = keys.view(np.uint64) * _HASH_MULTIPLIER

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distpu._geo.tiling import Place
+from distpu._geo.tiling import Place, Tiling
 from distpu._io.outputs.chunks import Chunks
 from distpu._io.outputs.export import READ_BY_GDAL
 from distpu._io.outputs.zarr_store import written_chunks
@@ -25,14 +25,15 @@ from distpu._runtime.graph import Round
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.blending.chunk import ChunkSummary, blend_chunk
-from distpu._stages.blending.context import BlendContext, chunk_record
+from distpu._stages.blending.chunk import blend_chunk
+from distpu._stages.blending.context import BlendContext, ChunkSummary, chunk_record
 from distpu._stages.filling.voids import VoidMap
 from distpu._stages.fitting.fit import BatchSummary
 from distpu._stages.fitting.select import Reaches
 from distpu._stages.full_cells.stored import FullCells
 from distpu._stages.indexing.shuffle import Part
 from distpu._stages.planning.plan import Plan
+from distpu._stages.products.overlay import Overlay
 from distpu._stages.writing.blocks import Result, Written, finish_blocks, plan_blocks
 from distpu._stages.writing.output import Output
 
@@ -153,6 +154,7 @@ def plan_blend(
     voids: VoidMap | InMemory | None = None,
     occupied: Mapping[Place, list[Part]] | None = None,
     footprints: Footprints | None = None,
+    overlay: Overlay | None = None,
 ) -> Blending:
     """Make the tasks that blend the cells near the points of `tiles`, or else the cells of `voids`.
 
@@ -168,15 +170,21 @@ def plan_blend(
     places = (
         target.grid.windows(target.chunk) if is_anywhere else sorted({*(reaches.near_points or ()), *full})
     )
+    overlaid = set()
+    if overlay:
+        tiling = Tiling(target.chunk, target.chunk)
+        overlaid = overlay.chunks_under([*overlay.bodies, *overlay.tops], target.grid, tiling)
+        places = sorted({*places, *overlaid})
     batches = dict(zip(places, _batches_of_chunks(reaches, places), strict=True))
-    places = [place for place in places if fills_all or batches[place] or place in full]
+    places = [place for place in places if fills_all or batches[place] or place in full or place in overlaid]
 
     rectangles = np.reshape([_box_of(context, *place) for place in places], (-1, 4))
+    overlays = overlay.for_each(rectangles) if overlay else [None] * len(places)
     maybe_near = []
     if tiles:
         around_chunks = boxes.widened(boxes.of_rectangles(context.coords, rectangles), target.max_distance)
         maybe_near = boxes.meeting_each(around_chunks, boxes.around(tiles.centres, tiles.radii))
-    task_context = replace(context, constraints=constraints._replace(sketch=()))  # no task needs the sketch
+    task_context = replace(context, constraints=constraints._replace(sketch=(), shorelines=()))
     tasks = []
     for number, place in enumerate(places):
         arguments = (
@@ -188,6 +196,7 @@ def plan_blend(
             (occupied or {}).get(place, []),
             footprints.near(rectangles[number]) if footprints else [],
             full.get(place),
+            overlays[number],
         )
         if isinstance(patches, Round):
             needs = [patches.tasks[batch].name for batch in batches[place]]

@@ -6,6 +6,7 @@ Its steps are:
 2. Blend the patches there (`chunk_surface.py`).
 3. Bring in what else is known: a background, the small patches, a TIN's faces, and the given cells.
 4. Compute the variables, round them, and summarise the chunk for the report.
+5. Lay any water, and the tops of trees and buildings, over it (`finish.py`).
 
 Two masks are used throughout. The *wanted* cells are those at which the patches are blended. The *allowed*
 cells are those that may have a value at all. They are more than the wanted ones if a background or a TIN
@@ -15,7 +16,7 @@ gives values far from the points.
 from __future__ import annotations
 
 import math
-from typing import NotRequired, TypedDict
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,33 +33,16 @@ from distpu._numerics.full_cells.surface import Surface
 from distpu._numerics.volume_error import ErrorModel, sum_cells
 from distpu._stages.blending.chunk_mask import cells_near_points, within_clip_and_shore
 from distpu._stages.blending.chunk_surface import Chunk, ChunkSurface, blend_patches
-from distpu._stages.blending.context import BlendContext
+from distpu._stages.blending.context import BlendContext, ChunkSummary
+from distpu._stages.blending.finish import with_overlay
 from distpu._stages.constraints.background import limits_of
 from distpu._stages.constraints.trends import Places, add_back
 from distpu._stages.filling.voids import VoidMap
 from distpu._stages.fitting.fit import BatchSummary
 from distpu._stages.full_cells.stored import FullCells
 from distpu._stages.indexing.shuffle import Part
+from distpu._stages.products.overlay import FROM_POINTS, Overlay
 from distpu._stages.reading.faces import near_points_beyond
-
-
-class ChunkSummary(TypedDict):
-    """What the report needs to know of one chunk."""
-
-    cells: int  # that have a value
-    z_range: NotRequired[list[float]]
-    far: NotRequired[int]  # cells that lie in a wide gap
-    rounding: NotRequired[float]  # the most by which rounding has moved z
-    closed: NotRequired[int]  # cells that walls part from every point
-    water: NotRequired[list[float]]  # its area, and its signed volume from the shore's level
-    water_error: NotRequired[list[list[float]]]  # the sums of `volume_error`, for each source
-    voids: NotRequired[list[int]]  # see `void_blocks`
-    # A chunk of a job in parts, or of a ledger, also has these. See `parts/accounts.py`.
-    need: NotRequired[list[list[float]]]
-    statuses: NotRequired[list[int]]
-    suspects: NotRequired[int]
-    removed: NotRequired[int]
-    reach: NotRequired[float]
 
 
 def blend_chunk(
@@ -72,6 +56,7 @@ def blend_chunk(
     occupied: list[Part],
     footprints: list[Footprint],
     full: FullCells | None,
+    overlay: Overlay | None,
     *batches: Record[BatchSummary],
 ) -> tuple[ChunkSummary, Arrays]:
     """Make the chunk at this row and column. Its arrays go to the context's store, or else to the record.
@@ -82,6 +67,32 @@ def blend_chunk(
     `full` has the results of the small patches there.
     """
     chunk = Chunk(context, row, column)
+    summary, arrays = _blend_ground(
+        workspace, context, chunk, tiles, holes, voids, occupied, footprints, full, batches
+    )
+    if overlay:
+        summary, arrays = with_overlay(
+            workspace, context, (chunk.rows, chunk.columns), overlay, summary, arrays
+        )
+    if context.store is None or not arrays["z"].size:
+        return summary, arrays
+    write_chunk(context.store, row, column, {name: arrays[name] for name in context.variables})
+    return summary, {}
+
+
+def _blend_ground(
+    workspace: Workspace,
+    context: BlendContext,
+    chunk: Chunk,
+    tiles: list[tuple[Ref, float]],
+    holes: Ref | None,
+    voids: VoidMap | InMemory | None,
+    occupied: list[Part],
+    footprints: list[Footprint],
+    full: FullCells | None,
+    batches: Sequence[Record[BatchSummary]],
+) -> tuple[ChunkSummary, Arrays]:
+    """Give the chunk as the points make it. Its arrays have no cells if it is empty."""
     background = context.constraints.background
     tin = context.constraints.tin
     has_sources = "source" in context.variables
@@ -91,7 +102,7 @@ def blend_chunk(
         known = small.distance * (full.cell_height / context.coords.unit) if full and small else None
         wanted, distance = cells_near_points(workspace, context, chunk, tiles, holes, known)
     else:
-        wanted = unwrap(voids).mask(row, column)
+        wanted = unwrap(voids).mask(chunk.row, chunk.column)
         distance = np.zeros(chunk.shape)
     has_values_far_out = voids is None and bool(background or tin)
     candidates = np.ones_like(wanted) if has_values_far_out else wanted
@@ -136,6 +147,9 @@ def blend_chunk(
     cells = Cells(surface.z, surface.std, ground_distance, surface.gradient, counts, sources)
     arrays = _compute_variables(context, chunk, cells)
     summary = _summarise(context, chunk, cells, closed_cells)
+    if context.has_overlay:
+        from_points = np.where(is_exact, -1, ground_distance).astype(np.float32)
+        from_points[np.isnan(surface.z)] = np.nan
     if context.storage.is_rounded and summary["cells"]:
         if background:  # where the difference has faded out, the background's values are copied as they are
             is_exact |= ~(background.weight(distance).ravel() > 0)
@@ -146,11 +160,9 @@ def blend_chunk(
     else:
         is_filled = np.isfinite(arrays["z"])
         summary["voids"] = void_blocks(context.target.grid, chunk.rows, chunk.columns, is_filled)
-
-    if context.store is None:
-        return summary, arrays
-    write_chunk(context.store, row, column, arrays)
-    return summary, {}
+    if context.has_overlay:
+        arrays[FROM_POINTS] = from_points.reshape(chunk.shape)
+    return summary, arrays
 
 
 def _places_of(chunk: Chunk, distance: np.ndarray, has_gradient: bool) -> Places:

@@ -32,7 +32,7 @@ def cells_near_points(
     `Reach`.
     """
     target = context.target
-    if "distance" in context.variables or context.constraints.background:
+    if "distance" in context.variables or context.constraints.background or context.has_overlay:
         exact_from = 0.0
     else:  # the distances will only be compared with these two, so shorter ones need not be exact
         exact_from = float(min(target.near, context.method.support.wide_gap))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict
 
 from distpu._geo.clip import Clip
 from distpu._geo.conversion import Conversion
@@ -34,6 +34,25 @@ def chunk_record(row: int, column: int) -> str:
     return f"{CHUNK_RECORDS}{row}-{column}"
 
 
+class ChunkSummary(TypedDict):
+    """What the report needs to know of one chunk."""
+
+    cells: int  # that have a value
+    z_range: NotRequired[list[float]]
+    far: NotRequired[int]  # cells that lie in a wide gap
+    rounding: NotRequired[float]  # the most by which rounding has moved z
+    closed: NotRequired[int]  # cells that walls part from every point
+    water: NotRequired[list[float]]  # its area, and its signed volume from the shore's level
+    water_error: NotRequired[list[list[float]]]  # the sums of `volume_error`, for each source
+    voids: NotRequired[list[int]]  # see `void_blocks`
+    # A chunk of a job in parts, or of a ledger, also has these. See `parts/accounts.py`.
+    need: NotRequired[list[list[float]]]
+    statuses: NotRequired[list[int]]
+    suspects: NotRequired[int]
+    removed: NotRequired[int]
+    reach: NotRequired[float]
+
+
 class Constraints(NamedTuple):
     """All that shapes the surface, apart from the patches."""
 
@@ -42,6 +61,7 @@ class Constraints(NamedTuple):
     shore_z: float = 0.0  # the height of the shore
     background: Background | None = None
     sketch: Sequence[list[list[float]]] = ()  # the shapes as lines of vertices, only for drawing them
+    shorelines: Sequence[list[list[float]]] = ()  # the same for the bodies of water
     tin: Tin | None = None
     bridge: StoredBridge | None = None  # over the wide gaps; only a surface of format 3 has one
     correction: Correction | None = None  # between contours
@@ -68,6 +88,7 @@ class BlendContext:
     constraints: Constraints = Constraints()
     conversion: Conversion = Conversion()  # of a saved surface's heights to the raster's
     storage: Storage = Storage()
+    has_overlay: bool = False  # whether water or tops may be laid over the chunks
 
     @property
     def bands(self) -> list[Band]:

@@ -40,6 +40,7 @@ class MapSources(TypedDict, total=False):
     prefix: str  # of the names of the records
     z_axis: dict[str, Any]  # the fields of the `ZAxis`
     sketch: list[list[list[float]]]  # the outlines of the shapes, each a list of x and y
+    shorelines: list[list[list[float]]]  # the same for the bodies of water
 
 
 def map_sources(plan: Plan, selection: Selection, source_names: Sequence[str] = ()) -> MapSources:
@@ -59,6 +60,7 @@ def announce(runner: Runner, context: BlendContext, sources: MapSources) -> None
         "chart": asdict(context.coords),
         "grid": context.target.grid.to_json(),
         "sketch": list(context.constraints.sketch),
+        "shorelines": list(context.constraints.shorelines),
         "z_axis": asdict(context.units.z),
         "chunk": context.target.chunk,
         "store": store_name,

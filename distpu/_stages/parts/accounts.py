@@ -30,7 +30,7 @@ from distpu._numerics.spatial.binning import BLOCK_SIDE
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.blending.chunk import ChunkSummary
+from distpu._stages.blending.context import ChunkSummary
 from distpu._stages.fitting.fit import load_batch
 from distpu._stages.planning.plan import Plan
 from distpu._stages.planning.target import Target
@@ -94,6 +94,10 @@ class Layout(NamedTuple):
 
     def boxes_of(self, places: Sequence[Place]) -> np.ndarray:
         """Give the box around each of these chunks."""
+        return boxes.of_rectangles(self.coords, self.rectangles_of(places))
+
+    def rectangles_of(self, places: Sequence[Place]) -> np.ndarray:
+        """Give the west, south, east and north of each of these chunks."""
         grid = self.grid
         rows, columns = np.reshape(places, (-1, 2)).T
         tops, bottoms = np.clip(
@@ -104,7 +108,7 @@ class Layout(NamedTuple):
         )
         wests, easts = grid.west + lefts * grid.dx, grid.west + rights * grid.dx
         norths, souths = grid.north - tops * grid.dy, grid.north - bottoms * grid.dy
-        return boxes.of_rectangles(self.coords, np.column_stack([wests, souths, easts, norths]))
+        return np.column_stack([wests, souths, easts, norths])
 
     def boxes_around(self, groups: Sequence[Sequence[Place]]) -> np.ndarray:
         """Give the box around each of these groups of chunks."""
@@ -248,6 +252,16 @@ def with_accounts(
         }
         for number, (place, summary) in enumerate(chunks.items())
     }
+
+
+def of_an_empty_chunk(layout: Layout, place: Place) -> ChunkSummary:
+    """Give the summary of a chunk that lies too far from the points for any part to make it."""
+    distance = layout.need_of_an_empty_cell + layout.reach_of_averaging
+    need = boxes.widened(layout.boxes_of([place]), distance)[0].tolist()
+    statuses = [0] * len(STATUSES)
+    return ChunkSummary(
+        cells=0, need=need, statuses=statuses, suspects=0, removed=0, reach=layout.target.near
+    )
 
 
 def keep_earlier_patches(

@@ -16,7 +16,7 @@ from distpu._geo.bounds import Box
 from distpu._geo.grid import Grid
 from distpu._io.network import unsigned
 from distpu._io.points.files import digest
-from distpu._io.points.inputs import Input, InputPiece
+from distpu._io.points.inputs import Input, stated_rectangle
 from distpu._io.points.joined import meets
 from distpu._io.points.table import PointTable
 from distpu._io.store.calibration import Calibration
@@ -40,7 +40,6 @@ _MOST_OVERLAP = 4  # on average, the middle of a tile lies in at most so many
 _SAMPLED_TILES = 4
 _SAMPLED_ROWS = 4_000_000
 _GOLDEN_SHARE = (math.sqrt(5) - 1) / 2  # steps of this share of a list spread evenly over it
-_SAMPLES_PER_SIDE = 9  # of a rectangle that is reprojected
 # A header's rectangle may be short by this share of its size, through rounding or reprojection.
 _SLACK = 1e-3
 
@@ -86,7 +85,7 @@ class Tiles(NamedTuple):
 
 def reason_to_work_whole(source: Input, options: Options) -> str | None:
     """Say why the job cannot be made in parts, as far as is known before reading. None if it can."""
-    shapes = [name for name in options.constraints.changed() if name != "shore_z"]
+    shapes = [name for name in options.constraints.changed() if name not in ("shore_z", "water")]
     if source.sources:
         return "it joins several sources"
     if not source.opened.parts:
@@ -130,7 +129,7 @@ def tiles_to_grid_in_parts(source: Input, bounds: Box | None) -> Tiles | None:
     is_large = sizes.sum() >= LARGE_FROM
     if not (is_large or bounds) or any(origin.piece.bounds is None for origin in source.pieces):
         return None
-    tiles = Tiles(np.reshape([_stated_rectangle(origin) for origin in source.pieces], (-1, 4)), sizes)
+    tiles = Tiles(np.reshape([stated_rectangle(origin) for origin in source.pieces], (-1, 4)), sizes)
     if not _are_tiles(tiles.rectangles):
         return None
     near = pieces_near(tiles, bounds, source.crs_pair.geographic)
@@ -148,16 +147,6 @@ def pieces_near(tiles: Tiles, bounds: Box | None, geographic: bool) -> np.ndarra
     margin = _BOUNDS_MARGIN * max(east - west, north - south)
     widened = np.array([west - margin, south - margin, east + margin, north + margin])
     return np.flatnonzero(meets(tiles.rectangles, widened, geographic))
-
-
-def _stated_rectangle(origin: InputPiece) -> np.ndarray:
-    """Give the rectangle that a piece's header states, in the job's CRS."""
-    corners = np.reshape(np.array(origin.piece.bounds, float), (2, 2))
-    if origin.conversion.reprojects:
-        x, y = np.linspace(corners[0], corners[1], _SAMPLES_PER_SIDE).T
-        corners = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    places = origin.conversion.positions(corners)
-    return np.r_[places.min(axis=0), places.max(axis=0)]
 
 
 def _areas(rectangles: np.ndarray) -> np.ndarray:
@@ -188,6 +177,12 @@ def piece_keys(source: Input) -> dict[str, str]:
 def rectangle_of(parts: Sequence[BlockSummary]) -> list[float] | None:
     """Give the rectangle around the points of these tables, or None if they have none."""
     corners = [corner[:2] for part in parts if part["count"] for corner in (part["lower"], part["upper"])]
+    corners += [
+        corner
+        for part in parts
+        if "cloud" in part
+        for corner in np.reshape(part["cloud"]["box"], (2, 2)).tolist()
+    ]
     return np.r_[np.min(corners, axis=0), np.max(corners, axis=0)].tolist() if corners else None
 
 
@@ -197,6 +192,10 @@ def without_records(part: BlockSummary) -> BlockSummary:
     kept.pop("block", None)
     kept.pop("sample", None)
     kept.pop("binned", None)
+    if "cloud" in part:
+        kept["cloud"] = part["cloud"].copy()
+        kept["cloud"].pop("water", None)
+        kept["cloud"].pop("tops", None)
     return kept
 
 

@@ -37,6 +37,7 @@ from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
 from distpu._runtime.progress import Reporter, Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.products.clouds import Cloud, keep_cloud, split_at_water
 from distpu._stages.reading.survey import (
     AsRead,
     BlockSummary,
@@ -90,11 +91,13 @@ def tables_in(
     number: int,
     partition: Any = None,
     holds: Callable[[np.ndarray], np.ndarray] | None = None,
+    keep_its_cloud: Callable[[PointTable | None, PointTable], Cloud | None] | None = None,
 ) -> Iterator[tuple[PointTable, BlockSummary]]:
     """Yield the points of one piece in the job's frame, a table at a time, each with its summary.
 
     `number` is the piece's place in the job's list of pieces. `partition` is its data, if it is a partition
     of a Dask collection. `holds` tells which of some positions lie within the shore, if the job has one.
+    `keep_its_cloud` is given each table's returns and banks, if the piece has `products`.
     """
     geographic = origin.conversion.target.is_geographic
     for as_read in origin.piece.read(partition):
@@ -126,10 +129,28 @@ def tables_in(
                 if is_ashore.any():
                     about_positions["ashore"] = table.points[is_ashore][:_EXAMPLES_NAMED].tolist()
                     table = table.without(is_ashore, ASHORE)
+            if origin.products and keep_its_cloud:
+                banks = table.take(np.arange(0))
+                if table.vertex is None:
+                    table, banks = split_at_water(table, origin.products.water, geographic)
+                returns = None if about_positions.get("at_origin") else _returns_of(raw, origin)
+                if cloud := keep_its_cloud(returns, banks):
+                    cloud["priority"] = origin.joined.priority if origin.joined else 0.0
+                    about_positions["cloud"] = cloud
             summary = summarise(table, geographic, origin.piece.may_hold_contours)
             yield table, summary | about_positions | about_reading
             # The placeholders were counted before the split, so only the first table reports them.
             about_reading = about_reading | {"placeholders": 0}
+
+
+def _returns_of(table: RawTable, origin: InputPiece) -> PointTable | None:
+    """Give all the returns of a lidar table, with whatever is done to its points done to them too."""
+    if table.returns is None:
+        return None
+    if origin.joined is None:
+        return convert(table.returns, origin, 0)[0]
+    returns, _ = convert(before_conversion(table.returns, origin.joined, None), origin, 0)
+    return after_conversion(returns, origin.joined, origin.conversion.target.is_geographic)[0]
 
 
 def _split_off_rows_at_origin(table: RawTable) -> list[tuple[RawTable, BlockSummary]]:
@@ -169,9 +190,16 @@ def read_piece(
     """Read one piece, store its tables, and give their summaries. This is the stage's task."""
     origin = unwrap(piece)
     holds = None if water is None else partial(water.holds, workspace)
-    parts = []
-    for number, (table, part) in enumerate(tables_in(origin, piece_number, unwrap(partition), holds)):
-        name = f"{piece_record(piece_number)}-{number}"
+    parts: list[BlockSummary] = []
+
+    def keep_own_cloud(returns: PointTable | None, banks: PointTable) -> Cloud | None:
+        assert origin.products is not None
+        name = f"{piece_record(piece_number)}-{len(parts)}"
+        kept_in = workspace if keep else Workspace(None)
+        return keep_cloud(kept_in, name, origin.products, returns, banks, bins.binning if bins else None)
+
+    for table, part in tables_in(origin, piece_number, unwrap(partition), holds, keep_own_cloud):
+        name = f"{piece_record(piece_number)}-{len(parts)}"
         if table.faces is not None and keep:
             geographic = origin.conversion.target.is_geographic
             part["faces"] = keep_faces(workspace, f"{name}-faces", table.faces, geographic)

@@ -33,6 +33,7 @@ from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.tuning.contours import are_contours
 from distpu._stages.full_cells.stored import Sheets, SheetSummary
+from distpu._stages.products.clouds import Cloud
 from distpu._stages.reducing.bins import Binned
 from distpu._wording import counted, figure
 
@@ -208,6 +209,7 @@ class BlockSummary(TypedDict, total=False):
     sample: Ref  # a small random sample of its positions
     binned: Binned  # in place of the block and its sample, if it is stored by cell
     faces: list[FaceRecord]  # the triangles of a TIN
+    cloud: Cloud  # what the water and the products need
 
     # Its positions and values.
     lower: list[float]  # the least of each coordinate, then the least value
@@ -250,6 +252,7 @@ class PieceSummary(TypedDict):
 
     parts: list[BlockSummary]
     sheet: NotRequired[tuple[Ref, SheetSummary]]  # of a parcel that has small patches
+    is_wet: NotRequired[bool]  # of a parcel: whether one of its pieces has water returns
 
 
 def keep_block(workspace: Workspace, name: str, table: PointTable) -> BlockSummary:
@@ -378,6 +381,15 @@ def _lattice_of(parts: list[BlockSummary], crs_pair: CrsPair, survey_width: floa
     if axis_width > survey_width + _WIDTH_TOLERANCE:
         return None
     return lattice_grid(x_axis, y_axis, crs_pair.target)
+
+
+def extend_to_water(survey: Survey, parts: Sequence[BlockSummary]) -> Survey:
+    """Give the survey with an extent that also holds the water returns of these tables."""
+    wet = [part["cloud"]["wet_box"] for part in parts if "wet_box" in part.get("cloud", ())]
+    corners = np.vstack([survey.lower, survey.upper, np.reshape(wet, (-1, 2))])
+    if not wet or (survey.geographic and np.ptp(corners[:, 0]) > 180):  # it may lie across 180°
+        return survey
+    return replace(survey, lower=corners.min(axis=0), upper=corners.max(axis=0))
 
 
 def check_extent(survey: Survey) -> None:

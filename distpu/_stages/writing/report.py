@@ -28,6 +28,7 @@ from distpu._stages.indexing.index import Merged
 from distpu._stages.joining.join import Joined
 from distpu._stages.joining.reporting import SourceReport
 from distpu._stages.levelling.level import Levelling, LevelReport
+from distpu._stages.products.reporting import BodyReport
 from distpu._stages.reading.survey import Survey
 
 WRITE = Stage("write")
@@ -56,6 +57,7 @@ class Report(TypedDict, total=False):
     error_model: dict[str, float]  # the fields of an `ErrorModel`
     # Only a raster's report has the rest.
     water: dict[str, float]
+    water_bodies: list[BodyReport]
     background_difference: float
     void_cells: int
     collar_cells: int

@@ -88,6 +88,8 @@ def _attributes(blend: Blend, report: Report, found: Findings, voided: Raster | 
     attrs |= checks.attrs()
     if context.constraints.sketch:
         attrs["distpu_shapes"] = json.dumps(context.constraints.sketch)
+    if context.constraints.shorelines:
+        attrs["distpu_water"] = json.dumps(context.constraints.shorelines)
     return attrs
 
 

@@ -122,7 +122,9 @@ class Feed:
         lines += [f"Warning: {text}" for text in status.warnings]
         png = None
         if status.state == "done" and state.z_range:
-            picture = draw_preview(state.grid, state.heights, state.z_range, state.z_axis, state.outlines)
+            picture = draw_preview(
+                state.grid, state.heights, state.z_range, state.z_axis, state.outlines, state.shorelines
+            )
             add_summary(picture, title, self._findings, status.warnings, self._remark(status))
             png = picture._repr_png_()
         self.widget.still.replace("\n".join(filter(None, lines)), png)
@@ -206,6 +208,7 @@ class Feed:
             "preview_shape": map_state.heights.shape,
             "unit": length_unit(grid),
             "shapes": [map_state.place(np.array(line)).tolist() for line in map_state.outlines],
+            "water": [map_state.place(np.array(line)).tolist() for line in map_state.shorelines],
             "points_read": map_state.points_read.count if map_state.points_read else 0,
             "empty": EMPTY,
             "outliers": placed(checks.outliers),

@@ -52,6 +52,7 @@ class MapState:
         self.batch_starts = np.zeros(1, np.int64)  # in `quads`, and then the end
         self.points = np.empty((0, 2), np.float32)
         self.outlines: list[list[list[float]]] = []  # of the shapes, in the grid's CRS
+        self.shorelines: list[list[list[float]]] = []  # of the water
         self.heights = np.empty((0, 0), np.float32)
         self.deviations = self.heights  # once the job is done, as are the checks
         self.deviation_extremes = Extremes(math.nan, math.nan)  # of the whole raster, not of its preview
@@ -120,6 +121,7 @@ class MapState:
                 self.points = self.place(self.points_read.points)
                 self.points_read = None
             self.outlines = json.loads(result.attrs.get("distpu_shapes", "[]"))
+            self.shorelines = json.loads(result.attrs.get("distpu_water", "[]"))
             if "source" in result and self.source_preview is None:
                 raster = open_raster(output or result, "source")
                 self.source_preview = SourcePreview.of(raster, thinning(raster.grid, MOST_CELLS))
@@ -183,6 +185,7 @@ class MapState:
         elif sources["points"]:  # a surface that was fitted before
             self._adopt(self._describe(sources["points"][0]))
         self.outlines = sources.get("sketch", [])
+        self.shorelines = sources.get("shorelines", [])
         refs, self.z_axis = sources["points"], ZAxis(**sources.get("z_axis", {}))
         self.point_step = _step(sum(len(self._load(ref, ["points"])["points"]) for ref in refs), MOST_POINTS)
         kept = (self._load(ref, ["points"])["points"][:: self.point_step] for ref in refs)

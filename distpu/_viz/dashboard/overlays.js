@@ -1,4 +1,4 @@
-// What is drawn over the map: shapes, filled voids, crossings and outliers, as `distpu.plot` draws them.
+// What is drawn over the map: water, shapes, filled voids, crossings and outliers, as `distpu.plot` draws them.
 
 const OUTLIER_COLOUR = "#ff2d6f";
 const VOID_PIXEL = (pixelOf("#ff8c1a") & 0xffffff) | (150 << 24);
@@ -21,11 +21,16 @@ function drawOverlays(map, context) {
     context.imageSmoothingEnabled = false;
     context.drawImage(blocks, ...map.toScreen(0, 0), ...size.map((length) => length * map.pixels));
   }
-  context.beginPath();
-  for (const line of scene.shapes) {
-    line.forEach((vertex, i) => context[i ? "lineTo" : "moveTo"](...map.toScreen(...vertex)));
+  for (const [lines, colour] of [
+    [scene.water, "#0b6fd6"],
+    [scene.shapes, "#b3261e"],
+  ]) {
+    context.beginPath();
+    for (const line of lines) {
+      line.forEach((vertex, i) => context[i ? "lineTo" : "moveTo"](...map.toScreen(...vertex)));
+    }
+    map.strokeTwice(context, 1.2, colour);
   }
-  map.strokeTwice(context, 1.2, "#b3261e");
 
   const stops = geometry.ramps.numbers;
   const { end } = misfitScale(scene);

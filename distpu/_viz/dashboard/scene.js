@@ -88,7 +88,9 @@ class Scene {
     }
     this.points = typed(Float32Array, this.model.get("points"));
     for (let i = 0; i < this.points.length; i += 2) this.points[i] /= geometry.aspect;
-    this.shapes = (geometry.shapes ?? []).map((line) => line.map(([x, y]) => [x / geometry.aspect, y]));
+    const lines = (all) => (all ?? []).map((line) => line.map(([x, y]) => [x / geometry.aspect, y]));
+    this.shapes = lines(geometry.shapes);
+    this.water = lines(geometry.water);
     const placed = (rows) => (rows ?? []).map(([x, y, size]) => [x / geometry.aspect, y, size]);
     this.outliers = placed(geometry.outliers);
     this.crossings = placed(geometry.crossings);

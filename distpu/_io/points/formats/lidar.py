@@ -4,7 +4,8 @@
 |---|---|
 | ground (class 2), or the classes that `classes` names | points, counted by class |
 | no classes but 0, 1, 12 and noise | all but noise are points, with a warning |
-| classes 8, 11, 20 and 40, which are ground too | counted with a warning, unless `classes` is given |
+| other classes that are ground, or may be a sea bed | counted with a warning, unless `classes` is given |
+| water, bridge decks and all but noise | the water and the products of `grid` |
 | other classes; returns that `returns` leaves out | counted |
 | the withheld flag | counted, whatever the class |
 | the synthetic, key-point and overlap flags | points like any other; the account says how many |
@@ -31,20 +32,19 @@ import pyarrow as pa
 from distpu._errors import InputError, require
 from distpu._geo.bounds import Box
 from distpu._geo.units import ZAxis
-from distpu._io.points.classes import GROUND, NOISE, is_unclassified
+from distpu._io.points.classes import GROUND, NOISE, count_lost_ground, is_unclassified, kinds_of_classes
 from distpu._io.points.cleaning import make_table
 from distpu._io.points.files import File
 from distpu._io.points.formats.lidar_chunks import Ranges
 from distpu._io.points.formats.lidar_crs import read_crs
 from distpu._io.points.parsing.column_names import unit_in
 from distpu._io.points.parsing.columns import ROLES, Column, find_column
+from distpu._io.points.products import IS_BURIED
 from distpu._io.points.source import POINTS_PER_PIECE, TABLE_OPTIONS, Piece, PointSource, check_points
 from distpu._io.points.table import RawTable
 from distpu._options import ReadOptions
 from distpu._wording import spell
 
-# A point has one class, so those that are moved to one of these are missing from class 2.
-_ALSO_GROUND = {8: "model key point", 11: "road surface", 20: "ignored ground", 40: "bathymetric bottom"}
 _KEPT_FLAGS = ("synthetic", "key_point", "overlap")
 _CLASSES = 256
 # If a piece has no classes, so many points are read at so many places of its file, to see if that has any.
@@ -62,6 +62,8 @@ class LidarPiece(Piece):
     returns: str | None
     classes_are_given: bool
     stated_bounds: Box
+    stated_pulses: int  # in the whole file
+    gives_returns: bool = False
 
     @property
     def bounds(self) -> Box | None:
@@ -77,6 +79,21 @@ class LidarPiece(Piece):
     def may_hold_contours(self) -> bool:
         return False
 
+    @property
+    def has_returns(self) -> bool:
+        return all(self.dimensions[axis] == axis for axis in "xyz")
+
+    @property
+    def shows_water(self) -> bool:
+        return self.has_returns and (self.classes is None or not self.classes_are_given)
+
+    @property
+    def pulses(self) -> float:
+        return self.stated_pulses
+
+    def with_returns(self) -> Piece:
+        return replace(self, gives_returns=self.has_returns)
+
     def read(self, frame: Any = None) -> Iterator[RawTable]:
         with _reader(self.file, in_parallel=True, dimensions=self.dimensions.values()) as reader:
             points = reader.read(self.start, self.stop)
@@ -91,7 +108,14 @@ class LidarPiece(Piece):
             is_wanted_class = ~np.isin(np.arange(_CLASSES), NOISE)
         rows = np.flatnonzero(is_wanted_class.take(classification))
         skipped = {"other lidar class": len(points) - len(rows)}
-        lost_ground = {} if self.classes_are_given else _count_other_ground(classification, is_wanted_class)
+        lost_ground = {}
+        if not self.classes_are_given:
+            lost_ground = count_lost_ground(classification, is_wanted_class, points.Z)
+        returns = None
+        if self.gives_returns:
+            returns = _all_returns(
+                points, kinds_of_classes(is_wanted_class).take(classification), self.nodata
+            )
         skipped["other lidar class"] -= sum(lost_ground.values())
         points = _take(points, rows)
 
@@ -115,7 +139,7 @@ class LidarPiece(Piece):
         if len(table) < len(rows):
             points = _take(points, np.searchsorted(columns["row"], table.row))
         warn_of = table.warn_of.union(lost_ground)
-        yield replace(table, used=_count_used(points), warn_of=warn_of, classes=sorted(seen))
+        yield replace(table, used=_count_used(points), warn_of=warn_of, classes=sorted(seen), returns=returns)
 
 
 def _take(points: Any, rows: np.ndarray) -> Any:
@@ -125,13 +149,18 @@ def _take(points: Any, rows: np.ndarray) -> Any:
     return type(points)(taken, points.point_format, points.scales, points.offsets)
 
 
-def _count_other_ground(classification: np.ndarray, is_wanted_class: np.ndarray) -> dict[str, int]:
-    counts = {code: int(np.count_nonzero(classification == code)) for code in _ALSO_GROUND}
-    return {
-        f"lidar class {code}, {name}, which is ground but not class 2": counts[code]
-        for code, name in _ALSO_GROUND.items()
-        if counts[code] and not is_wanted_class[code]
-    }
+def _all_returns(points: Any, kinds: np.ndarray, nodata: float | None) -> RawTable:
+    """Give the table for `RawTable.returns`. Noise has the kind 0."""
+    z = np.asarray(points.z)
+    is_kept = (kinds > 0) & ~np.asarray(points.withheld, dtype=bool)
+    if nodata is not None:
+        is_kept &= z != nodata
+    kinds |= (np.asarray(points.return_number) > 1) * np.uint8(IS_BURIED)
+    places = np.empty((len(z), 2))
+    for axis, whole_numbers in enumerate((points.X, points.Y)):
+        places[:, axis] = whole_numbers * points.scales[axis] + points.offsets[axis]
+    returns = RawTable(places, z, row=kinds)
+    return returns if is_kept.all() else returns.take(is_kept)
 
 
 def _count_used(points: Any) -> dict[str, int]:
@@ -224,6 +253,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
             options.returns,
             classes_are_given=options.classes is not None,
             stated_bounds=(header.x_min, header.y_min, header.x_max, header.y_max),
+            stated_pulses=int(header.number_of_points_by_return[0]) or count,
         )
         for start, stop in itertools.pairwise(edges)
     ]
@@ -237,7 +267,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
         warnings=warnings,
         z_axis=z_axis,
         uncertainty_unit=unit_in(dimensions.get("uncertainty")),
-        takes=TABLE_OPTIONS | {"classes", "returns"},
+        takes=TABLE_OPTIONS | {"classes", "returns", "product"},
         rows=rows,
         lines_from=lines_from,
     )
