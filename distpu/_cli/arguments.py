@@ -98,9 +98,8 @@ _COMMANDS = {
     "sample": _Command(
         "read a surface or a raster at the places in a table",
         examples=(
-            "distpu sample dem.tif checks.csv -o sampled.csv",
+            "distpu sample dem.tif checks.csv -o sampled.csv --by cover",
             "distpu sample surface.distpu gps.csv -o sampled.csv --crs EPSG:4326",
-            "distpu sample dtm.vrt checks.csv -o sampled.csv --by cover",
         ),
         source={"metavar": "SURFACE", "help": "a saved surface, or a raster"},
         out="the CSV file to write",

@@ -127,7 +127,7 @@ def _write_copy(places: Input, sampled: _Sampled, out: str) -> tuple[str, int]:
 
 def _groups_of_rows(table: Input, number: int, by: str | int) -> dict[int, str]:
     """Give each row of one piece its text in the column `by`."""
-    groups = {}
+    groups: dict[int, str] = {}
     for names, columns, rows in table.pieces[number].piece.all_columns():
         described = [Column(name, is_numeric=True) for name in names]
         fields = columns[find_column(described, by, "by", table.opened.paths[0])]

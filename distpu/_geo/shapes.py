@@ -118,6 +118,21 @@ def holds(polygon: Any, places: np.ndarray) -> np.ndarray:
     return covers(polygon, places[..., 0], places[..., 1], geographic=False)
 
 
+def fill_between(edges: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Mark the cells of a grid that lie within closed rings. Its `x` rises, and its `y` falls.
+
+    `edges` have the shape (edge, 2 ends, x and y). A cell is inside if an odd number pass to its west.
+    """
+    first_rows = np.searchsorted(-y, -edges[..., 1].max(axis=1), "right")
+    counts = np.searchsorted(-y, -edges[..., 1].min(axis=1), "right") - first_rows
+    start, end = edges.repeat(counts, axis=0).transpose(1, 2, 0)
+    rows = np.arange(counts.sum()) + (first_rows - np.cumsum(counts) + counts).repeat(counts)
+    crossings = start[0] + (y[rows] - start[1]) * (end[0] - start[0]) / (end[1] - start[1])
+    passed = np.zeros((len(y), len(x) + 1), np.uint8)
+    np.add.at(passed, (rows, np.searchsorted(x, crossings)), 1)
+    return np.cumsum(passed[:, :-1], axis=1, dtype=np.uint8) % 2 == 1
+
+
 def sketch(vertices: np.ndarray, lines: np.ndarray) -> list[list[list[float]]]:
     """The lines with few enough vertices for a picture."""
     parts = np.split(vertices[:, :2], np.flatnonzero(np.diff(lines)) + 1)

@@ -94,3 +94,17 @@ def test_sample_keeps_decimal_commas_and_rows_without_a_place(tmp_path, surface)
     copy = pd.read_csv(tmp_path / "out.csv", sep=";", decimal=",")
     assert list(copy) == ["name", "x", "y", "z", "z_std"] and list(copy["name"]) == ["A", "B", "C"]
     np.testing.assert_allclose(copy[["x", "z"]], [[500100.5, 99.015], [np.nan] * 2, [500100, 99]], atol=0.001)
+
+
+def test_sample_states_the_accuracy_of_each_kind_of_cover(tmp_path, surface, capsys):
+    points = scatter(count=41, seed=1)
+    errors = np.r_[np.full(20, 0.1), np.linspace(-2, 0, 21)]
+    table = pd.DataFrame(points - np.outer(errors, [0, 0, 1]), columns=list("xyz"))
+    table["Cover"] = ["road"] * 20 + ["tall grass"] * 21
+    table.to_csv(tmp_path / "checks.csv", index=False)
+    arguments = ["sample", surface, str(tmp_path / "checks.csv"), "-o", str(tmp_path / "out.csv"), "--by"]
+    assert main([*arguments, "soil"]) != 0 and "Cover" in capsys.readouterr().err
+    assert main([*arguments, "cover"]) == 0
+    found = re.findall(r"(\d+) points: bias (\S+), RMSE (\S+), .* percentile (\S+),", capsys.readouterr().out)
+    expected = [[41, -19 / 41, 0.8396, 1.8], [20, 0.1, 0.1, 0.1], [21, -1, 1.169, 1.9]]
+    np.testing.assert_allclose(np.array(found, float), expected, atol=0.002)

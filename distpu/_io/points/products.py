@@ -50,7 +50,7 @@ class Lattice(NamedTuple):
         vertices, owners = shapely.get_coordinates(parts, include_z=True, return_index=True)
         has_z = np.bincount(owners, np.isnan(vertices[:, 2]), len(parts)) == 0
         parts[has_z] = shapely.transform(
-            parts[has_z], lambda rows: self.measure(rows[:, :2], rows[:, 2]), True
+            parts[has_z], lambda rows: self.measure(rows[:, :2], rows[:, 2]), include_z=True
         )
         parts[~has_z] = shapely.transform(parts[~has_z], self.in_cells)
         return parts

@@ -86,7 +86,7 @@ class RawTable(_Table):
     uncertainty: np.ndarray | None = None  # a standard deviation; NaN where the file gives none
     unread: Sequence[str] = ()  # the first of the lines that were skipped
     lines_read: int = 0  # in a piece of text or a partition, up to the end of this table
-    # All the returns of a point cloud but its noise, if they were asked for. Each has its kind as its `row`.
+    # All the returns of a point cloud, if they were asked for. Each has its kind as its `row`: 0 for noise.
     returns: RawTable | None = None
     classes: Sequence[int] = ()  # of a lidar file, as far as they decided which of its points are used
 

@@ -1,6 +1,7 @@
 """The numerics of lidar products: where water lies, what level it has, and the top of what stands on land.
 
-- `open_water.py` finds the cells of a lattice that may be water, from the kinds of return that they hold.
+- `kinds.py` notes which kinds of return each cell of a lattice holds.
+- `open_water.py` finds from those the cells that may be water.
 - `axis.py` finds the line along the middle of a body of water, with its branches.
 - `levels.py` gives a body one level, or levels that fall along that line.
 - `tops.py` makes a surface of the highest return in each cell.

@@ -30,11 +30,28 @@ class OpenCells(NamedTuple):
     is_open: np.ndarray  # whether it is water, if it is joined to water returns
 
 
-def _closed(mask: np.ndarray, side: int) -> np.ndarray:
-    """Add each cell that no empty square of this side covers."""
-    from scipy.ndimage import maximum_filter, minimum_filter
+def _grown(mask: np.ndarray, radius: int) -> np.ndarray:
+    """Add each cell that lies within so many rows and columns of the mask's."""
+    mask = mask.copy()
+    for view in (mask, mask.T):
+        done = 0
+        while done < radius:  # each step can be as long as all before it, and leave no gap
+            step = min(done + 1, radius - done)
+            view[step:] |= view[:-step]
+            view[:-step] |= view[step:]
+            done += step
+    return mask
 
-    return np.asarray(minimum_filter(maximum_filter(mask, side), side))
+
+def _beside(mask: np.ndarray) -> np.ndarray:
+    """Give the cells that share a side with one of the mask's."""
+    padded = np.pad(mask, 1)
+    return np.asarray(padded[2:, 1:-1] | padded[:-2, 1:-1] | padded[1:-1, 2:] | padded[1:-1, :-2])
+
+
+def closed(mask: np.ndarray, side: int) -> np.ndarray:
+    """Add each cell that no empty square of this side covers. The side is odd."""
+    return ~_grown(~_grown(mask, side // 2), side // 2)
 
 
 def find_open_cells(kinds: np.ndarray) -> OpenCells:
@@ -42,35 +59,37 @@ def find_open_cells(kinds: np.ndarray) -> OpenCells:
 
     Only voids that hold water returns, or that reach the rim and so may hold some elsewhere, are given.
     """
-    from scipy.ndimage import binary_dilation, label
+    from scipy.ndimage import label
 
-    is_surveyed = _closed(kinds > 0, _UNSURVEYED_SQUARE)
+    is_surveyed = closed(kinds > 0, _UNSURVEYED_SQUARE)
     is_wet = kinds & (WATER | LAND) == WATER
-    is_void = ~_closed((kinds > 0) & ~is_wet, _LEAST_VOID)
+    is_void = ~closed((kinds > 0) & ~is_wet, _LEAST_VOID)
     is_open = is_wet | (is_void & is_surveyed)
 
     # Water goes on under the boughs of the trees on its banks, where no ground was seen, and a little
     # way beyond the survey.
-    is_land = _closed(kinds & (LAND | ROOF) > 0, _LEAST_UNDER_BOUGHS)
-    is_open = binary_dilation(is_open, iterations=_LONGEST_BOUGH, mask=~is_land)
+    is_land = closed(kinds & (LAND | ROOF) > 0, _LEAST_UNDER_BOUGHS)
+    for _ in range(_LONGEST_BOUGH):
+        is_open |= _beside(is_open) & ~is_land
 
     # Water passes under a deck that has it on both sides.
     is_deck = kinds & (DECK | LAND) == DECK
     if is_deck.any():
-        beside_deck = binary_dilation(is_deck, iterations=2) & (kinds & LAND == 0)
-        is_open |= beside_deck & _closed(is_open, _WIDEST_DECK)
+        beside_deck = _grown(is_deck, 2) & (kinds & LAND == 0)
+        is_open |= beside_deck & closed(is_open, _WIDEST_DECK)
 
     # What has water all around it and no ground is no island. It is a boat, a buoy or a bough.
-    solids, count = label(~is_open)
-    sizes = np.bincount(solids.ravel(), minlength=count + 1)
-    has_land = np.bincount(solids[kinds & LAND > 0], minlength=count + 1) > 0
-    is_open |= (~has_land & (sizes <= _LARGEST_BOAT))[solids] & is_surveyed
+    may_float = ~is_open & (kinds & LAND == 0) & is_surveyed
+    solids, count = label(may_float)
+    is_boat = np.bincount(solids[may_float], minlength=count + 1) <= _LARGEST_BOAT
+    is_boat[solids[_beside(~is_open & ~may_float) & may_float]] = False
+    is_open[may_float] = is_boat[solids[may_float]]
 
     inner = (slice(MARGIN, -MARGIN),) * 2
     is_surveyed, is_wet = is_surveyed[inner], is_wet[inner]
     voids, count = label(is_open[inner])
     may_be_water = np.zeros(count + 1, bool)
-    for cells in (voids[is_wet], voids[[0, -1]], voids[:, [0, -1]], voids[binary_dilation(~is_surveyed)]):
+    for cells in (voids[is_wet], voids[[0, -1]], voids[:, [0, -1]], voids[_grown(~is_surveyed, 1)]):
         may_be_water[cells] = True
     may_be_water[0] = False
     return OpenCells(is_surveyed, may_be_water[voids])

@@ -12,8 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpu._numerics.products.open_water import closed
+
 _STEP = 1.0  # metres: cells that differ by more do not lie on one roof or crown
 _HIGHER_AROUND_A_PIT = 0.75  # the share of its neighbours that are a step higher
+_PIT_RADIUS = 0.75  # within which those lie, as a share of the spacing
 _PIT_PASSES = 2
 _WIDEST_PIT = 2.5  # metres: a cell that is wider is never a pit, but a clearing
 _MOST_PIT_RADIUS = 4  # cells
@@ -36,7 +39,7 @@ class Radii(NamedTuple):
     @classmethod
     def of(cls, cell: float, spacing: float) -> Radii:
         """Give them for cells of this size, if a square with the side `spacing` mostly holds a return."""
-        pit = min(max(round(spacing / cell / 2), 1), _MOST_PIT_RADIUS) if cell <= _WIDEST_PIT else 0
+        pit = min(max(round(_PIT_RADIUS * spacing / cell), 1), _MOST_PIT_RADIUS) if cell <= _WIDEST_PIT else 0
         return cls(pit, min(math.ceil(spacing / cell), _MOST_GAP_RADIUS))
 
     @property
@@ -67,8 +70,6 @@ def _take_from_around(tops: Tops, cells: np.ndarray, steps: np.ndarray) -> None:
 
 def complete(tops: Tops, radii: Radii) -> None:
     """Fill the pits and the narrow gaps, in place."""
-    from scipy.ndimage import maximum_filter, minimum_filter
-
     height = tops.height.ravel()
     width = tops.height.shape[1]
     steps = _steps_around(radii.pit, width)
@@ -82,9 +83,8 @@ def complete(tops: Tops, radii: Radii) -> None:
         is_pit = (higher >= _HIGHER_AROUND_A_PIT * known) & (higher > 2)
         _take_from_around(tops, np.flatnonzero(is_pit), steps)
 
-    side = 2 * radii.gap + 1
     is_known = np.isfinite(tops.height)
-    gaps = np.flatnonzero(minimum_filter(maximum_filter(is_known, side), side) & ~is_known)
+    gaps = np.flatnonzero(closed(is_known, 2 * radii.gap + 1) & ~is_known)
     steps = _steps_around(1, width)
     for _ in range(radii.gap):
         is_reached = np.isfinite(height.take(gaps[:, None] + steps, mode="wrap")).any(axis=1)

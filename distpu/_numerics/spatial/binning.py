@@ -81,9 +81,10 @@ def block_of(keys: np.ndarray) -> np.ndarray:
     return keys & ~bits_within_block
 
 
-def place_in_block(keys: np.ndarray) -> np.ndarray:
-    """Give each cell's number within its block, counted row after row."""
-    return ((keys >> _COLUMN_BITS) & (BLOCK_SIDE - 1)) * BLOCK_SIDE + (keys & (BLOCK_SIDE - 1))
+@inlined
+def place_in_block(key: int) -> int:
+    """Give a cell's number within its block, counted row after row."""
+    return ((key >> _COLUMN_BITS) & (BLOCK_SIDE - 1)) * BLOCK_SIDE + (key & (BLOCK_SIDE - 1))
 
 
 def scattered(keys: np.ndarray, bits: int) -> np.ndarray:

@@ -251,7 +251,7 @@ def _keep_body(
     returns: np.ndarray,
     banks: np.ndarray,
 ) -> Body:
-    """Find one body's level, and store its polygon, its shoreline and, for a river, its surface's faces."""
+    """Find one body's level, and store its edges, its shoreline and, for a river, its surface's faces."""
     import shapely
     from scipy.spatial import KDTree
 
@@ -278,8 +278,9 @@ def _keep_body(
                 faces = corners[triangles]
 
     std = 0.0 if polygon.has_z else max(level.std, _LEAST_STD)
-    wkb = np.frombuffer(shapely.force_2d(polygon).wkb, np.uint8)
-    arrays = {"wkb": wkb, "shoreline": shoreline, "faces": faces, "std": np.array([std])}
+    vertices, rings = vertices_of(polygon, np.inf, is_simplified=False)
+    edges = np.stack([vertices[:-1, :2], vertices[1:, :2]], axis=1)[np.diff(rings) == 0]
+    arrays = {"edges": edges, "shoreline": shoreline, "faces": faces, "std": np.array([std])}
     _, nearest = KDTree(shoreline[:, :2]).query(banks[:, :2])
     drawn, rings = vertices_of(polygon.simplify(1.0), np.inf, is_simplified=False)
     has_sure_banks = outline.is_given and len(banks)

@@ -16,8 +16,9 @@ from distpu._io.points.products import IS_BURIED, IS_OBJECT, Lattice, Products
 from distpu._io.points.table import PointTable
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.products.open_water import KINDS, LAND, WATER
-from distpu._numerics.spatial.binning import BLOCK_SIDE, Binning, block_of, number, place_in_block
+from distpu._numerics.products.kinds import kinds_by_cell
+from distpu._numerics.products.open_water import WATER
+from distpu._numerics.spatial.binning import Binning, number
 
 IN_THE_WATER = "in the water"  # a reason for which rows are skipped
 _BANK_IN_SPACINGS = 3  # points as far from the water as so many times their mean spacing may be its bank
@@ -37,7 +38,7 @@ class Cloud(TypedDict):
 
 
 def _box_of(points: np.ndarray) -> list[float]:
-    x, y = points[:, 0], points[:, 1]
+    x, y = np.ascontiguousarray(points.T)
     return [float(x.min()), float(y.min()), float(x.max()), float(y.max())]
 
 
@@ -77,7 +78,7 @@ def keep_cloud(
 ) -> Cloud | None:
     """Store a table's cloud, if it has one. `cells` are the raster's, if they are known.
 
-    `returns` are all those of a lidar table, with the kind of each in place of its row.
+    `returns` are all those of a lidar table, with the kind of each in place of its row. Noise has none.
     """
     lattice = products.lattice
     arrays = {"banks": lattice.measure(banks.points, banks.values)}
@@ -92,29 +93,14 @@ def keep_cloud(
     wet = returns.take(kinds & WATER > 0)
     arrays["returns"], arrays["counts"] = _sample_of_water(lattice, wet)
     if products.finds_water:
-        arrays |= _kinds_by_cell(lattice, returns, kinds)
+        arrays |= kinds_by_cell(lattice.binning.keys(returns.points), kinds, lattice.rise * returns.values)
         if len(wet):
             cloud["wet_box"] = _box_of(wet.points)
     cloud["water"] = workspace.keep(f"{name}-water", {}, arrays).ref
     if products.product != "dtm":
-        tops = _highest(lattice, returns.take(kinds & IS_BURIED == 0), cells)
+        tops = _highest(lattice, returns.take((kinds & IS_BURIED == 0) & (kinds > 0)), cells)
         cloud["tops"] = workspace.keep(f"{name}-tops", {}, tops).ref
     return cloud
-
-
-def _kinds_by_cell(lattice: Lattice, returns: PointTable, kinds: np.ndarray) -> Arrays:
-    """Give the blocks of cells that hold returns, with the kinds in each cell and the lowest land."""
-    keys = lattice.binning.keys(returns.points)
-    block_of_return, blocks = number(block_of(keys))
-    cell_of_return = BLOCK_SIDE**2 * block_of_return.astype(np.int64) + place_in_block(keys)
-    in_cells = np.zeros(len(blocks) * BLOCK_SIDE**2, np.uint8)
-    for kind in KINDS:
-        in_cells[cell_of_return.compress(kinds & kind > 0)] |= kind
-
-    land = np.flatnonzero(kinds & LAND > 0)
-    lowest = np.full(len(blocks), np.inf)
-    np.minimum.at(lowest, block_of_return[land], lattice.rise * returns.values[land])
-    return {"blocks": blocks, "kinds": in_cells.reshape(len(blocks), -1), "lowest": lowest}
 
 
 def _sample_of_water(lattice: Lattice, wet: PointTable) -> tuple[np.ndarray, np.ndarray]:

@@ -49,7 +49,17 @@ def outline_window(workspace: Workspace, top: int, left: int, clouds: list[Ref])
         is_near = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < across)
         by_block[rows[is_near], columns[is_near]] |= cloud["kinds"][is_near]
     kinds = by_block.reshape(across, across, BLOCK_SIDE, BLOCK_SIDE).swapaxes(1, 2)
-    cells = find_open_cells(kinds.reshape(across * BLOCK_SIDE, -1))
+    # A window at the survey's edge is cut to the blocks that lie near returns.
+    is_held = np.asarray(by_block.any(axis=2))
+    rim = MARGIN // BLOCK_SIDE
+    spans = []
+    for axis in (1, 0):
+        held = np.flatnonzero(is_held.any(axis=axis))
+        first = min(max(held.min(initial=across) - 1 - rim, 0), across - 2 * rim - 1)
+        end = min(max(held.max(initial=0) + 2 + rim, first + 2 * rim + 1), across)
+        spans.append(slice(BLOCK_SIDE * first, BLOCK_SIDE * end))
+    cells = find_open_cells(kinds.reshape(across * BLOCK_SIDE, -1)[spans[0], spans[1]])
+    top, left = top + spans[0].start, left + spans[1].start
     return {}, {name: _as_polygon(mask, top, left) for name, mask in cells._asdict().items()}
 
 

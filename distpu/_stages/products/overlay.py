@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpu._geo.grid import Grid
-from distpu._geo.shapes import holds
+from distpu._geo.shapes import fill_between
 from distpu._geo.tiling import Place, Tiling, cut_to
 from distpu._geo.triangles import lay_faces
 from distpu._io.outputs.variables import VARIABLES, Cells
@@ -30,6 +30,7 @@ from distpu._stages.products.clouds import Cloud
 # It is negative where the cell's value is given, and must stay.
 FROM_POINTS = "from_points"
 _BESIDE = 2  # cells of the raster or of the lattice: land so near the water is never below it
+_SQUARE = 4  # cells
 _SLOPE_IN_DISTANCES = 2  # land bends toward the shoreline up to so many times its distance from the points
 
 
@@ -160,7 +161,6 @@ class _Water:
     def __init__(
         self, workspace: Workspace, bodies: Sequence[Body], places: np.ndarray, reach: float, cell: float
     ) -> None:
-        import shapely
         from scipy.spatial import KDTree
 
         self._places = places
@@ -175,7 +175,7 @@ class _Water:
             stored = workspace.load(body["ref"])
             shoreline = stored["shoreline"]
             shorelines.append(shoreline[boxes.hold(around, shoreline[:, :2])])
-            is_wet = holds(shapely.from_wkb(stored["wkb"].tobytes()), places)
+            is_wet = fill_between(stored["edges"], places[0, :, 0], places[:, 0, 1])
             self.std[is_wet] = stored["std"][0]
             self.level[is_wet] = shoreline[0, 2]
             if len(stored["faces"]) and is_wet.any():
@@ -206,19 +206,22 @@ class _Water:
             return change
         bent = _SLOPE_IN_DISTANCES * np.maximum(from_points - 1, 0)
         beside = _BESIDE * self._cell
-        tree = KDTree(self._shoreline[:, :2])
-        from_water = np.empty(len(heights))
-        nearest = np.empty(len(heights), int)
-        for rows in (bent <= beside, bent > beside):  # a search that may end sooner is far quicker
-            limit = max(bent[rows].max(initial=0), beside) + 1
-            from_water[rows], nearest[rows] = tree.query(
-                self._places[cells][rows], distance_upper_bound=limit
-            )
-        rows = np.flatnonzero(from_water < np.maximum(bent, beside))
-        to_level = self._shoreline[nearest[rows], 2] - heights[rows]
-        inland = np.minimum(from_water[rows] / np.maximum(bent[rows], np.finfo(float).eps), 1)
+        tree = KDTree(self._shoreline[:, :2], balanced_tree=False, compact_nodes=False, leafsize=32)
+        # Most cells are far from the water, which is told from one cell in each square of several.
+        squares = self._places[_SQUARE // 2 :: _SQUARE, _SQUARE // 2 :: _SQUARE]
+        at_least = np.zeros(self.level.shape)
+        limit = max(bent.max(), beside) + _SQUARE * self._cell
+        from_squares = (
+            tree.query(squares, distance_upper_bound=limit)[0].repeat(_SQUARE, axis=0).repeat(_SQUARE, axis=1)
+        )
+        whole = tuple(slice(0, size) for size in np.minimum(from_squares.shape, at_least.shape))
+        at_least[whole] = from_squares[whole] - _SQUARE * self._cell
+        rows = np.flatnonzero(at_least[cells] < np.maximum(bent, beside))
+        from_water, nearest = tree.query(self._places[cells][rows])
+        to_level = self._shoreline[nearest, 2] - heights[rows]
+        inland = np.minimum(from_water / np.maximum(bent[rows], np.finfo(float).eps), 1)
         weights = 1 - inland**2 * (3 - 2 * inland)
-        change[rows] = to_level * np.where((from_water[rows] < beside) & (to_level > 0), 1.0, weights)
+        change[rows] = to_level * np.where((from_water < beside) & (to_level > 0), 1.0, weights)
         return change
 
 

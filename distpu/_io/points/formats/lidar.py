@@ -159,8 +159,12 @@ def _all_returns(points: Any, kinds: np.ndarray, nodata: float | None) -> RawTab
     places = np.empty((len(z), 2))
     for axis, whole_numbers in enumerate((points.X, points.Y)):
         places[:, axis] = whole_numbers * points.scales[axis] + points.offsets[axis]
-    returns = RawTable(places, z, row=kinds)
-    return returns if is_kept.all() else returns.take(is_kept)
+    # Noise is rare, so it is quicker to overwrite it with another return than to copy all the rest.
+    unwanted, other = np.flatnonzero(~is_kept), np.argmax(is_kept)
+    for column in (places, z, kinds):
+        column[unwanted] = column[other]
+    kinds[unwanted] = 0
+    return RawTable(places, z, row=kinds)
 
 
 def _count_used(points: Any) -> dict[str, int]:
