@@ -7,6 +7,7 @@ import argparse
 import shutil
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import laspy
 import meter
@@ -19,8 +20,13 @@ PDAL = (
 GRIDDING = [*meter.DISTPU, "grid", "tiles", "-o", "dtm.vrt", "--spacing", 1]
 
 
-def race(folder: Path, repeats: int) -> None:
+# What `--products` adds to the race.
+PRODUCTS = {"no water": ["--classes", 2], "dsm": ["--product", "dsm"], "chm": ["--product", "chm"]}
+
+
+def race(folder: Path, repeats: int, others: dict[str, list[Any]]) -> None:
     commands = {"distpu": [*GRIDDING, "--overwrite"], "PDAL": ["sh", "-c", PDAL]}
+    commands |= {name: [*GRIDDING, "--overwrite", *flags] for name, flags in others.items()}
     if not shutil.which("pdal"):
         print("PDAL is not installed.")
         del commands["PDAL"]
@@ -44,6 +50,7 @@ def main() -> None:
     parser.add_argument("--across", type=int, default=6, help="tiles along the survey's side")
     parser.add_argument("--repeats", type=int, default=3, help="the tools take turns; the median is shown")
     parser.add_argument("--kill-after", type=float, help="seconds: run distpu alone, kill it, and resume it")
+    parser.add_argument("--products", action="store_true", help="also time the other products")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, laspy.open(options.cloud) as cloud:
         folder = Path(scratch)
@@ -54,7 +61,7 @@ def main() -> None:
         if options.kill_after:
             kill_and_resume(folder, options.kill_after)
         else:
-            race(folder, options.repeats)
+            race(folder, options.repeats, PRODUCTS if options.products else {})
 
 
 if __name__ == "__main__":

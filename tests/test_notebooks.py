@@ -20,6 +20,7 @@ EXPECTED = {
     "3-cluster": ["'cancelled'", "<distpu.Job: done>", r"Computed 250,000 of 99,\d{3},\d{3} cells"],
     "4-voids-and-validation": [r"Largest change elsewhere: 0\.0\n", "linear"],
     "5-several-sources": [r"tracks .* -1[12]\.\d", r"RMSE, joined: 1\d\.\d m", r"lidar: 0\.0\n"],
+    "6-lidar": [r"Lake at 9[45]\.\d+ m", r"Tallest tree: (19|20)\.\d m"],
 }
 
 

@@ -100,6 +100,15 @@ run(
     SPACING="5",
     OUTPUT=path("join.tif"),
 )
+run(
+    "canopy",
+    "grid",
+    FILES=path("cloud.las"),
+    SPACING=2,
+    PRODUCT="dsm",
+    WATER=path("pond.gpkg"),
+    OUTPUT=path("dsm.tif"),
+)
 run("fill", "fill", INPUT=path("voids.tif"), OUTPUT=path("fill.tif"))
 run(
     "volume",

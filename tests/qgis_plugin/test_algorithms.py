@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from lidar_scenes import flooded, placed, pulses, save_cloud
+from surveys import UTM
 
 import distpu
 from distpu._options import options_of
@@ -49,6 +51,9 @@ def folder(tmp_path_factory):
     BUILD["assemble"](folder / "profiles" / "default" / "python" / "plugins")
     for name, frame in {"survey": SURVEY, "older": OLDER, "shore": SHORE}.items():
         frame.to_file(folder / f"{name}.gpkg")
+    pond = shapely.Point(40, 40).buffer(20)
+    save_cloud(folder / "cloud.las", flooded(pulses(80, 80), pond, share=0))
+    geopandas.GeoDataFrame(geometry=[placed(pond)], crs=UTM).to_file(folder / "pond.gpkg")
     raster = distpu.grid(OLDER, spacing=8)
     raster.z[20:25, 20:30] = np.nan
     pytest.importorskip("rioxarray")
@@ -94,6 +99,12 @@ def test_a_layer_in_memory_with_a_shore_and_advanced_flags(folder, seen, tmp_pat
     assert any("Within the shore" in line for line in run["log"])
     assert any("outside the shore" in line for line in run["warnings"])
     assert run["steps"] == sorted(run["steps"]) and len(set(run["steps"])) > 1 and run["steps"][-1] == 100
+
+
+def test_a_product_of_a_cloud_with_water(folder, seen, tmp_path):
+    options = {"spacing": 2, "product": "dsm", "water": folder / "pond.gpkg"}
+    assert_same(folder / "dsm.tif", distpu.grid(folder / "cloud.las", tmp_path / "a.tif", **options))
+    assert any("flattened 1 body" in line for line in seen["canopy"]["log"])
 
 
 def test_a_selection_and_an_extent(folder, seen, tmp_path):

@@ -303,3 +303,10 @@ def test_the_scale_is_the_rasters_own_range_and_the_uncertainty_follows():
     assert widget.colouring["range"] == pytest.approx([float(raster.z.min()), float(raster.z.max())])
     np.testing.assert_array_equal(np.frombuffer(widget.deviations, "<f4"), raster.z_std.values.ravel())
     assert widget.colouring["greatest_deviation"] == float(raster.z_std.max())
+
+
+def test_the_map_is_given_the_shorelines():
+    shapely = pytest.importorskip("shapely")
+    job = distpu.submit(POINTS, water=shapely.box(100, 100, 200, 150), **GRID)
+    (shoreline,) = shown(job).geometry["water"]
+    assert len(shoreline) == 5 and not job._dashboard.geometry["shapes"]
