@@ -2,7 +2,8 @@
 
 `grid` turns points into a raster, and `submit` starts the same job without waiting for it. `fit` gives a
 `Surface`, which can be evaluated anywhere. `fill` fills a raster's voids, `validate` measures the error on
-held-out points, and `volume` measures cut and fill. `sample_data` gives a survey to try them on.
+held-out points, and `volume` measures cut and fill. `find_ground` says which points of a cloud are ground.
+`sample_data` gives a survey to try them on.
 """
 
 import importlib
@@ -14,6 +15,7 @@ from distpu._version import __version__
 if TYPE_CHECKING:
     from distpu._api.attach import attach
     from distpu._api.fill import fill
+    from distpu._api.find_ground import find_ground
     from distpu._api.fit import fit
     from distpu._api.grid import grid, submit
     from distpu._api.info import info
@@ -35,6 +37,7 @@ __all__ = [
     "__version__",
     "attach",
     "fill",
+    "find_ground",
     "fit",
     "grid",
     "info",

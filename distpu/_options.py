@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 
 Column = str | int | None
 _READERS = "grid validate info fit sample"  # the functions that read points
+FIND = "find"  # as the value of `classes`
 _FITTERS = "grid validate fit"  # those that fit a surface to them
 
 
@@ -54,19 +55,19 @@ class ReadOptions(Group):
     TITLE = "input"
 
     x: Column = declare(
-        _READERS,
+        f"{_READERS} ground",
         "COL",
         "the column of x or longitude: its name, or its position counted from 1",
         python_type="str or int",
     )
     y: Column = declare(
-        _READERS,
+        f"{_READERS} ground",
         "COL",
         "the column of y or latitude: its name, or its position counted from 1",
         python_type="str or int",
     )
     z: Column = declare(
-        f"{_READERS} fill",
+        f"{_READERS} fill ground",
         "COL",
         "the column of the values: its name, or its position counted from 1. For a raster, give the band "
         "or the variable",
@@ -103,7 +104,7 @@ class ReadOptions(Group):
         check=one_of("auto", "offset", "drift", "wander"),
     )
     crs: CRS | None = declare(
-        f"{_READERS} fill",
+        f"{_READERS} fill ground",
         "C",
         "the input's coordinate system, such as EPSG:4326",
         python_type="str, int or pyproj.CRS",
@@ -111,21 +112,21 @@ class ReadOptions(Group):
         stored=lambda crs: crs.to_string(),
     )
     unit: str | None = declare(
-        f"{_READERS} fill volume",
+        f"{_READERS} fill volume ground",
         "U",
         "the unit of z, such as m or ft. Give it if the file does not say",
         python_type="str",
         check=as_length_unit,
     )
     positive: str | None = declare(
-        f"{_READERS} fill volume",
+        f"{_READERS} fill volume ground",
         "WAY",
         "the direction in which z grows: up for heights, or down for depths. Give it if the file does not "
         "say",
         check=one_of("up", "down"),
     )
     nodata: float | None = declare(
-        f"{_READERS} fill volume",
+        f"{_READERS} fill volume ground",
         "Z",
         "a value of z that means missing",
         python_type="float",
@@ -135,7 +136,8 @@ class ReadOptions(Group):
     classes: str | int | Sequence[int | str] | None = declare(
         _READERS,
         "LIST",
-        "the lidar classes to use: codes such as 2,9, or the word ground or all. The default is ground",
+        "the lidar classes to use: codes such as 2,9, or the word ground or all. The default is ground. With "
+        "find, the ground is found in any points or surface model",
         python_type="str, int or sequence of int",
     )
     returns: str | None = declare(
@@ -190,6 +192,10 @@ class ReadOptions(Group):
         python_type="str",
         default="required",
     )
+
+    @property
+    def finds_ground(self) -> bool:
+        return isinstance(self.classes, str) and self.classes.strip().lower() == FIND
 
 
 @dataclass(frozen=True, eq=False)
@@ -564,7 +570,7 @@ class RunOptions(Group):
         affects_result=False,
     )
     overwrite: bool = declare(
-        "grid fill plot sample",
+        "grid fill plot sample ground",
         None,
         "replace an existing output, or discard an unfinished job that has other settings",
         default=False,

@@ -99,6 +99,8 @@ def test_every_option_that_can_change_a_raster_is_in_the_jobs_identity(monkeypat
         "positive": "down",
         "nodata": -1,
         "classes": "all",
+        "product": "dsm",
+        "water": shapely.Point(WEST, 5e6).buffer(100),
         "layer": "a",
         "encoding": "utf-8",
         "decimal": ",",

@@ -23,7 +23,7 @@ def describe_commands() -> dict[str, Any]:
     """From the command's own parser, so that the plug-in's labels and help cannot drift from it."""
     commands = next(action for action in parser()._actions if action.dest == "command").choices
     described = {}
-    for name in ("grid", "fill", "validate", "volume"):
+    for name in ("grid", "fill", "validate", "volume", "ground"):
         declared = {keyword: option for _, keyword, option in options_of(name)}
         flags = {}
         for action in (each for each in commands[name]._actions if each.option_strings):

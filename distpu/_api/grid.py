@@ -332,6 +332,10 @@ def _open_points(source: Any, options: Options, template: Raster | None) -> tupl
     points, options, other_inputs = open_survey(source, options, template)
     if points.raster_grid and options.model.smoothing is None:  # resampling must not alter a raster's values
         options = replace(options, model=replace(options.model, smoothing=0))
+    surface_model = points.opened.raster_grid if same_crs(*points.crs_pair) else None
+    is_placed = options.grid.spacing or options.grid.bounds or options.grid.like
+    if surface_model and not points.raster_grid and not is_placed:  # its ground gets the same cells
+        options = _with_grid_options(options, like=replace(surface_model, crs=points.crs_pair.target))
     units, unit_warnings = units_for(points.frame, points.crs_pair, options.grid)
     workflow = estimate_points if options.run.dry_run else grid_points
     opened = OpenedJob(

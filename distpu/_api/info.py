@@ -34,6 +34,7 @@ from distpu._runtime.runner import runner_for
 from distpu._runtime.watch import Watch
 from distpu._stages import notes
 from distpu._stages.blending.map_sources import MAP_SOURCES
+from distpu._stages.ground.find import with_found_ground
 from distpu._stages.reading.read import read
 from distpu._stages.reading.strays import find_strays
 from distpu._wording import without_secrets
@@ -118,7 +119,7 @@ def _describe_points(source: Any, options: Options) -> dict[str, Any]:
     opened, crs_pair = points.opened, points.crs_pair
     own_grid = points.raster_grid if same_crs(*crs_pair) else None
     with runner_for(Compute(), Reporter()) as runner:
-        survey = read(runner, points, keep=False)
+        survey = read(runner, with_found_ground(runner, points), keep=False)
     status = runner.reporter.status
     remarks = [
         *points.warnings,

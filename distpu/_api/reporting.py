@@ -15,11 +15,12 @@ WATCHER: ContextVar[Callable[[Status], None] | None] = ContextVar("watcher", def
 
 
 @contextlib.contextmanager
-def reporting(source: Input) -> Iterator[Reporter]:
-    """Give a reporter that starts with what was assumed about the input."""
+def reporting(source: Input | None = None) -> Iterator[Reporter]:
+    """Give a reporter that starts with what was assumed about any input."""
     watcher = WATCHER.get()
     reporter = Reporter(on_change=watcher)
-    reporter.tell(source.notes, source.warnings)
+    if source is not None:
+        reporter.tell(source.notes, source.warnings)
     yield reporter
     reporter.update(state="done")
     if not watcher:

@@ -11,6 +11,7 @@ import math
 import numbers
 import os
 import tempfile
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,29 +21,35 @@ import numpy as np
 from distpu._api.grid import grid as to_raster
 from distpu._api.load import as_surface
 from distpu._api.public import public
+from distpu._api.reporting import reporting
 from distpu._api.surface import Surface
-from distpu._errors import InputError, warn
+from distpu._errors import InputError, InputWarning, warn
 from distpu._geo.bounds import show_box
 from distpu._geo.conversion import Frame, Remarks, conversion_between
-from distpu._geo.crs import same_crs
+from distpu._geo.crs import horizontal, same_crs
 from distpu._geo.grid import Grid
 from distpu._geo.lengths import Length, length_with_unit, number_of, number_or_length, vertical_number
+from distpu._geo.tiling import grid_of
 from distpu._geo.units import ZAxis, distance_metres, rise_of, unit_of
 from distpu._io.points.declared import with_given_axis
 from distpu._io.rasters.layer import Layer, open_layer
 from distpu._io.shapes import open_polygons
 from distpu._options import Options
+from distpu._runtime.cluster import Compute
+from distpu._runtime.runner import runner_for
 from distpu._stages.measuring.preview import Preview
+from distpu._stages.measuring.toe import points_along
 from distpu._stages.measuring.volume import (
     COLUMNS,
     Comparison,
+    Region,
     Tally,
     area_beyond_base,
     columns_and_rows,
     finest_grid,
     rows_of,
     span_of,
-    tally_polygon,
+    tally_regions,
 )
 from distpu._stages.planning.target import ground_size
 from distpu._wording import counted, figure, spell
@@ -50,6 +57,10 @@ from distpu._wording import counted, figure, spell
 if TYPE_CHECKING:
     import pandas as pd
 
+OUTLINE = "outline"  # as the value of `base`
+_MOST_MISSING_TOE = 0.05  # the share of an outline that may lack values, without a warning
+_FEWEST_ON_A_TOE = 4  # points
+_MOST_BASE_CELLS = 500  # along the side of the base under one polygon
 _NOTABLE_SHARE = 1e-4  # of a polygon or of the raster: if more than this is left out, the user is warned
 
 
@@ -85,7 +96,7 @@ def volume(
     base : float, str, path-like, xarray.Dataset, xarray.DataArray or Surface, default: 0
         A level, or a second raster or surface on any grid and in any CRS. A level is in the sense of z. It is
         a number in the unit of z, or a length such as "412m". Text that names an existing file means that
-        file.
+        file. With "outline", each polygon is measured from a surface through the ground along its outline.
     within : str, path-like, geopandas.GeoDataFrame or shapely geometries, optional
         Polygons, each of which is measured separately. By default the whole raster is measured.
     steps : float or str, optional
@@ -103,6 +114,7 @@ def volume(
         - `net_std`, `above_std` and `below_std` are their standard deviations.
         - `area_above` and `area_below` are the parts of the area that lie above and below the base.
         - `empty` is the area that is left out, because one surface or both have no value there.
+        - `name` is the polygon's, if the polygons have names.
 
     Raises
     ------
@@ -125,7 +137,12 @@ def volume(
 
 def measure(raster: Any, base: Any, within: Any, steps: Any, options: Options, has_preview: bool) -> Measured:
     """Do what `volume` does. With `has_preview`, also keep a thinned map of the difference."""
-    level = _level_in(base)
+    is_from_outline = isinstance(base, str) and base == OUTLINE and not Path(base).exists()
+    if is_from_outline and within is None:
+        raise InputError(
+            f"{spell('base', OUTLINE)} needs polygons, drawn along the toe. Add {spell('within')}."
+        )
+    level = 0.0 if is_from_outline else _level_in(base)
     step = _step_in(steps)
     with tempfile.TemporaryDirectory(prefix="distpu-", ignore_cleanup_errors=True) as folder:
         raster_layer = _open(raster, "The raster", Path(folder, "raster.zarr"), options, beside=None)
@@ -134,18 +151,58 @@ def measure(raster: Any, base: Any, within: Any, steps: Any, options: Options, h
             base_layer = _open(base, "The base", Path(folder, "base.zarr"), options, beside=raster_layer)
         comparison, frame, notes = _compare(raster_layer, base_layer, level, step, options)
         grid = finest_grid(comparison)
-        polygons = [None] if within is None else _polygons_in_cells(within, grid, frame)
+        polygons, names = ([None], []) if within is None else _polygons_in_cells(within, grid, frame)
+        regions = [Region(polygon, comparison) for polygon in polygons]
+        if is_from_outline:
+            regions = [_over_its_toe(region, grid, number) for number, region in enumerate(regions, 1)]
         preview = None
         if has_preview:
             preview = Preview(grid, *span_of(comparison, grid, _bounds_of(polygons, grid)))
-        tallies = [tally_polygon(comparison, grid, polygon, preview) for polygon in polygons]
-        rows = [rows_of(comparison, grid, tally) for tally in tallies]
+        with reporting() as reporter, runner_for(Compute(), reporter) as runner:
+            tallies = tally_regions(runner, grid, regions, preview)
+        rows = [
+            rows_of(region.comparison, grid, tally) for region, tally in zip(regions, tallies, strict=True)
+        ]
         table = _table_of(rows, has_levels=step is not None, frame=frame)
+        if names:
+            table["name"] = [name for name, by_level in zip(names, rows, strict=True) for _ in by_level]
         if within is None:
             _check_whole_raster(comparison, grid, tallies[0])
         else:
             _warn_of_empty_polygons(comparison, tallies, table.attrs["units"]["empty"])
     return Measured(table, frame.z, preview, notes)
+
+
+def _over_its_toe(region: Region, grid: Grid, number: int) -> Region:
+    """Give a region a base: the surface through the raster's own heights along its outline."""
+    raster = region.comparison.raster
+    points, missing = points_along(raster, grid, region.polygon)
+    if missing > _MOST_MISSING_TOE:
+        warn(f"{raster.label} has no value along {missing:.0%} of the outline of polygon {number}.")
+    if len(points) < _FEWEST_ON_A_TOE:
+        return region._replace(comparison=region.comparison._replace(level=math.nan))
+
+    west, north, east, south = region.polygon.bounds
+    own = grid_of(
+        grid,
+        (
+            slice(math.floor(north) - 1, math.ceil(south) + 1),
+            slice(math.floor(west) - 1, math.ceil(east) + 1),
+        ),
+    )
+    coarser = math.ceil(max(own.shape) / _MOST_BASE_CELLS)  # the base is smooth, and needs no more
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # they would speak of points that the user never gave
+        base = to_raster(
+            points,
+            crs=grid.crs and horizontal(grid.crs),
+            bounds=own.bounds,
+            spacing=(coarser * grid.dx, coarser * grid.dy),
+            max_distance=math.inf,
+            workers=1,
+        )
+    layer = open_layer(base, "the base", nodata=None)
+    return region._replace(comparison=region.comparison._replace(base=layer))
 
 
 def _level_in(base: Any) -> float | Length | None:
@@ -206,7 +263,7 @@ def _compare(
     Return the comparison, that frame, and notes on the conversion.
     """
     layers = [raster] if base is None else [raster, base]
-    z_axes, warnings = with_given_axis(
+    z_axes, doubts = with_given_axis(
         [each.label for each in layers], [each.z.z_axis for each in layers], options.read
     )
     frame = raster.z.frame._replace(z=z_axes[0])
@@ -218,7 +275,7 @@ def _compare(
     if base is not None:
         base, remarks = _convert_base(base, z_axes[1], frame, raster.label)
         notes = remarks.notes
-        warnings += remarks.warnings
+        doubts += remarks.warnings
         frame = frame._replace(z=frame.z.over(z_axes[1]))
     if isinstance(level, Length):
         level = vertical_number(level, frame.z, spell("base"))
@@ -227,14 +284,14 @@ def _compare(
 
     for layer in layers:
         if "z_std" not in layer.companions:
-            warnings.append(f"{layer.label} has no z_std, so its error is not counted.")
+            doubts.append(f"{layer.label} has no z_std, so its error is not counted.")
     metres_in_xy = distance_metres(frame.crs, frame.xy_unit)
     if frame.z.unit is None and metres_in_xy not in (None, 1.0):
-        warnings.append(
+        doubts.append(
             f"{raster.label} declares no unit for z, so it is taken to be in that of x and y, "
             f"{unit_of(metres_in_xy)}. To say otherwise, give {spell('unit')}."
         )
-    for text in warnings:
+    for text in doubts:
         warn(text)
     rise = rise_of(frame.z, metres_in_xy, metres_in_xy)
     return Comparison(raster, base, 0.0 if level is None else level, step, rise), frame, notes
@@ -242,29 +299,29 @@ def _compare(
 
 def _convert_base(base: Layer, z_axis: ZAxis, frame: Frame, raster_label: str) -> tuple[Layer, Remarks]:
     """Give the base its conversion to the raster's frame, and say what that does. `z_axis` is the base's."""
-    warnings = []
+    doubts = []
     if (base.z.grid.crs is None) != (frame.crs is None):
         lacking = raster_label if frame.crs is None else base.label
-        warnings.append(f"{lacking} has no coordinate system, and is taken to be in the other's.")
+        doubts.append(f"{lacking} has no coordinate system, and is taken to be in the other's.")
     conversion = conversion_between(base.z.frame._replace(z=z_axis), frame, base.label, raster_label)
     notes, conversion_warnings = conversion.remarks(base.label, "The base's z")
     if conversion.shift is not None:
         notes.append(f"The base is shifted from {z_axis.datum} to {frame.z.datum}.")
-    return replace(base, conversion=conversion), Remarks(notes, warnings + conversion_warnings)
+    return replace(base, conversion=conversion), Remarks(notes, doubts + conversion_warnings)
 
 
-def _polygons_in_cells(within: Any, grid: Grid, frame: Frame) -> list[Any]:
-    """Open the polygons, with their coordinates as columns and rows of the grid."""
+def _polygons_in_cells(within: Any, grid: Grid, frame: Frame) -> tuple[list[Any], list[str]]:
+    """Open the polygons, with their coordinates as columns and rows of the grid. Also give any names."""
     import shapely
 
-    polygons = open_polygons(within, frame)
+    polygons, names = open_polygons(within, frame)
     found = [_in_cells(polygon, grid) for polygon in polygons]
     if not shapely.intersects(found, shapely.box(0, 0, grid.shape[1], grid.shape[0])).any():
         raise InputError(
             f"{spell('within')} covers {show_box(tuple(shapely.total_bounds(polygons)))}, which misses the "
             f"raster at {show_box(grid.bounds)}. Check its coordinate system."
         )
-    return found
+    return found, names
 
 
 def _in_cells(polygon: Any, grid: Grid) -> Any:

@@ -105,6 +105,13 @@ _COMMANDS = {
         out="the CSV file to write",
         common=("crs", "x", "y", "by", "overwrite"),
     ),
+    "ground": _Command(
+        "find the ground in a point cloud, and write a copy that has it as class 2",
+        examples=("distpu ground drone.laz -o classified.laz", "distpu ground tiles/ -o classified/"),
+        source={"metavar": "CLOUD", "nargs": "+", "help": "LAS or LAZ files, or a folder of them"},
+        out="the LAS or LAZ file to write, or a folder for several",
+        common=("crs", "overwrite"),
+    ),
     "validate": _Command(
         "measure the error on held-out points",
         examples=("distpu validate survey.csv", "distpu validate flights.csv --line line_id"),
@@ -137,7 +144,7 @@ _COMMANDS = {
     ),
 }
 _FIRST_EXAMPLES = ("distpu grid survey.csv -o dem.tif", "distpu grid --help")
-_SHOWING_PROGRESS = ("grid", "fill", "fit", "validate", "volume")
+_SHOWING_PROGRESS = ("grid", "fill", "fit", "validate", "volume", "ground")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -229,6 +236,7 @@ def _add_volume_flags(group: argparse._ArgumentGroup) -> None:
         "--base",
         metavar="LEVEL_OR_RASTER",
         help="what the volume is measured from: a level, such as 312.5 or 10ft, or an earlier surface. "
+        "With outline, it is the ground along each polygon's outline. "
         "If z is a depth, so is the level (default: 0)",
     )
     group.add_argument("--within", metavar="POLYGONS", help="give a row for each polygon of this file")

@@ -173,10 +173,19 @@ def _sample(source: str, table: str, out: str | None = None, **options: Any) -> 
         _OUTPUT.get().result(line)
 
 
+def _ground(source: list[str], out: str | None = None, **options: Any) -> None:
+    with _watching():
+        is_ground = distpu.find_ground(source, _needs_output(out, "classified.laz"), **options)
+    points, ground = len(is_ground), int(is_ground.sum())
+    text = f"Wrote {out}: {counted(points, 'point')}, {ground:,} of them ground."
+    _OUTPUT.get().result(text, out=out, points=points, ground=ground)
+
+
 def _volume(source: str, **options: Any) -> None:
     from distpu._cli.volume import report_volume
 
-    measured, lines = report_volume(source, **options)
+    with _watching():
+        measured, lines = report_volume(source, **options)
     for note in measured.notes:
         _OUTPUT.get().note(note)
     rows = measured.table.reset_index().to_dict("records")
@@ -293,6 +302,7 @@ _COMMANDS: dict[str, Any] = {
     "fill": _fill,
     "fit": _fit,
     "sample": _sample,
+    "ground": _ground,
     "validate": _validate,
     "volume": _volume,
     "info": _info,

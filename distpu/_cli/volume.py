@@ -11,6 +11,7 @@ from distpu._api.volume import Measured, measure
 from distpu._cli.checks import check_output
 from distpu._errors import InputError
 from distpu._io.locations import exists, first_bytes, write_atomically
+from distpu._io.outputs.listings import as_text
 from distpu._options import Options
 from distpu._wording import counted, figure
 
@@ -25,6 +26,8 @@ def _with_units(table: pd.DataFrame) -> pd.DataFrame:
     """Put each column's unit in its name, as m2 or m3, since not every console or spreadsheet shows ²."""
     plain = str.maketrans("²³", "23")
     names = {name: f"{name} ({unit.translate(plain)})" for name, unit in table.attrs["units"].items()}
+    if "name" in table:
+        table = table.assign(name=table["name"].map(as_text))
     return table.reset_index().rename(columns=names)
 
 

@@ -45,6 +45,12 @@ class Frame(NamedTuple):
             return metres_in(self.xy_unit)
         return None if self.crs.is_geographic else horizontal_metres(self.crs)
 
+    @property
+    def rise(self) -> float:
+        """The metres by which one unit of z is higher. A z without a unit has that of x and y."""
+        metres = self.z.metres or self.xy_metres or 1.0
+        return -metres if self.z.positive == "down" else metres
+
 
 class Remarks(NamedTuple):
     """What the user should be told."""

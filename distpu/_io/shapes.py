@@ -40,6 +40,7 @@ MAX_VERTICES = 20_000_000
 MAX_BYTES = 2 * 10**9
 _TOO_LARGE = "Cut it to the survey's region, or simplify it."
 _FEATURES_PER_BATCH = 1000
+_NAME_FIELDS = ("name", "label", "title")
 
 
 def open_clip(source: Any, crs: CRS | None) -> Clip:
@@ -52,9 +53,13 @@ def open_clip(source: Any, crs: CRS | None) -> Clip:
     return Clip(shapely.to_wkb(polygon), declared, crs)
 
 
-def open_polygons(source: Any, frame: Frame) -> list[Any]:
-    """One for each feature, in this frame. One that encloses nothing is refused, so that none is missed."""
-    geometries, declared, label = _read("within", source, frame.crs)
+def open_polygons(source: Any, frame: Frame) -> tuple[list[Any], list[str]]:
+    """Give a polygon for each feature, in this frame, and their names if they have any.
+
+    A feature that encloses nothing is refused, so that none is missed.
+    """
+    fields: dict[str, list[Any]] = {}
+    geometries, declared, label = _read("within", source, frame.crs, fields)
     conversion = conversion_between(Frame(declared), Frame(frame.crs), label)
     import shapely
 
@@ -66,7 +71,17 @@ def open_polygons(source: Any, frame: Frame) -> list[Any]:
         if shapely.is_valid_reason(geometry).startswith("Self-intersection"):
             warn(f"{own} crosses itself. Each of its loops is counted.")
         polygons.append(_converted_area(shapely.union_all(parts), conversion, own))
-    return polygons
+    return polygons, _names_in(fields)
+
+
+def _names_in(fields: dict[str, list[Any]]) -> list[str]:
+    """Choose the field that is called a name, or else the only one that holds text."""
+    by_name = {name.casefold(): values for name, values in fields.items()}
+    texts = [values for values in fields.values() if any(isinstance(value, str) for value in values)]
+    called = [by_name[name] for name in _NAME_FIELDS if name in by_name]
+    chosen = next(iter(called or (texts if len(texts) == 1 else ())), [])
+    names = ["" if value is None or value != value else str(value) for value in chosen]
+    return names if any(names) else []
 
 
 class OpenedShape(NamedTuple):
@@ -231,16 +246,23 @@ def _polygons(geometries: Any, label: str, may_be_flat: bool = False) -> np.ndar
     return parts
 
 
-def _read(option: str, source: Any, crs: CRS | None) -> tuple[np.ndarray, CRS | None, str]:
-    """The geometries; the system that they declare, if any; and their name. `crs` is the job's."""
+def _read(
+    option: str, source: Any, crs: CRS | None, fields: dict[str, list[Any]] | None = None
+) -> tuple[np.ndarray, CRS | None, str]:
+    """The geometries; the system that they declare, if any; and their name. `crs` is the job's.
+
+    The features' attributes are entered in `fields`, if that is given.
+    """
     shapely, declared = require("shapely", "vector", spell(option)), None
     wants_polygons = option not in ("breaklines", "barriers")
     kind = source.geom_type if isinstance(source, shapely.Geometry) else type(source).__name__
     label = f"{spell(option)} ({kind})"
     if isinstance(source, str | os.PathLike):
         label = f"{spell(option)} {os.fspath(source)}"
-        source, declared = _read_file(os.fspath(source), label, wants_polygons)
+        source, declared = _read_file(os.fspath(source), label, wants_polygons, fields)
     elif hasattr(source, "geometry") and hasattr(source, "crs"):
+        if fields is not None and hasattr(source, "columns"):
+            fields.update({str(name): source[name].tolist() for name in source.columns})
         source, declared = source.geometry.to_numpy(), parse_crs(source.crs, f"In {label},")
     elif isinstance(source, shapely.Geometry):
         source = [source]
@@ -298,22 +320,28 @@ def _lines_of_drawing(location: str, label: str) -> list[Any]:
     ]
 
 
-def _read_layer(path: str, layer: str, label: str) -> np.ndarray:
+def _read_layer(path: str, layer: str, label: str, fields: dict[str, list[Any]] | None) -> np.ndarray:
     """In batches, so that a layer beyond the limit is refused before it fills the memory."""
     import shapely
 
-    settings = {"layer": layer, "columns": [], "batch_size": _FEATURES_PER_BATCH, "use_pyarrow": True}
+    columns: list[str] | None = [] if fields is None else None
+    settings = {"layer": layer, "columns": columns, "batch_size": _FEATURES_PER_BATCH, "use_pyarrow": True}
     parts, vertices = [np.empty(0, object)], 0
     with opening_layers(label) as pyogrio, pyogrio.open_arrow(path, **settings) as (meta, batches):
         for batch in batches:
             blobs = batch[meta["geometry_name"] or "wkb_geometry"].to_pylist()
+            if fields is not None:
+                for name in meta["fields"]:
+                    fields.setdefault(name, []).extend(batch[name].to_pylist())
             parts.append(from_wkb(np.array(blobs, object)).shapes)
             vertices += int(shapely.get_num_coordinates(parts[-1]).sum())
             check_limit(vertices, MAX_VERTICES, "vertices or more", label, _TOO_LARGE)
     return np.concatenate(parts)
 
 
-def _read_file(location: str, label: str, wants_polygons: bool) -> tuple[Any, CRS | None]:
+def _read_file(
+    location: str, label: str, wants_polygons: bool, fields: dict[str, list[Any]] | None
+) -> tuple[Any, CRS | None]:
     import shapely
 
     pyogrio = require("pyogrio", "vector", f"Reading {label}")
@@ -340,7 +368,7 @@ def _read_file(location: str, label: str, wants_polygons: bool) -> tuple[Any, CR
             return np.empty(0, object), None
         with opening_layers(label):
             declared = crs_of_layer(pyogrio.read_info(local, layer=layers[0]))
-        return _read_layer(local, layers[0], label), declared_crs(declared, label)
+        return _read_layer(local, layers[0], label, fields), declared_crs(declared, label)
     except (
         pyogrio.errors.DataSourceError,
         pyogrio.errors.DataLayerError,

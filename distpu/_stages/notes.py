@@ -21,6 +21,7 @@ from distpu._numerics.method import Method
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._runtime.progress import Reporter
 from distpu._stages.blending.context import Constraints
+from distpu._stages.ground.label import LOW_NOISE, NOT_GROUND
 from distpu._stages.planning.plan import Plan
 from distpu._stages.planning.target import Target
 from distpu._stages.reading.survey import Survey
@@ -55,7 +56,15 @@ def note_survey(reporter: Reporter, source: Input, survey: Survey) -> None:
 
 def note_skipped(reporter: Reporter, survey: Survey) -> None:
     """Say how many rows were skipped for each reason. A reason that rests on a guess gets a warning."""
+    above, below = (survey.skipped.get(reason, 0) for reason in (NOT_GROUND, LOW_NOISE))
+    if above or below:
+        share = survey.count / (survey.count + above + below)
+        reporter.note(
+            f"Ground: {share:.1%} of the points. {above:,} lie above it, and {below:,} are noise below it."
+        )
     for reason, count in survey.skipped.items():
+        if reason in (NOT_GROUND, LOW_NOISE):
+            continue
         message = f"Skipped: {count:,} ({reason})."
         if reason in survey.warn_of:
             reporter.warn(message)

@@ -26,6 +26,7 @@ from distpu._stages.blending.context import Constraints
 from distpu._stages.blending.map_sources import announce, map_sources
 from distpu._stages.fitting.fit import FittedPatches, fit_round
 from distpu._stages.fitting.select import select
+from distpu._stages.ground.find import with_found_ground
 from distpu._stages.joining.rasters import with_raster_cells
 from distpu._stages.levelling.hint import suggest_levelling
 from distpu._stages.notes import note_grid
@@ -68,7 +69,7 @@ def grid_points(source: Input, runner: Runner, request: Request) -> xr.Dataset |
     if given:
         request = replace(request, options=with_calibrated_spacing(request.options, given))
     options = request.options
-    source = with_products(source, options, runner.calibration)
+    source = with_found_ground(runner, with_products(source, options, runner.calibration))
     wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid).calibrated(runner.calibration)
     tiles = tiles_of(source, options, wanted)
 
@@ -97,8 +98,9 @@ def _afresh(runner: Runner, request: Request, prefix: str) -> Runner:
     given = request.options.model.calibration
     fresh = runner.apart(prefix if runner.has_run else "")
     fresh.calibration = given.copy() if given else Calibration()
-    if "water_lattice" in runner.calibration:  # which the pieces have been told already
-        fresh.calibration["water_lattice"] = runner.calibration["water_lattice"]
+    for name in runner.calibration.names:
+        if name.startswith(("water_", "ground_")):  # the pieces have been told these already
+            fresh.calibration[name] = runner.calibration[name]
     return fresh
 
 

@@ -22,6 +22,7 @@ from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner, runner_for
 from distpu._stages.calibrating import check_suits
 from distpu._stages.constraints.shapes import extend_to_shapes, limit_to_shore_level, store_shore
+from distpu._stages.ground.find import with_found_ground
 from distpu._stages.joining.join import Joined, join_sources
 from distpu._stages.joining.levelling import level_each_source
 from distpu._stages.joining.rasters import sources_on_the_grid, with_grid_of_a_source
@@ -84,7 +85,8 @@ def prepare(
     suits only a job that makes a raster. Without `keep`, the points are counted and measured, but not stored.
     """
     if options.model.calibration is not None:
-        runner.calibration = options.model.calibration.copy()
+        if not runner.calibration.is_given:
+            runner.calibration = options.model.calibration.copy()
         options = with_calibrated_spacing(options, runner.calibration)
     wanted = GridRequest(options.grid, source.crs_pair, source.raster_grid).calibrated(runner.calibration)
     needs_each_point = options.read.level or source.needs_each_point
@@ -92,6 +94,7 @@ def prepare(
     if may_sum and not needs_each_point:
         bins = bins_beforehand(options, wanted, runner.calibration)
 
+    source = with_found_ground(runner, source)
     water = store_shore(runner.workspace, options.constraints, source.crs_pair.geographic)
     survey = read(runner, source, keep=keep, bins=bins, water=water)
     tables_read = survey.tables_read

@@ -21,6 +21,7 @@ from distpu._io.outputs.export import read_attributes
 from distpu._io.points.inputs import Input
 from distpu._io.store.identity import READING, differences
 from distpu._io.store.ledger import Ledger, PieceEntry
+from distpu._numerics.ground.surface import MARGIN as GROUND_REACH
 from distpu._numerics.products.open_water import MARGIN
 from distpu._numerics.spatial import boxes
 from distpu._runtime.runner import Runner
@@ -130,6 +131,12 @@ def update_in_parts(
         if (key in pieces) != (key in ledger.pieces)
     }
     changed_boxes = boxes.of_rectangles(job.layout.coords, rectangles_in(changed))
+    reach_of_ground = (
+        max((origin.ground.cell for origin in source.pieces if origin.ground), default=0) * GROUND_REACH
+    )
+    changed_boxes = boxes.widened(
+        changed_boxes, reach_of_ground / (source.frame.xy_metres or 1) / job.layout.coords.unit
+    )
     redone = chunks_to_redo(job.layout, ledger, earlier.shape, job.piece_boxes, changed_boxes)
     same_water: list[Body] = []
     if source.products:

@@ -15,6 +15,7 @@ from qgis.core import (
     QgsProcessingAlgorithm,
     QgsProcessingException,
     QgsProcessingOutputNumber,
+    QgsProcessingParameterBoolean,
     QgsProcessingParameterFeatureSource,
     QgsProcessingParameterField,
     QgsProcessingParameterFile,
@@ -47,6 +48,7 @@ _NOT_SHOWN = {
     "base",
 }
 _SURVEYS = [QgsProcessing.TypeVectorAnyGeometry]
+_CLOUDS = "Point clouds (*.laz *.las)"
 _CSV = "CSV files (*.csv)"
 _STARTS_WITH_A_NUMBER = re.compile(r"[-+]?\.?\d")
 
@@ -279,6 +281,24 @@ class Fill(Algorithm):
         return [files.of_layer(self.parameterAsRasterLayer(parameters, "INPUT", context))]
 
 
+class Ground(Algorithm):
+    NAME, TITLE, COMMAND = "ground", "Find the ground", "ground"
+    ADVICE = "To get a raster of the ground at once, use Grid a survey, with the classes set to find."
+    LEFT_OUT = ("x", "y", "z")
+
+    def add_inputs(self) -> None:
+        self.addParameter(QgsProcessingParameterFile("FILES", "Point cloud", fileFilter=_CLOUDS))
+
+    def inputs(self, parameters: Parameters, context: Any, files: Files) -> list[str]:
+        return [str(Path(self.parameterAsFile(parameters, "FILES", context)).absolute())]
+
+    def add_outputs(self) -> None:
+        self.addParameter(QgsProcessingParameterFileDestination("OUTPUT", "Classified copy", _CLOUDS))
+
+    def finish(self, result: dict[str, Any], outputs: dict[str, str], context: Any) -> dict[str, Any]:
+        return {}
+
+
 class Volume(Algorithm):
     NAME, TITLE, COMMAND = "volume", "Volume, or cut and fill", "volume"
     ADVICE = "A lake's water is below the base. With an earlier survey as the base, fill is above it."
@@ -291,12 +311,19 @@ class Volume(Algorithm):
         level.setHelp("A number in the unit of z, or a length such as 412m")
         self.addParameter(level)
         self.addParameter(QgsProcessingParameterRasterLayer("BASE", "Or a base raster", optional=True))
+        label = "Or measure each polygon from the ground along its outline"
+        self.addParameter(QgsProcessingParameterBoolean("FROM_OUTLINE", label, False))
 
     def inputs(self, parameters: Parameters, context: Any, files: Files) -> list[str]:
         raster, base = (self.parameterAsRasterLayer(parameters, name, context) for name in ("INPUT", "BASE"))
         level = _number_or_text(self.parameterAsString(parameters, "LEVEL", context))
-        if base is not None and level:
-            raise QgsProcessingException("Both a base level and a base raster are given. Keep one.")
+        is_from_outline = self.parameterAsBoolean(parameters, "FROM_OUTLINE", context)
+        if (base is not None) + bool(level) + is_from_outline > 1:
+            raise QgsProcessingException(
+                "More than one base is given: a level, a raster or the outline. Keep one."
+            )
+        if is_from_outline:
+            level = "outline"
         return [files.of_layer(raster), f"--base={level if base is None else files.of_layer(base)}"]
 
     def add_outputs(self) -> None:

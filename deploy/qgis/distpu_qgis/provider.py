@@ -5,7 +5,7 @@ from __future__ import annotations
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsApplication, QgsProcessingProvider
 
-from .algorithms import Fill, Grid, Join, Validate, Volume
+from .algorithms import Fill, Grid, Ground, Join, Validate, Volume
 from .command import SETTING
 from .install import Install
 
@@ -29,7 +29,7 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.removeSetting(SETTING)
 
     def loadAlgorithms(self) -> None:
-        for algorithm in (Grid, Join, Fill, Validate, Volume, Install):
+        for algorithm in (Grid, Join, Fill, Ground, Validate, Volume, Install):
             self.addAlgorithm(algorithm())
 
     def supportedOutputRasterLayerExtensions(self) -> list[str]:

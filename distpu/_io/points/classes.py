@@ -64,7 +64,9 @@ def remarks_on_classes(pieces: Iterable[tuple[str, Collection[int]]]) -> Remarks
         seen[file].update(classes)
         if is_unclassified(classes):
             taken_whole.add(file)
-    notes, warnings = [], []
+    has_any_ground = any(GROUND in classes for classes in seen.values())
+    notes: list[str] = []
+    warnings: list[str] = []
     for file, classes in seen.items():
         if file in taken_whole and GROUND in classes:
             raise InputError(
@@ -72,8 +74,15 @@ def remarks_on_classes(pieces: Iterable[tuple[str, Collection[int]]]) -> Remarks
                 f"Give {spell('classes', 'ground')}, or {spell('classes', 'all')}."
             )
         if file in taken_whole:
-            warnings.append(f"{file} is not classified, so all but noise is used, trees and buildings too.")
+            warnings.append(
+                f"{file} is not classified, so all but noise is used, trees and buildings too. "
+                f"To grid the ground, give {spell('classes', 'find')}."
+            )
         elif classes and GROUND not in classes:
             listed = ", ".join(map(str, sorted(classes)))
-            notes.append(f"{file} has classes {listed} but no ground; {spell('classes')} picks others.")
+            advice = f"{spell('classes')} picks others, and {spell('classes', 'find')} finds it."
+            # One tile of a delivery may well hold only water.
+            (notes if has_any_ground else warnings).append(
+                f"{file} has classes {listed} but no ground; {advice}"
+            )
     return Remarks(at_most(notes), at_most(warnings))

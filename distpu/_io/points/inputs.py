@@ -22,6 +22,7 @@ from distpu._io.points.declared import (
     result_frame,
     shared_axis,
 )
+from distpu._io.points.ground import FoundGround
 from distpu._io.points.joined import JoinedSource
 from distpu._io.points.products import Products
 from distpu._io.points.source import Piece, PointSource
@@ -48,6 +49,8 @@ class InputPiece:
     cell: tuple[float, float] | None = None  # the size of a raster's cells, in its own coordinates
     is_taken_as_it_is: bool = False  # whether its caller knows what it holds, and wants no guess about it
     products: Products | None = None  # if the job has water, or another product than the ground
+    finds_ground: bool = False  # whether only those of its points are used that are found to be ground
+    ground: FoundGround | None = None  # once that is done
 
 
 def stated_rectangle(origin: InputPiece) -> np.ndarray:
@@ -130,7 +133,8 @@ class Input:
 
     @property
     def raster_grid(self) -> Grid | None:
-        return self.opened.raster_grid
+        """The grid of an input that is resampled. A surface model whose ground is sought is not."""
+        return None if any(origin.finds_ground for origin in self.pieces) else self.opened.raster_grid
 
     @property
     def needs_each_point(self) -> bool:
@@ -225,7 +229,14 @@ def into_frame(source: PointSource, files: list[Declared], frame: Frame, shared:
         _remark_on_uncertainty(remarks, conversion, part.uncertainty_unit, label)
         cell = (part.raster_grid.dx, part.raster_grid.dy) if part.raster_grid else None
         pieces += [
-            InputPiece(piece, conversion, name, uncertainty_unit=part.uncertainty_unit, cell=cell)
+            InputPiece(
+                piece,
+                conversion,
+                name,
+                uncertainty_unit=part.uncertainty_unit,
+                cell=cell,
+                finds_ground=part.finds_ground,
+            )
             for piece in part.pieces
         ]
         breaklines += [conversion.vertices(line) for line in part.breaklines]

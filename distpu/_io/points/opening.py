@@ -59,7 +59,15 @@ def open_points(
         opened = _open_files(find_files(names), options)
     else:
         opened = with_sense_of_depths(open_object(source, options), options)
+    if options.finds_ground:
+        opened = _finding_ground(opened)
     return with_options_checked(opened, [name for name in options.changed() if name not in defaults])
+
+
+def _finding_ground(source: PointSource) -> PointSource:
+    """Mark a source of any format as one whose ground is to be found."""
+    parts = [(label, _finding_ground(part)) for label, part in source.parts]
+    return replace(source.taking("classes", "product"), finds_ground=True, parts=parts)
 
 
 def with_options_checked(source: PointSource, options: list[str]) -> PointSource:

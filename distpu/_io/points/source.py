@@ -155,6 +155,7 @@ class PointSource:
     lines_from: str | None = None  # what gives the line ids, in words
     breaklines: list[Any] = field(default_factory=list)  # that the input holds, as rows of x, y and z
     rows: int = 0  # how many there are at least, as headers tell
+    finds_ground: bool = False  # as in `InputPiece`
     parts: list[tuple[str, PointSource]] = field(default_factory=list)  # each file's label and source
 
     def taking(self, *options: str) -> PointSource:

@@ -81,9 +81,10 @@ class _Table:
 class RawTable(_Table):
     """Points with the numbers that their file gives them."""
 
-    COLUMNS = ("points", "values", "uncertainty", "line", "row", "vertex")
+    COLUMNS = ("points", "values", "uncertainty", "line", "row", "vertex", "is_last")
 
     uncertainty: np.ndarray | None = None  # a standard deviation; NaN where the file gives none
+    is_last: np.ndarray | None = None  # whether a return is the last of its pulse, if the ground is sought
     unread: Sequence[str] = ()  # the first of the lines that were skipped
     lines_read: int = 0  # in a piece of text or a partition, up to the end of this table
     # All the returns of a point cloud, if they were asked for. Each has its kind as its `row`: 0 for noise.

@@ -11,6 +11,7 @@ has only those of the stages that it ran.
 | `line_lattice` | the lattice on which the spacing of drawn lines is measured |
 | `shore_limit` | which limit of z the shore's level is, if either |
 | `shape_lengths` | the points' mean spacing, the survey's size, and the step of the points along a shape |
+| `ground_N_cell`, `ground_N_narrowing` | for source N, the cells in which its ground is sought |
 | `water_lattice` | the size of the cells in which water is sought |
 | `region` | the box beyond which joined sources are not read, if there is one |
 | `weighs_sources` | whether each point is fitted with the variance of its source |
@@ -67,6 +68,10 @@ class Calibration:
 
     def __setitem__(self, name: str, value: Any) -> None:
         self._entries[name] = _as_json_gives_it(value)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._entries)
 
     def says(self, name: str) -> bool:
         """Tell whether an entry is settled as true."""

@@ -33,18 +33,16 @@ class Preview:
         self.difference = np.full(shape, np.nan)
         self.std = np.zeros(shape)
 
-    def show(self, rows: slice, columns: slice, difference: np.ndarray, std: np.ndarray) -> None:
-        """Copy in those cells of a window that the preview has."""
-        stride = self._stride
-        rows_down = rows.start - self._first_row
-        columns_across = columns.start - self._first_column
-        # The preview's first row and column within the window, and where those lie in the window.
-        top = math.ceil(rows_down / stride)
-        left = math.ceil(columns_across / stride)
-        picked = np.s_[top * stride - rows_down :: stride, left * stride - columns_across :: stride]
-        difference = difference[picked]
-        std = std[picked]
+    def cells_in(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        """Say which of a window's rows and columns the preview has."""
+        first_row = (self._first_row - rows.start) % self._stride
+        first_column = (self._first_column - columns.start) % self._stride
+        return slice(first_row, None, self._stride), slice(first_column, None, self._stride)
 
+    def show(self, rows: slice, columns: slice, difference: np.ndarray, std: np.ndarray) -> None:
+        """Copy in those cells of a window that `cells_in` has picked."""
+        top = math.ceil((rows.start - self._first_row) / self._stride)
+        left = math.ceil((columns.start - self._first_column) / self._stride)
         place = np.s_[top : top + std.shape[0], left : left + std.shape[1]]
         is_known = np.isfinite(difference)
         self.difference[place][is_known] = difference[is_known]

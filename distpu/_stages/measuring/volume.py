@@ -1,7 +1,7 @@
 """The workflow of `volume`: summing the difference between a raster and a base.
 
-The base is a level, another raster, or both. Each cell adds its area times its difference. The cells are read
-one window at a time, so that a raster of any size fits in memory.
+The base is a level, another raster, or both. Each cell adds its area times its difference. Each task reads
+one window of cells, so that a raster of any size fits in memory.
 
 The cells are summed in *bands* of their difference. With steps, band k holds the differences from k to k + 1
 steps. The volume above any step is then a sum over whole bands, and one pass gives the whole curve. Without
@@ -12,11 +12,12 @@ The sums from which a volume's standard deviation follows are explained in `_num
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -25,10 +26,16 @@ from distpu._geo.grid import Grid
 from distpu._geo.ground_area import cell_areas, covered_shares
 from distpu._geo.units import horizontal_metres
 from distpu._io.rasters.layer import WINDOW, Layer, Values
+from distpu._io.store.records import Arrays
+from distpu._io.store.workspace import InMemory, Workspace
 from distpu._numerics.volume_error import TERMS, ErrorModel, sum_cells, variance_of
+from distpu._runtime.progress import Stage
+from distpu._runtime.runner import Runner
+from distpu._runtime.tasks import Task
 from distpu._stages.measuring.preview import Preview
 from distpu._wording import figure, spell
 
+MEASURE = Stage("measure", "windows")
 COLUMNS = (
     "area",
     "above",
@@ -183,49 +190,84 @@ def _cut(span: slice) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges) if start < stop]
 
 
-def tally_polygon(comparison: Comparison, grid: Grid, polygon: Any, preview: Preview | None) -> Tally:
-    """Sum the cells within a polygon, whose coordinates are columns and rows. None stands for the whole grid.
+class Region(NamedTuple):
+    """A polygon in columns and rows, or None for the whole grid, and what is compared in it."""
 
-    A cell on the polygon's edge counts by the share of it that lies inside.
-    """
-    height, width = grid.shape
-    if polygon is None:
-        bounds = np.array((0, 0, width, height))
-        polygon_cells = width * height
-    else:
-        bounds = np.array(polygon.bounds)
-        polygon_cells = polygon.area
+    polygon: Any
+    comparison: Comparison
 
+
+class _WindowSums(TypedDict):
+    """The summary of `tally_window`. Its arrays are the bands, and any cells of the preview."""
+
+    cells: float  # that lie in the polygon
+    area: float  # of those
+    empty: float  # this and the next are as in `Tally`
+    in_one_only: float
+
+
+def tally_window(
+    workspace: Workspace, region: InMemory, grid: Grid, window: Window, picked: Window | None
+) -> tuple[_WindowSums, Arrays]:
+    """Sum one window of a region. A cell on the polygon's edge counts by the share of it that lies inside."""
+    polygon, comparison = region.content
+    shares = 1.0 if polygon is None else covered_shares(copy.copy(polygon), *window)
+    if not np.any(shares):
+        return _WindowSums(cells=0.0, area=0.0, empty=0.0, in_one_only=0.0), {}
+    whole_areas = cell_areas(grid, *window)
+    areas = whole_areas * shares
     tally = Tally()
-    visited_cells = 0.0
-    visited_area = 0.0
-    for rows, columns in _windows(*span_of(comparison, grid, bounds)):
-        shares = None if polygon is None else covered_shares(polygon, rows, columns)
-        if shares is not None and not shares.any():
-            continue
-        whole_areas = cell_areas(grid, rows, columns)
-        if shares is None:
-            areas = whole_areas
-            visited_cells += whole_areas.size
-        else:
-            areas = whole_areas * shares
-            visited_cells += shares.sum()
-        visited_area += areas.sum()
-        _tally_window(comparison, grid, (rows, columns), whole_areas, areas, tally, preview)
+    arrays = _tally_cells(comparison, grid, window, whole_areas, areas, tally, picked)
+    arrays |= {"bands": np.array(list(tally.bands), np.int64), "sums": np.array(list(tally.bands.values()))}
+    cells = float(np.sum(shares * np.ones(areas.shape)))
+    summary = _WindowSums(
+        cells=cells, area=float(areas.sum()), empty=tally.empty, in_one_only=tally.in_one_only
+    )
+    return summary, arrays
 
-    # The part of the polygon beyond either raster is empty too. Its cells are taken to be like the others.
-    cells_beyond = polygon_cells - visited_cells
-    is_more_than_rounding = cells_beyond > 1e-6 * (visited_cells + 1)
-    if is_more_than_rounding:
-        cell_area = visited_area / visited_cells if visited_cells else _middle_cell_area(grid)
-        tally.empty += cells_beyond * cell_area
-    return tally
+
+def tally_regions(runner: Runner, grid: Grid, regions: list[Region], preview: Preview | None) -> list[Tally]:
+    """Sum the cells of each region, with one task for each of its windows."""
+    height, width = grid.shape
+    tasks: list[Task] = []
+    owners = []
+    for number, region in enumerate(regions):
+        bounds = (0, 0, width, height) if region.polygon is None else region.polygon.bounds
+        shared = InMemory(region)
+        for window in _windows(*span_of(region.comparison, grid, np.array(bounds))):
+            picked = preview.cells_in(*window) if preview else None
+            tasks.append(Task(f"volume-{len(tasks)}", (shared, grid, window, picked)))
+            owners.append((number, window))
+
+    tallies = [Tally() for _ in regions]
+    visited = np.zeros((len(regions), 2))  # the cells, and their area
+    for (number, window), record in zip(owners, runner.map(MEASURE, tally_window, tasks), strict=True):
+        summary, tally = record.summary, tallies[number]
+        if not summary["cells"]:
+            continue
+        arrays = runner.workspace.load(record.ref)
+        visited[number] += summary["cells"], summary["area"]
+        tally.empty += summary["empty"]
+        tally.in_one_only += summary["in_one_only"]
+        _check_levels([*arrays["bands"].tolist(), *tally.bands], regions[number].comparison.step)
+        for band, sums in zip(arrays["bands"].tolist(), arrays["sums"], strict=True):
+            tally.bands[band] = tally.bands.get(band, 0) + sums
+        if preview:
+            preview.show(*window, arrays["difference"], arrays["std"])
+
+    # The part of a polygon beyond either raster is empty too. Its cells are taken to be like the others.
+    for region, tally, (cells, area) in zip(regions, tallies, visited.tolist(), strict=True):
+        cells_beyond = (width * height if region.polygon is None else region.polygon.area) - cells
+        is_more_than_rounding = cells_beyond > 1e-6 * (cells + 1)
+        if is_more_than_rounding:
+            tally.empty += cells_beyond * (area / cells if cells else _middle_cell_area(grid))
+    return tallies
 
 
 def area_beyond_base(comparison: Comparison, grid: Grid) -> float:
     """Measure the area in which the raster has values, outside the base's extent.
 
-    `tally_polygon` reads only within that extent, so it misses this area. Here the raster is read on its own
+    `tally_regions` reads only within that extent, so it misses this area. Here the raster is read on its own
     grid, which may have far fewer cells than `grid`.
     """
     base_rows, base_columns = span_of(comparison, grid, np.array((0, 0, grid.shape[1], grid.shape[0])))
@@ -251,16 +293,19 @@ def area_beyond_base(comparison: Comparison, grid: Grid) -> float:
     return area
 
 
-def _tally_window(
+def _tally_cells(
     comparison: Comparison,
     grid: Grid,
     window: Window,
     whole_areas: np.ndarray,
     areas: np.ndarray,
     tally: Tally,
-    preview: Preview | None,
-) -> None:
-    """Add one window to the tally. `areas` are the parts of its cells that lie within the polygon."""
+    picked: Window | None,
+) -> Arrays:
+    """Add one window to the tally. `areas` are the parts of its cells that lie within the polygon.
+
+    Gives the `picked` cells of the difference and of its standard deviation, for a preview.
+    """
     layers = _layers_of(comparison)
     values = [layer.on(grid, *window) for layer in layers]
     difference = values[0].z - comparison.level
@@ -271,18 +316,19 @@ def _tally_window(
     tally.empty += float(areas[~is_known].sum())
     is_used = is_known & (areas > 0)
 
-    if preview is not None:
+    shown = {}
+    if picked is not None:
         variance = np.zeros(areas.shape)
         for layer_values in values:
             if layer_values.std is not None:
                 variance = variance + layer_values.std**2
         height_above_base = np.where(is_used, difference * np.sign(comparison.rise), np.nan)
-        preview.show(*window, height_above_base, np.sqrt(variance))
+        shown = {"difference": height_above_base[picked].copy(), "std": np.sqrt(variance[picked])}
     if not is_used.any():
-        return
+        return shown
 
     difference = difference[is_used]
-    bands = _bands_of(difference, comparison.step, tally)
+    bands = _bands_of(difference, comparison.step)
     lowest_band = int(bands.min())
     bands = (bands - lowest_band).astype(np.int64)
     used = _UsedCells(is_used, bands, int(bands.max()) + 1, areas[is_used], whole_areas[is_used])
@@ -293,21 +339,25 @@ def _tally_window(
     for band, band_sums in enumerate(np.hstack(sums), lowest_band):
         if band_sums[_AREA]:
             tally.bands[band] = tally.bands.get(band, 0) + band_sums
+    return shown
 
 
-def _bands_of(difference: np.ndarray, step: float | None, tally: Tally) -> np.ndarray:
-    """The band of each difference. Refuses steps that would give the tally too many bands."""
+def _bands_of(difference: np.ndarray, step: float | None) -> np.ndarray:
+    """The band of each difference."""
     if not step:
         return np.where(difference < 0, -1.0, 0.0)
     bands = np.floor(difference / step)
-    lowest = min([bands.min(), *tally.bands])
-    highest = max([bands.max(), *tally.bands])
-    if highest - lowest > _MOST_LEVELS:
+    _check_levels([bands.min(), bands.max()], step)
+    return bands
+
+
+def _check_levels(bands: list[float], step: float | None) -> None:
+    """Refuse steps that would give too many bands."""
+    if step and max(bands, default=0) - min(bands, default=0) > _MOST_LEVELS:
         raise InputError(
             f"{spell('steps')} is {figure(step)}, which makes over {_MOST_LEVELS:,} "
             "levels. Give larger steps."
         )
-    return bands
 
 
 def _layers_of(comparison: Comparison) -> list[Layer]:

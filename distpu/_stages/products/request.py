@@ -25,7 +25,7 @@ _CLIP_MARGIN = 0.25  # a piece is given the water around it too, to this share o
 
 def with_products(source: Input, options: Options, calibration: Calibration) -> Input:
     """Tell each piece what to keep. The input stays as it is if the job has only the ground."""
-    is_lidar = [origin.piece.has_returns for origin in source.pieces]
+    is_lidar = [origin.piece.has_returns or origin.finds_ground for origin in source.pieces]
     product = options.read.product
     if product != "dtm" and not any(is_lidar):
         raise InputError(
@@ -35,20 +35,25 @@ def with_products(source: Input, options: Options, calibration: Calibration) -> 
     if product == "chm" and (options.grid.slope or options.grid.aspect):
         raise InputError(f"A canopy's heights have no slope or aspect. Give {spell('product', 'dsm')}.")
     # Another kind of source may hold the bed, and a shore asks for the bed.
-    finds_water = all(origin.piece.shows_water for origin in source.pieces) and not options.constraints.shore
+    finds_water = (
+        all(origin.piece.shows_water and not origin.finds_ground for origin in source.pieces)
+        and not options.constraints.shore
+    )
     given = options.constraints.water
     if not (finds_water or given or product != "dtm"):
         return source
 
     frame = source.frame
     dx, dy = calibration.settle("water_lattice", lambda: _cell_sizes(source))
-    metres_per_z = frame.z.metres or frame.xy_metres or 1.0
-    rise = -metres_per_z if frame.z.positive == "down" else metres_per_z
-    lattice = Lattice(dx, dy, dy * _metres_per_unit(source), rise, frame.is_geographic)
+    lattice = Lattice(dx, dy, dy * _metres_per_unit(source), frame.rise, frame.is_geographic)
     products = Products(lattice, finds_water, product)
     waters = _water_of_each(source, given) if given else [b""] * len(source.pieces)
     pieces = [
-        replace(origin, piece=origin.piece.with_returns(), products=products._replace(water=water))
+        replace(
+            origin,
+            piece=origin.piece if origin.finds_ground else origin.piece.with_returns(),
+            products=products._replace(water=water),
+        )
         for origin, water in zip(source.pieces, waters, strict=True)
     ]
     return replace(source, pieces=pieces, products=products)

@@ -37,6 +37,8 @@ from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
 from distpu._runtime.progress import Reporter, Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
+from distpu._stages.ground.find import arguments_for
+from distpu._stages.ground.label import only_ground
 from distpu._stages.products.clouds import Cloud, keep_cloud, split_at_water
 from distpu._stages.reading.survey import (
     AsRead,
@@ -104,6 +106,8 @@ def tables_in(
         about_reading: BlockSummary = {"lines_read": as_read.lines_read, "unread": list(as_read.unread)}
         if as_read.classes:
             about_reading["classes"] = list(as_read.classes)
+        if origin.ground:
+            as_read = only_ground(as_read, origin)
         if origin.piece.zero_is_default:
             as_read = without_placeholders(as_read, _AT_A_DEFAULT_ZERO)
         elif not origin.is_taken_as_it_is:
@@ -251,12 +255,10 @@ def read(
 
 
 def _tasks(source: Input, keep: bool, bins: Bins | None, water: Water | None) -> list[Task]:
-    """Make a task for each piece. Data that is in memory is marked, so that it travels beside its task."""
+    """Make a task for each piece."""
     tasks = []
     for number, origin in enumerate(source.pieces):
-        partition = None if origin.piece.partition is None else InMemory(origin.piece.partition)
-        piece = InMemory(origin) if origin.piece.in_memory else origin
-        tasks.append(Task(piece_record(number), (number, piece, partition, keep, bins, water)))
+        tasks.append(Task(piece_record(number), (number, *arguments_for(origin), keep, bins, water)))
     return tasks
 
 

@@ -35,7 +35,7 @@ from distpu._numerics.tuning.contours import are_contours
 from distpu._stages.full_cells.stored import Sheets, SheetSummary
 from distpu._stages.products.clouds import Cloud
 from distpu._stages.reducing.bins import Binned
-from distpu._wording import counted, figure
+from distpu._wording import counted, figure, spell
 
 MOST_STRAYS = 32  # in a survey; each table's summary has enough of its outermost points to find so many
 _SAMPLE_SHARE = 1 / 256  # of a table's points, which are stored apart so that tiles can be planned from them
@@ -341,9 +341,12 @@ def survey_of(parts: list[BlockSummary], crs_pair: CrsPair) -> Survey:
     parts = [part for part in parts if part["count"]]
     if not parts:
         why = "; ".join(f"{counted(count, 'row')} skipped: {reason}" for reason, count in skipped.items())
-        raise InputError(
-            f"The input holds no usable point ({why or 'it is empty'}). Check the file and the columns."
-        )
+        remedy = "Check the file and the columns."
+        if skipped["other lidar class"]:
+            remedy = (
+                f"It has none of the classes that are wanted. Give others, or {spell('classes', 'find')}."
+            )
+        raise InputError(f"The input holds no usable point ({why or 'it is empty'}). {remedy}")
 
     # These two have the coordinates, and then the value.
     lower = np.min([part["lower"] for part in parts], axis=0)
@@ -386,8 +389,10 @@ def _lattice_of(parts: list[BlockSummary], crs_pair: CrsPair, survey_width: floa
 def extend_to_water(survey: Survey, parts: Sequence[BlockSummary]) -> Survey:
     """Give the survey with an extent that also holds the water returns of these tables."""
     wet = [part["cloud"]["wet_box"] for part in parts if "wet_box" in part.get("cloud", ())]
+    if not wet:
+        return survey
     corners = np.vstack([survey.lower, survey.upper, np.reshape(wet, (-1, 2))])
-    if not wet or (survey.geographic and np.ptp(corners[:, 0]) > 180):  # it may lie across 180°
+    if survey.geographic and np.ptp(corners[:, 0]) > 180:  # it may lie across 180°
         return survey
     return replace(survey, lower=corners.min(axis=0), upper=corners.max(axis=0))
 

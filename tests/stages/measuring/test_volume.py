@@ -283,3 +283,44 @@ def test_only_an_earlier_table_is_replaced(tmp_path, capsys):
     assert "is not a table of volumes" in capsys.readouterr().err
     for steps in ([], ["--steps", "2"], []):
         assert main([*command, str(tmp_path / "volumes.csv"), *steps]) == 0
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_piles_are_measured_from_their_toes_and_keep_their_names(tmp_path, sense, capsys):
+    geopandas = pytest.importorskip("geopandas")
+    x, y = np.random.default_rng(0).uniform((0, 0), (100, 50), (8000, 2)).T
+    cones = sum(
+        np.maximum(height - 0.5 * np.hypot(x - east, y - 25), 0) for east, height in ((25, 6), (70, 4))
+    )
+    z = sense * (0.1 * x + 2 * np.sin(y / 40) + cones)
+    options = {"crs": CRS, "spacing": 0.5, "positive": "up" if sense > 0 else "down", "unit": "m"}
+    distpu.grid((x + WEST, y + SOUTH, z), tmp_path / "site.tif", **options)
+    toes = [shapely.Point(WEST + east, SOUTH + 25).buffer(radius) for east, radius in ((25, 13), (70, 9))]
+    piles = geopandas.GeoDataFrame({"Name": ["sand", "=gravel"], "owner": "a"}, geometry=toes, crs=CRS)
+    table = distpu.volume(tmp_path / "site.tif", base="outline", within=piles)
+    assert table["name"].tolist() == ["sand", "=gravel"]
+    assert table["net"].tolist() == pytest.approx([np.pi * 144 * 6 / 3, np.pi * 64 * 4 / 3], rel=0.03)
+    assert (table["net_std"] > distpu.volume(tmp_path / "site.tif", within=piles)["net_std"]).all()
+
+    piles.to_file(tmp_path / "piles.gpkg")
+    files = [str(tmp_path / name) for name in ("site.tif", "piles.gpkg", "piles.csv")]
+    assert (
+        main(
+            [
+                "volume",
+                files[0],
+                "--base",
+                "outline",
+                "--within",
+                files[1],
+                "-o",
+                files[2],
+                "--progress",
+                "json",
+            ]
+        )
+        == 0
+    )
+    assert '"measure"' in "".join(capsys.readouterr()) and "'=gravel" in (tmp_path / "piles.csv").read_text()
+    with pytest.raises(distpu.InputError, match="needs polygons"):
+        distpu.volume(tmp_path / "site.tif", base="outline")

@@ -63,6 +63,7 @@ class LidarPiece(Piece):
     classes_are_given: bool
     stated_bounds: Box
     stated_pulses: int  # in the whole file
+    finds_ground: bool
     gives_returns: bool = False
 
     @property
@@ -95,7 +96,7 @@ class LidarPiece(Piece):
         return replace(self, gives_returns=self.has_returns)
 
     def read(self, frame: Any = None) -> Iterator[RawTable]:
-        with _reader(self.file, in_parallel=True, dimensions=self.dimensions.values()) as reader:
+        with open_reader(self.file, in_parallel=True, dimensions=self.dimensions.values()) as reader:
             points = reader.read(self.start, self.stop)
             if len(points) < self.stop - self.start:
                 raise EOFError("it holds fewer points than its header states")
@@ -138,6 +139,10 @@ class LidarPiece(Piece):
         assert table.row is not None
         if len(table) < len(rows):
             points = _take(points, np.searchsorted(columns["row"], table.row))
+        if self.finds_ground:
+            table = replace(
+                table, is_last=np.asarray(points.return_number) >= np.asarray(points.number_of_returns)
+            )
         warn_of = table.warn_of.union(lost_ground)
         yield replace(table, used=_count_used(points), warn_of=warn_of, classes=sorted(seen), returns=returns)
 
@@ -180,7 +185,7 @@ def _count_used(points: Any) -> dict[str, int]:
 
 
 @contextmanager
-def _reader(file: File, in_parallel: bool = False, dimensions: Iterable[str] = ()) -> Iterator[Ranges]:
+def open_reader(file: File, in_parallel: bool = False, dimensions: Iterable[str] = ()) -> Iterator[Ranges]:
     """Open a file. To decompress `in_parallel` is quicker for many points, and slower for a few.
 
     lazrs holds Python's lock while it works. So pieces cannot be decompressed side by side, and each should
@@ -208,9 +213,10 @@ def _reader(file: File, in_parallel: bool = False, dimensions: Iterable[str] = (
 
 
 def open_lidar(file: File, options: ReadOptions) -> PointSource:
-    classes = _parse_classes(options.classes)
+    all_but_noise = tuple(code for code in range(_CLASSES) if code not in NOISE)
+    classes = all_but_noise if options.finds_ground else _parse_classes(options.classes)
     notes, warnings = [], []
-    with _reader(file) as reader:
+    with open_reader(file) as reader:
         header = reader.header
         check_points(count := header.point_count, file.label)
         end = header.offset_to_point_data + count * header.point_format.size
@@ -258,6 +264,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
             classes_are_given=options.classes is not None,
             stated_bounds=(header.x_min, header.y_min, header.x_max, header.y_max),
             stated_pulses=int(header.number_of_points_by_return[0]) or count,
+            finds_ground=options.finds_ground,
         )
         for start, stop in itertools.pairwise(edges)
     ]
@@ -311,6 +318,7 @@ def _parse_classes(classes: Any) -> tuple[int, ...] | None:
         return None
     if not words or not all(word.isdecimal() and int(word) < 256 for word in words):
         raise InputError(
-            f"{spell('classes')} is {classes!r}. Give codes from 0 to 255, such as 2,9, or ground, or all."
+            f"{spell('classes')} is {classes!r}. Give codes from 0 to 255, such as 2,9, "
+            "or ground, all or find."
         )
     return tuple(map(int, words))
