@@ -23,7 +23,7 @@ _DEEPEST_ROOF_AT_AN_EDGE = 33
 
 # A cell is on an object if one step lowers it by more than a height plus a slope times the radius, up to a
 # greatest height; or if all the steps together lower it by a second height and slope.
-_STEP_HEIGHT, _STEP_SLOPE, _GREATEST_STEP, _GREATEST_PER_RADIUS = 0.14, 0.1, 2.6, 0.15
+_STEP_HEIGHT, _STEP_SLOPE, _GREATEST_STEP, _GREATEST_PER_RADIUS = 0.14, 0.1, 3.5, 0.15
 _TOTAL_HEIGHT, _TOTAL_SLOPE = 0.83, 1.2
 # The terrain's own slope is measured on the opening of this radius, and this share of it is allowed for too.
 _SLOPE_RADIUS, _SLOPE_SHARE, _STEEPEST = 6, 1.3, 1.5

@@ -39,7 +39,7 @@ _CHANGE_RADIUS = 4  # a candidate is judged again if one so near has changed
 _NEIGHBOURS, _STEEP = 10, 0.61  # see `planes.py`
 _FURTHEST_STEP = 5.5  # the ground grows no further in one round
 _GREATEST_RESIDUAL = 0.57  # of a candidate that joins it
-_RISE_HEIGHT, _RISE_SLOPE = 0.3, 0.42  # it grows no higher above its neighbours
+_RISE_HEIGHT, _RISE_SLOPE = 0.3, 0.57  # it grows no higher above its neighbours
 _STRICTNESS_IN_WOODS = 1.1  # of those two limits
 _FURTHEST_POINT = 6  # no point is ground that is further from an accepted candidate
 # For the tolerance of points, the scatter, the spacing and the slope count up to these.
@@ -63,8 +63,8 @@ class _Tolerance(NamedTuple):
         return np.asarray(allowed / (1 + self.in_woods * woods) + openness * when_open)
 
 
-_TO_STAY = _Tolerance(0.14, 1.3, 0.032, 0.24, 0.35, 0.15, 0.065)
-_OF_POINTS = _Tolerance(0.14, 1.7, 0.082, 0.24, 1.4, 1.0, 0.096)
+_TO_STAY = _Tolerance(height=0.14, scatter=0.94, spacing=0.043, slope=0.24, in_woods=0.47, open_scatter=0.15, open_spacing=0.047)
+_OF_POINTS = _Tolerance(height=0.14, scatter=1.7, spacing=0.082, slope=0.24, in_woods=1.9, open_scatter=1.0, open_spacing=0.096)
 
 
 class _Fit(NamedTuple):

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_TWIG_IN_WIDTHS = 1.2  # a twig is shorter than so many times the water's width where it starts
+_TWIG_IN_WIDTHS = 1.5  # a twig is shorter than so many times the water's width where it starts
+_TRIMMED = 0.8  # widths, from each end of the axis, where it would bend into a corner
 _NODES_FOR_A_DIRECTION = 8
+_FLAT = 1e-6
 _MOST_ENDS = 6  # that are tried as the outlet
 
 
@@ -52,6 +54,10 @@ def _chord_graph(corners: np.ndarray, triangles: np.ndarray) -> tuple[np.ndarray
     """Give the chords' middles and lengths, and a graph that links those of each triangle."""
     from scipy.sparse import csr_matrix
 
+    # Corners that lie in one line along a bank may form triangles with no area, whose sides are no chords.
+    one_side, another = (corners[triangles[:, corner]] - corners[triangles[:, 0]] for corner in (1, 2))
+    areas = np.abs(one_side[:, 0] * another[:, 1] - one_side[:, 1] * another[:, 0])
+    triangles = triangles[areas > _FLAT * (one_side**2 + another**2).sum(axis=1)]
     sides = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=-1), axis=-1).astype(np.int64)
     keys, numbers, counts = np.unique(
         (sides[..., 0] * len(corners) + sides[..., 1]).ravel(), return_inverse=True, return_counts=True
@@ -83,13 +89,24 @@ def find_axis(corners: np.ndarray, triangles: np.ndarray, heights: np.ndarray) -
     _, chord_of_height = KDTree(middles).query(heights[:, :2])
     rises = heights[:, 2] - heights[:, 2].mean()
 
+    # Each further end is the chord that lies furthest from the axis so far.
     paths = []
-    from_the_ends = dijkstra(graph, directed=False, indices=0)
+    from_axis = dijkstra(graph, directed=False, indices=0)
+    on_axis = [int(from_axis.argmax())]
     for number in range(_MOST_ENDS):
-        along, parents = dijkstra(graph, False, int(from_the_ends.argmax()), return_predecessors=True)
-        from_the_ends = np.minimum(from_the_ends, along) if number else along
+        end = int(from_axis.argmax())
+        along, parents = dijkstra(graph, False, end, return_predecessors=True)
         at_heights = along[chord_of_height]
         paths.append((at_heights @ rises / (at_heights.std() + np.finfo(float).eps), along, parents))
+        chord = on_axis[0]
+        while chord >= 0:
+            on_axis.append(chord)
+            chord = parents[chord]
+        from_axis, _, junctions = dijkstra(graph, False, np.unique(on_axis), True, min_only=True)
+        if number:
+            from_axis[from_axis < _TWIG_IN_WIDTHS * widths[junctions]] = 0
+        if not from_axis.any():
+            break
     _, along, parents = max(paths, key=lambda path: path[0])
     return _without_twigs(middles, widths, along, parents)
 
@@ -98,18 +115,26 @@ def _without_twigs(
     middles: np.ndarray, widths: np.ndarray, along: np.ndarray, parents: np.ndarray
 ) -> Axis | None:
     """Cut the twigs off a tree of chords, and divide it into branches. Each follows its longest arm."""
+    from scipy.spatial import KDTree
+
     order = np.argsort(along, kind="stable").tolist()
     furthest = along.copy()  # that can be reached upstream of each chord
     for chord in order[:0:-1]:
         furthest[parents[chord]] = max(furthest[parents[chord]], furthest[chord])
-    is_kept = np.minimum(furthest - along, along) > _TWIG_IN_WIDTHS * widths
-    # A chord in a corner is short. So it is also held against the width where its twig starts.
+    # A chord in a corner is short. So each is held against the widest chord that lies as near as it is wide.
     widest = widths.copy()
+    for chord, around in enumerate(KDTree(middles).query_ball_point(middles, widths)):
+        is_in_reach = np.abs(along[around] - along[chord]) < 2 * widths[chord]
+        np.maximum.at(widest, np.compress(is_in_reach, around), widths[chord])
+    is_kept = along > _TRIMMED * widest
     for chord in order[1:]:
-        if furthest[chord] - along[chord] <= _TWIG_IN_WIDTHS * widest[parents[chord]]:
-            widest[chord] = max(widths[chord], widest[parents[chord]])
+        parent = parents[chord]
+        is_side_arm = furthest[chord] < furthest[parent]
+        if furthest[chord] - along[chord] < (_TWIG_IN_WIDTHS if is_side_arm else _TRIMMED) * widest[chord]:
+            furthest[chord] = -np.inf
+        if np.isinf(furthest[chord]) or np.isinf(furthest[parent]):  # all beyond it is cut off too
+            furthest[chord] = -np.inf
             is_kept[chord] = False
-    is_kept &= along > np.max(widths, where=along <= _TWIG_IN_WIDTHS * widths, initial=0)
     if is_kept.sum() < _NODES_FOR_A_DIRECTION:
         return None
 
