@@ -494,6 +494,14 @@ class ConstraintOptions(Group):
         python_type="str, path-like, shapely geometry or geopandas.GeoDataFrame",
         stored=_fingerprint,
     )
+    channel: Any = declare(
+        _FITTERS,
+        "LINES",
+        "a river, as the polygon between its banks or as its centreline. The patches then follow it. By "
+        "default one is sought if the points are cross-sections or zig-zags, and False turns that off",
+        python_type="str, path-like, shapely geometry, geopandas.GeoDataFrame or False",
+        stored=lambda opened: opened and opened.fingerprint,
+    )
     background: Any = declare(
         f"{_FITTERS} fill",
         "RASTER",

@@ -87,6 +87,7 @@ def test_every_option_that_can_change_a_raster_is_in_the_jobs_identity(monkeypat
         "registration": "gridline",
         "to_crs": "EPSG:32632",
         "clip": shapely.Point(WEST, 5e6).buffer(100),
+        "channel": False,
         "max_distance": 30,
         "slope": True,
         "aspect": True,

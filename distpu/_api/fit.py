@@ -65,6 +65,7 @@ def fit(
     shore_z: float | str = 0,
     breaklines: Any = None,
     barriers: Any = None,
+    channel: Any = None,
     background: Any = None,
     calibration: Any = None,
     crs: Any = None,

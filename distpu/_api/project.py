@@ -32,6 +32,7 @@ _PATHS = (
     "water",
     "breaklines",
     "barriers",
+    "channel",
     "background",
     "suspects",
     "corrections",
@@ -76,7 +77,7 @@ def read_project(
     for key in keywords.keys() & _PATHS:
         if key == "background" and isinstance(keywords[key], dict):
             keywords[key] = _source(keywords[key], url, f"the background of {url}")
-        else:
+        elif (key, keywords[key]) != ("channel", False):
             keywords[key] = _beside(url, key, keywords[key])
     given = {name: value for name, value in overruling.items() if value is not None}
     for name in given:

@@ -16,6 +16,7 @@ from distpu._api.lengths import with_plain_lengths
 from distpu._errors import InputError, require
 from distpu._geo.conversion import Conversion, Frame, Remarks
 from distpu._geo.crs import CrsPair, crs_label
+from distpu._geo.shapes import Shape
 from distpu._geo.units import Units, ZAxis, distance_metres, rise_of, unit_of
 from distpu._io.points.inputs import Input, settle
 from distpu._io.points.opening import open_points
@@ -85,9 +86,9 @@ def with_constraints(source: Input, options: Options) -> OpenedSurvey:
     other_inputs = []
     opened: dict[str, Any] = {}
     for name in given.changed():
-        if name == "shore_z":
-            continue
         value = getattr(given, name)
+        if name == "shore_z" or (name == "channel" and value is False):
+            continue
         if isinstance(value, str | os.PathLike):
             other_inputs.append(os.fspath(value))
         if name == "background":
@@ -103,11 +104,25 @@ def with_constraints(source: Input, options: Options) -> OpenedSurvey:
             _remark_on(remarks, name, conversion, source, shifts)
     if source.breaklines and given.breaklines is None and options.model.method == "auto":
         opened["breaklines"] = _own_breaklines(remarks, source)
+    if "channel" in opened:
+        source = _dry_within(source, opened["channel"])
     return OpenedSurvey(
         replace(source, notes=remarks.notes, warnings=remarks.warnings),
         replace(options, constraints=replace(given, **opened)),
         other_inputs,
     )
+
+
+def _dry_within(source: Input, channel: Shape) -> Input:
+    """Have lidar and rasters leave out what lies between a river's banks, if other files hold its bed."""
+    is_floodplain = [bool(origin.cell) or origin.piece.has_returns for origin in source.pieces]
+    if all(is_floodplain) or not channel.geometry().area:
+        return source
+    pieces = [
+        replace(origin, river=channel.wkb) if is_dry else origin
+        for origin, is_dry in zip(source.pieces, is_floodplain, strict=True)
+    ]
+    return replace(source, pieces=pieces)
 
 
 def _check_level_by(source: Input, job: ReadOptions) -> None:

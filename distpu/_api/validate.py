@@ -25,6 +25,7 @@ from distpu._io.locations import Location
 from distpu._io.outputs.listings import write_listing
 from distpu._io.points.inputs import Input
 from distpu._io.points.table import PointTable, concatenate
+from distpu._numerics.channel.sections import RiverSurvey, recognise
 from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
 from distpu._options import Options
 from distpu._runtime.cluster import Compute
@@ -84,6 +85,7 @@ def validate(
     shore_z: float | str = 0,
     breaklines: Any = None,
     barriers: Any = None,
+    channel: Any = None,
     background: Any = None,
     client: Any = None,
     workers: int | None = None,
@@ -133,7 +135,10 @@ def validate(
         prepared, table = prepare_sample(reporter, points, options)
         flat = flatten(table.points, points.crs_pair)
         lines = None if line is None else table.line
-        is_held_out, description = split(flat, lines, options.split.block_size)
+        kind = "lines"
+        if lines is None and block_size is None and channel is not False and (rivers := recognise(flat)):
+            lines, kind = _sections_of(rivers, len(flat)), "sections"
+        is_held_out, description = split(flat, lines, options.split.block_size, kind)
         training, held_out = table.take(~is_held_out), table.take(is_held_out)
         surface = _fit_part(reporter, prepared, training)
         predicted, std = surface.predict(held_out.points, return_std=True)
@@ -188,6 +193,14 @@ def _fit_part(reporter: Reporter, prepared: Prepared, table: PointTable) -> Surf
         return Surface(fit_surface(runner, replace(prepared, survey=survey, water=water), listings={}))
 
 
+def _sections_of(rivers: list[RiverSurvey], count: int) -> np.ndarray:
+    """Give each point a number for its section. Those that lie on none share 0."""
+    numbers = np.zeros(count, np.int64)
+    for river in rivers:
+        numbers[river.rows] = numbers.max() + 1 + river.sections
+    return numbers
+
+
 def flatten(points: np.ndarray, crs_pair: CrsPair) -> np.ndarray:
     """Return plane coordinates for the points, of shape (n, 2).
 
@@ -204,7 +217,9 @@ def flatten(points: np.ndarray, crs_pair: CrsPair) -> np.ndarray:
     return on_plane * 2 * globe.unit / (1 + 1e-9 + vectors @ middle.T)
 
 
-def split(flat: np.ndarray, lines: np.ndarray | None, block_size: float | None) -> tuple[np.ndarray, str]:
+def split(
+    flat: np.ndarray, lines: np.ndarray | None, block_size: float | None, kind: str = "lines"
+) -> tuple[np.ndarray, str]:
     """Choose the lines to hold out, or without `lines` the blocks. The choice is the same in every run.
 
     Return whether each point is held out, and the split in words.
@@ -216,7 +231,6 @@ def split(flat: np.ndarray, lines: np.ndarray | None, block_size: float | None) 
         kind = f"blocks of side {figure(side, 4)}"
     else:
         groups = lines
-        kind = "lines"
     names, group_of = np.unique(groups, return_inverse=True)
     if len(names) < _FEWEST_GROUPS:
         raise InputError(

@@ -259,6 +259,10 @@ def _add_flag(group: argparse._ArgumentGroup, keyword: str, option: Option) -> N
         flag = flag_of(f"no_{keyword}")
         group.add_argument(flag, dest=keyword, action="store_false", help=f"do not {option.help}")
     else:
+        if keyword == "channel":
+            group.add_argument(
+                "--no-channel", dest=keyword, action="store_false", help="do not search for a river"
+            )
         count = len(option.metavar) if isinstance(option.metavar, tuple) else None
         group.add_argument(
             flag_of(keyword), metavar=option.metavar, nargs=count, type=option.flag_type, help=option.help

@@ -4,6 +4,7 @@
 |---|---|---|
 | clip, shore, water | polygons | lines |
 | breaklines, barriers | lines, and the outlines of polygons | points |
+| channel | polygons; or if there are none, lines | points |
 
 A file must have one layer of that kind. Curves are stroked. Breaklines need heights, and a file whose z is 0
 throughout has none, since that is what programs write for a flat line. Of a DXF file, breaklines and barriers
@@ -99,7 +100,8 @@ def open_shape(option: str, source: Any, frame: Frame) -> OpenedShape:
     conversion = conversion_between(own, frame, label)
     import shapely
 
-    if option in ("shore", "within"):
+    has_polygons = (shapely.get_dimensions(simple_parts(geometries)[0]) == 2).any()
+    if option in ("shore", "within") or (option == "channel" and has_polygons):
         parts = _polygons(shapely.force_2d(geometries), label, may_be_flat=True)
         for reason in shapely.is_valid_reason(parts):
             # A ring that only touches itself is how many programs write an island at the shore.
@@ -120,6 +122,8 @@ def open_shape(option: str, source: Any, frame: Frame) -> OpenedShape:
                 lines = _without_default_zeros(lines, label, _is_drawing(os.fspath(source)))
             check_heights_agree(lines, label)
         geometry = shapely.multilinestrings(lines)
+        if option == "channel":  # a centreline may be drawn in many pieces
+            geometry = shapely.line_merge(geometry)
     converted = _converted(geometry, conversion, label)
     before, after = (shapely.get_coordinates(each, include_z=True)[:, 2] for each in (geometry, converted))
     return OpenedShape(
@@ -254,7 +258,7 @@ def _read(
     The features' attributes are entered in `fields`, if that is given.
     """
     shapely, declared = require("shapely", "vector", spell(option)), None
-    wants_polygons = option not in ("breaklines", "barriers")
+    wants_polygons = option not in ("breaklines", "barriers", "channel")
     kind = source.geom_type if isinstance(source, shapely.Geometry) else type(source).__name__
     label = f"{spell(option)} ({kind})"
     if isinstance(source, str | os.PathLike):

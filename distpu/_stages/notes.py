@@ -210,6 +210,9 @@ def note_grid(
     if not math.isfinite(near) or is_only_a_tin:
         return
     unit = " metres" if grid.geographic else _unit_suffix(grid)
+    if constraints.bed and constraints.bed.is_alone and not constraints.background:
+        reporter.note("Cells are filled within the channel, and beside the points.")
+        return
     if constraints.background:
         fate = "follow the background"
     elif far > near:

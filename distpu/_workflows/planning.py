@@ -76,15 +76,18 @@ def plan_prepared(
     return planned, constraints._replace(water=prepared.water)
 
 
-def with_max_distance(target: Target, constraints: Constraints, given: float | None) -> Target:
+def with_max_distance(target: Target, constraints: Constraints, given: float | None, unit: float) -> Target:
     """Change how far from the points the patches are evaluated, if a background or a shore calls for it.
 
     With a background, they reach to where the difference from it has faded out. Within a shore they fill all
-    the water, unless the user has `given` a greatest distance.
+    the water, and in a channel all its corridor, unless the user has `given` a greatest distance.
+    `unit` is the working unit, on the ground.
     """
     if constraints.background:
         faded = constraints.background.faded
         return target._replace(max_distance=faded, near=faded)
     if constraints.water and given is None:
         return target._replace(max_distance=math.inf, near=math.inf)
+    if constraints.bed and given is None:
+        return target._replace(max_distance=max(target.max_distance, constraints.bed.reach / unit))
     return target

@@ -44,6 +44,7 @@ from distpu._stages.screening.trace import trace_suspects
 from distpu._stages.writing.lazy import lazy_raster
 from distpu._stages.writing.report import WRITE, findings
 from distpu._stages.writing.write import write
+from distpu._workflows.channel.follow import follow_channel
 from distpu._workflows.planning import plan_prepared, with_max_distance
 from distpu._workflows.prepare import prepare
 from distpu._workflows.request import Request
@@ -111,12 +112,16 @@ def _grid_whole(source: Input, runner: Runner, request: Request) -> xr.Dataset |
     survey = prepared.survey
     options = prepared.options
     wanted = GridRequest(options.grid, request.crs_pair, source.raster_grid).calibrated(runner.calibration)
+    channel = follow_channel(runner, prepared)
+    if channel:
+        survey = channel.extend(survey)
     provisional_grid = _check_job(request, wanted, survey)
     reduction = reduce(runner, survey, options, wanted, provisional_grid, prepared.bins)
 
     # Lay out the patches, settle the grid, and keep the patches that reach one of its cells.
     cell_size = track_cell_size(options, survey, provisional_grid)
     planned, constraints = plan_prepared(runner, prepared, reduction.survey, cell_size)
+    constraints = constraints._replace(bed=channel.bed if channel else None)
     suggest_levelling(runner, planned, survey, source, options.read)
     target = _choose_target(runner, wanted, survey, planned, constraints)
     occupied = list_cells(runner, reduction, options, wanted, target.grid)
@@ -157,6 +162,8 @@ def _grid_whole(source: Input, runner: Runner, request: Request) -> xr.Dataset |
     found = findings(
         runner, survey, merged, fits, prepared.levelling, constraints.background, prepared.joined
     )
+    if channel:
+        found.report["rivers"] = [dict(river) for river in channel.rivers]
     if listed := report_bodies(runner.reporter, bodies, options.constraints.water is not None):
         found.report["water_bodies"] = listed
     if options.run.suspects is not None:
@@ -235,6 +242,6 @@ def _choose_target(
     coords = planned.index.coords
     target = wanted.target(survey.extent, coords, planned.reach, survey)
     wanted.settle_cells(runner.calibration, target.grid, survey.extent)
-    target = with_max_distance(target, constraints, wanted.options.max_distance)
+    target = with_max_distance(target, constraints, wanted.options.max_distance, coords.unit)
     note_grid(runner.reporter, target, coords, constraints)
     return target

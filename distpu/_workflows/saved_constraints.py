@@ -1,7 +1,8 @@
 """What a saved surface keeps beside its patches, and how the surface is evaluated with that.
 
 Besides the patches, a surface may have walls (breaklines and barriers), a shore, a background raster, the
-faces of a TIN, and a learned correction between contours. One of format 3 may also have a bridge. During a
+faces of a TIN, a river's bed, and a learned correction between contours.
+One of format 3 may also have a bridge. During a
 job these constraints are records in the working folder. Here they are plain arrays, which fit into one file.
 """
 
@@ -19,7 +20,7 @@ from distpu._geo.grid import Grid
 from distpu._geo.shapes import Shape
 from distpu._io.rasters.sampler import RasterSampler
 from distpu._io.store.bridge import BRIDGE_ARRAYS, StoredBridge, load_bridge
-from distpu._io.store.correction import CORRECTION_PREFIX, Correction, Tiles
+from distpu._io.store.correction import BED_PREFIX, CORRECTION_PREFIX, Bed, Correction, Tiles
 from distpu._io.store.faces import Tin, keep_faces
 from distpu._io.store.records import Arrays
 from distpu._io.store.shapes import StoredWalls, Water
@@ -27,7 +28,7 @@ from distpu._io.store.workspace import InMemory, Workspace, unwrap
 from distpu._numerics.rbf.surface import Evaluated, Fitted, evaluate
 from distpu._stages.blending.context import Constraints
 from distpu._stages.constraints.background import Background, limits_of
-from distpu._stages.constraints.trends import Places, add_back, add_correction
+from distpu._stages.constraints.trends import Places, add_back, add_correction, lay_bed
 
 _MEMORY = Workspace(None)
 
@@ -70,11 +71,13 @@ class SavedConstraints:
             arrays["faces"] = np.concatenate(faces)
             arrays["beyond"] = np.vstack([np.empty((0, 2)), *beyond])
             about["radius"] = constraints.tin.radius
-        if constraints.correction:
-            grid, tiles = constraints.correction
-            about["correction"] = {"grid": grid.to_json(), "side": tiles.side, "tiles": list(tiles.refs)}
-            for (row, column), ref in tiles.refs.items():
-                arrays[f"{CORRECTION_PREFIX}{row}_{column}"] = workspace.load(ref)["nodes"]
+        for name, prefix in (("correction", CORRECTION_PREFIX), ("bed", BED_PREFIX)):
+            if trend := getattr(constraints, name):
+                grid, tiles, *rest = trend
+                about[name] = {"grid": grid.to_json(), "side": tiles.side, "tiles": list(tiles.refs)}
+                about[name] |= {"rest": rest} if rest else {}
+                for (row, column), ref in tiles.refs.items():
+                    arrays[f"{prefix}{row}_{column}"] = workspace.load(ref)["nodes"]
         return cls(crs, about, arrays)
 
     @property
@@ -106,7 +109,11 @@ class SavedConstraints:
             bridge = StoredBridge.of(workspace.keep("bridge", {}, arrays).ref, self.about["bridge"])
             constraints = constraints._replace(bridge=bridge)
         if "correction" in self.about:
-            constraints = constraints._replace(correction=self._store_correction(workspace))
+            correction = Correction(*self._store_tiles(workspace, "correction", CORRECTION_PREFIX))
+            constraints = constraints._replace(correction=correction)
+        if "bed" in self.about:
+            bed = Bed(*self._store_tiles(workspace, "bed", BED_PREFIX), *self.about["bed"]["rest"])
+            constraints = constraints._replace(bed=bed)
         return constraints
 
     def _store_tin(self, workspace: Workspace) -> Tin:
@@ -116,13 +123,13 @@ class SavedConstraints:
         refs = [workspace.keep("beyond", {}, {"points": beyond}).ref] if len(beyond) else []
         return Tin(records, radius, refs)
 
-    def _store_correction(self, workspace: Workspace) -> Correction:
-        about = self.about["correction"]
+    def _store_tiles(self, workspace: Workspace, trend: str, prefix: str) -> tuple[Grid, Tiles]:
+        about = self.about[trend]
         refs = {}
         for row, column in about["tiles"]:
-            name = f"{CORRECTION_PREFIX}{row}_{column}"
+            name = f"{prefix}{row}_{column}"
             refs[row, column] = workspace.keep(name, {}, {"nodes": self.arrays[name]}).ref
-        return Correction(Grid.from_json(about["grid"]), Tiles(about["side"], refs))
+        return Grid.from_json(about["grid"]), Tiles(about["side"], refs)
 
     @cached_property
     def _constraints(self) -> Constraints:
@@ -147,6 +154,9 @@ class SavedConstraints:
         values, deviations, slopes = surface
         if gradient:
             slopes = coords.restore_gradient(points, slopes)
+        if constraints.bed:
+            limits = limits_of(fitted.method, background)
+            lay_bed(constraints.bed, _MEMORY, coords, limits, points, (values, deviations, slopes))
 
         tin = constraints.tin
         if tin:
@@ -177,7 +187,8 @@ class SavedConstraints:
             find_walls = constraints.walls.finder(_MEMORY, fitted.coords)
         correct = None
         if constraints.correction:
-            correct = partial(add_correction, constraints.correction, _MEMORY, fitted.coords, fitted.method)
+            limits = fitted.method.z_min, fitted.method.z_max
+            correct = partial(add_correction, constraints.correction, _MEMORY, fitted.coords, limits)
         bridge = load_bridge(_MEMORY, constraints.bridge)
         return evaluate(fitted, positions, std, gradient, find_walls, bridge, correct)
 

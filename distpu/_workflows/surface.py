@@ -17,14 +17,13 @@ from distpu._geo.conversion import Conversion, Frame
 from distpu._io.outputs.listings import Details
 from distpu._io.store.calibration import Calibration
 from distpu._io.store.workspace import Workspace
-from distpu._numerics.rbf import surface as surfaces
 from distpu._numerics.rbf.surface import Fitted
 from distpu._numerics.volume_error import ErrorModel
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
 from distpu._stages.blending.blend import PointTiles, blend, plan_blend
 from distpu._stages.blending.map_sources import announce
-from distpu._stages.fitting.fit import FittedPatches, fit, load_batch, load_marks
+from distpu._stages.fitting.fit import FittedPatches, fit, join_batches
 from distpu._stages.fitting.select import Reaches, chunks_near, select
 from distpu._stages.levelling.hint import suggest_levelling
 from distpu._stages.notes import note_grid
@@ -35,6 +34,7 @@ from distpu._stages.writing.lazy import lazy_raster
 from distpu._stages.writing.report import Findings, Report, findings
 from distpu._stages.writing.write import note_suspects, write, write_listings
 from distpu._wording import figure, spell
+from distpu._workflows.channel.follow import follow_channel
 from distpu._workflows.planning import plan_prepared, with_max_distance
 from distpu._workflows.prepare import Prepared
 from distpu._workflows.request import Request
@@ -72,6 +72,7 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
     frame = prepared.source.frame
 
     runner.calibration["averages_cells"] = False  # a surface has no cells
+    channel = follow_channel(runner, prepared)
     planned, constraints = plan_prepared(runner, prepared, survey)
     suggest_levelling(runner, planned, survey, prepared.source, prepared.options.read)
     selection = select(runner, planned)
@@ -87,10 +88,14 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
         prepared.joined,
     )
     found = trace_suspects(runner, found, prepared.source, survey, planned.index)
+    if channel:
+        constraints = constraints._replace(bed=channel.bed)
+        found.report["rivers"] = [dict(river) for river in channel.rivers]
+        survey = channel.extend(survey)
     note_suspects(runner.reporter, found)
     write_listings(listings, found)
 
-    fitted = _join_batches(workspace, fits)
+    fitted = join_batches(workspace, fits)
     _warn_of_closed_places(runner.reporter, fitted, prepared)
     shore = prepared.options.constraints.shore
     return FittedSurface(
@@ -106,15 +111,6 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
         details=found.details,
         calibration=runner.calibration.to_text(),
     )
-
-
-def _join_batches(workspace: Workspace, fits: FittedPatches) -> Fitted:
-    """Load all the batches of fitted patches, and make one table of them."""
-    batches = [load_batch(workspace, ref) for ref in fits.refs]
-    # On the sphere, a position has one more working coordinate than the survey has axes.
-    coordinates = fits.coords.axes + int(fits.coords.spherical)
-    marks = load_marks(workspace, fits.refs, coordinates)
-    return surfaces.join(fits.coords, fits.method, batches, marks)
 
 
 def _warn_of_closed_places(reporter: Reporter, fitted: Fitted, prepared: Prepared) -> None:
@@ -152,7 +148,7 @@ def grid_surface(
     shore_z = _convert_level(runner.reporter, surface, conversion, constraints.shore_z)
     constraints = constraints._replace(shore_z=shore_z)
     target = GridRequest(options, request.crs_pair).target(surface.extent, coords, reach)
-    target = with_max_distance(target, constraints, options.max_distance)
+    target = with_max_distance(target, constraints, options.max_distance, coords.unit)
     note_grid(runner.reporter, target, coords, constraints)
     request.check_room(target.grid, patches=len(surface.fitted.patches.mean))
 

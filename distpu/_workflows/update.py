@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # These options name further inputs or the extent, so an update may change them. The whole job is then redone.
-_MAY_CHANGE = ("bounds", "like", "clip", "shore", "water", "breaklines", "barriers", "background")
+_MAY_CHANGE = ("bounds", "like", "clip", "shore", "water", "breaklines", "barriers", "channel", "background")
 _NOT_SETTINGS = ("input", "calibration", "update")
 _LARGEST_SINGLE_PART = 2  # chunks that lie within so many sides of a usual part are made as one part
 _MOST_REDONE_SHARE = 0.5  # of the chunks. Beyond it, one whole job is quicker than parts with their margins.

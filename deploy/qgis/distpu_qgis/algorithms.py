@@ -181,7 +181,7 @@ class OfOneSurvey(Algorithm):
 class Grid(OfOneSurvey):
     NAME, TITLE, COMMAND = "grid", "Grid a survey", "grid"
     ADVICE = "Only the input is needed. The log says what was assumed."
-    COMMON = ("z", "spacing", "to_crs", "shore", "water", "product", "level")
+    COMMON = ("z", "spacing", "to_crs", "shore", "channel", "water", "product", "level")
 
 
 class Validate(OfOneSurvey):

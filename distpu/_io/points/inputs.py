@@ -49,6 +49,7 @@ class InputPiece:
     cell: tuple[float, float] | None = None  # the size of a raster's cells, in its own coordinates
     is_taken_as_it_is: bool = False  # whether its caller knows what it holds, and wants no guess about it
     products: Products | None = None  # if the job has water, or another product than the ground
+    river: bytes = b""  # polygons, as WKB, in which its points lie on the water and are left out
     finds_ground: bool = False  # whether only those of its points are used that are found to be ground
     ground: FoundGround | None = None  # once that is done
 

@@ -13,6 +13,7 @@ has only those of the stages that it ran.
 | `shape_lengths` | the points' mean spacing, the survey's size, and the step of the points along a shape |
 | `ground_N_cell`, `ground_N_narrowing` | for source N, the cells in which its ground is sought |
 | `water_lattice` | the size of the cells in which water is sought |
+| `has_channel` | whether patches follow a channel. If not, a later job does not search for one |
 | `region` | the box beyond which joined sources are not read, if there is one |
 | `weighs_sources` | whether each point is fitted with the variance of its source |
 | `compared_sources` | the names of the sources whose seams are settled |

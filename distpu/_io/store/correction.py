@@ -1,8 +1,9 @@
-"""The learned correction of a surface through contours: how it is stored, and its value at any place.
+"""The two trends that a job finds itself: the correction between contours, and the bed of a river.
 
 The refine stage finds the correction at the nodes of a lattice, and stores it in square *tiles* of nodes, one
 record each. It is a trend: the fit subtracts it from the points, and the blend adds it back.
-Between the nodes it is a cubic B-spline. Only the tiles around the places that are asked for are loaded.
+A bed is stored in the same way, but takes the place of the ordinary surface.
+Between the nodes each is a cubic B-spline. Only the tiles around the places that are asked for are loaded.
 """
 
 from __future__ import annotations
@@ -19,7 +20,10 @@ from distpu._io.grouping import group_by_square
 from distpu._io.store.workspace import Ref, Workspace
 
 CORRECTION_PREFIX = "correction_"  # of a saved surface's arrays, which a tile's row and column follow
+BED_PREFIX = "bed_"
 _CHANNELS = 3  # numbers at each node
+_BED_CHANNELS = 4
+_FILLED = 0.05  # a place is in a corridor if the last of those is greater
 
 
 def in_cells(grid: Grid, points: np.ndarray) -> np.ndarray:
@@ -73,33 +77,63 @@ class Correction(NamedTuple):
     grid: Grid  # the centres of its cells are the nodes
     tiles: Tiles
 
-    def _channels_at(self, workspace: Workspace, points: np.ndarray, channels: int) -> np.ndarray:
-        """Interpolate the first so many channels at rows of x and y. The shape is (channel, point)."""
-        from scipy.ndimage import map_coordinates
-
-        cells = in_cells(self.grid, points)
-        values = np.zeros((channels, len(points)))
-        inside = np.flatnonzero(((cells > 0) & (cells < self.grid.shape)).all(axis=1))
-        for group in group_by_square(cells[inside].astype(np.int64).T, self.tiles.side):
-            rows = inside[group]
-            places = cells[rows].T
-            # A cubic B-spline needs the two nodes on each side of a place.
-            corner = places.min(axis=1).astype(np.int64) - 1
-            shape = places.max(axis=1).astype(np.int64) + 3 - corner
-            window = self.tiles.copy_into(workspace, np.zeros((*shape, _CHANNELS)), *corner.tolist())
-            for channel in range(channels):
-                values[channel, rows] = map_coordinates(
-                    window[..., channel], places - corner[:, None], order=3, mode="nearest", prefilter=False
-                )
-        return values
-
     def at(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
         """Give what is added to z at each row of x and y."""
-        return self._channels_at(workspace, points, channels=1)[0]
+        return _channels_at(workspace, self, points, 1, _CHANNELS)[0]
 
     def restore(
         self, workspace: Workspace, points: np.ndarray, distance: np.ndarray, z: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Correct the patches' value and standard deviation. The distance from the data plays no part."""
-        added_z, added_std, replaced_share = self._channels_at(workspace, points, _CHANNELS)
+        added_z, added_std, replaced_share = _channels_at(workspace, self, points, _CHANNELS, _CHANNELS)
         return z + added_z, std * np.maximum(1 - replaced_share, 0) + added_std
+
+
+class Bed(NamedTuple):
+    """The beds of a job's rivers.
+
+    The third channel of a node is the bed's share of the surface. The first two are that share of its
+    z and of its z_std. The last is 1 in a corridor.
+    """
+
+    grid: Grid
+    tiles: Tiles
+    reach: float  # on the ground: the furthest that a corridor lies from the points
+    is_alone: bool  # whether the survey has hardly a point beyond the corridors
+
+    def at(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
+        return _channels_at(workspace, self, points, 1, _BED_CHANNELS)[0]
+
+    def holds(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
+        """Say which rows of x and y lie in a corridor."""
+        return np.asarray(_channels_at(workspace, self, points, _BED_CHANNELS, _BED_CHANNELS)[-1] > _FILLED)
+
+    def restore(
+        self, workspace: Workspace, points: np.ndarray, distance: np.ndarray, z: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the bed its share of the value and of the standard deviation."""
+        own_z, own_std, share = _channels_at(workspace, self, points, _BED_CHANNELS - 1, _BED_CHANNELS)
+        return (1 - share) * z + own_z, (1 - share) * std + own_std
+
+
+def _channels_at(
+    workspace: Workspace, field: Correction | Bed, points: np.ndarray, channels: int, stored: int
+) -> np.ndarray:
+    """Interpolate the first so many of the `stored` channels at rows of x and y. They become rows."""
+    from scipy.ndimage import map_coordinates
+
+    cells = in_cells(field.grid, points)
+    values = np.zeros((channels, len(points)))
+    inside = np.flatnonzero(((cells > 0) & (cells < field.grid.shape)).all(axis=1))
+    for group in group_by_square(cells[inside].astype(np.int64).T, field.tiles.side):
+        rows = inside[group]
+        places = cells[rows].T
+        # A cubic B-spline needs the two nodes on each side of a place.
+        corner = places.min(axis=1).astype(np.int64) - 1
+        shape = places.max(axis=1).astype(np.int64) + 3 - corner
+        window = field.tiles.copy_into(workspace, np.zeros((*shape, stored)), *corner.tolist())
+        for channel in range(channels):
+            values[channel, rows] = map_coordinates(
+                window[..., channel], places - corner[:, None], order=3, mode="nearest", prefilter=False
+            )
+    return values

@@ -63,8 +63,12 @@ class _Tolerance(NamedTuple):
         return np.asarray(allowed / (1 + self.in_woods * woods) + openness * when_open)
 
 
-_TO_STAY = _Tolerance(height=0.14, scatter=0.94, spacing=0.043, slope=0.24, in_woods=0.47, open_scatter=0.15, open_spacing=0.047)
-_OF_POINTS = _Tolerance(height=0.14, scatter=1.7, spacing=0.082, slope=0.24, in_woods=1.9, open_scatter=1.0, open_spacing=0.096)
+_TO_STAY = _Tolerance(
+    height=0.14, scatter=0.94, spacing=0.043, slope=0.24, in_woods=0.47, open_scatter=0.15, open_spacing=0.047
+)
+_OF_POINTS = _Tolerance(
+    height=0.14, scatter=1.7, spacing=0.082, slope=0.24, in_woods=1.9, open_scatter=1.0, open_spacing=0.096
+)
 
 
 class _Fit(NamedTuple):

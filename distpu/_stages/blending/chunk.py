@@ -4,7 +4,7 @@ Its steps are:
 
 1. Choose the cells that get a value (`chunk_mask.py`).
 2. Blend the patches there (`chunk_surface.py`).
-3. Bring in what else is known: a background, the small patches, a TIN's faces, and the given cells.
+3. Bring in what else is known: a background, small patches, a river's bed, a TIN, and the given cells.
 4. Compute the variables, round them, and summarise the chunk for the report.
 5. Lay any water, and the tops of trees and buildings, over it (`finish.py`).
 
@@ -36,7 +36,7 @@ from distpu._stages.blending.chunk_surface import Chunk, ChunkSurface, blend_pat
 from distpu._stages.blending.context import BlendContext, ChunkSummary
 from distpu._stages.blending.finish import with_overlay
 from distpu._stages.constraints.background import limits_of
-from distpu._stages.constraints.trends import Places, add_back
+from distpu._stages.constraints.trends import Places, add_back, lay_bed
 from distpu._stages.filling.voids import VoidMap
 from distpu._stages.fitting.fit import BatchSummary
 from distpu._stages.full_cells.stored import FullCells
@@ -104,6 +104,14 @@ def _blend_ground(
     else:
         wanted = unwrap(voids).mask(chunk.row, chunk.column)
         distance = np.zeros(chunk.shape)
+    if bed := context.constraints.bed:
+        if bed.is_alone and not (
+            background or context.constraints.water
+        ):  # so the inside of a bend stays empty
+            wanted &= distance <= context.target.mark_radius(context.coords)
+        wanted |= bed.holds(workspace, chunk.centres).reshape(chunk.shape) & (
+            distance <= context.target.max_distance
+        )
     has_values_far_out = voids is None and bool(background or tin)
     candidates = np.ones_like(wanted) if has_values_far_out else wanted
     allowed = within_clip_and_shore(workspace, context, chunk, candidates)
@@ -133,6 +141,8 @@ def _blend_ground(
     if full and small:
         slopes = full.slopes_at(workspace, chunk.x, chunk.y) if len(surface.gradient) else None
         _mix_in_small_patches(context, small, slopes, wanted, surface)
+    if bed:
+        lay_bed(bed, workspace, context.coords, limits_of(context.method, background), chunk.centres, surface)
     is_exact = np.zeros(len(surface.z), bool)  # the cells whose value is given, and not estimated
     if tin:
         on_faces = _lay_tin(workspace, tin, context, chunk, allowed, surface)

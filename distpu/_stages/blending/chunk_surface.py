@@ -88,7 +88,8 @@ def blend_patches(
     surface = ChunkSurface(*finish_groups(coords, context.method, chunk.places, sums, bridge))
 
     if constraints.correction:
-        add_correction(constraints.correction, workspace, coords, context.method, chunk.places, surface)
+        limits = context.method.z_min, context.method.z_max
+        add_correction(constraints.correction, workspace, coords, limits, chunk.places, surface)
     _add_marks(workspace, context, chunk, wanted, marked_batches, surface)
     closed_cells = int(np.sum(np.isnan(surface.z) & sums[0].closed))
     return surface, closed_cells

@@ -17,7 +17,7 @@ from distpu._io.locations import exists, read_bytes, write_atomically
 from distpu._io.outputs.cf import Band, surface_bands
 from distpu._io.outputs.zarr_store import create_store
 from distpu._io.store.bridge import StoredBridge
-from distpu._io.store.correction import Correction
+from distpu._io.store.correction import Bed, Correction
 from distpu._io.store.destination import Destination
 from distpu._io.store.faces import Tin
 from distpu._io.store.shapes import StoredWalls, Water
@@ -65,6 +65,7 @@ class Constraints(NamedTuple):
     tin: Tin | None = None
     bridge: StoredBridge | None = None  # over the wide gaps; only a surface of format 3 has one
     correction: Correction | None = None  # between contours
+    bed: Bed | None = None  # of rivers
 
 
 class Storage(NamedTuple):

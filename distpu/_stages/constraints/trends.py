@@ -3,6 +3,7 @@
 A job may have two, and they chain. The user's background is subtracted first, so that outliers and the pilot
 are judged by the differences from it. The learned correction between contours is subtracted from what is
 left. The blend adds them back in the reverse order. A raster and a saved surface both do so with `add_back`.
+The bed of a river is laid over the result in the same way, last of all, but nothing is subtracted for it.
 """
 
 from __future__ import annotations
@@ -14,7 +15,6 @@ import numpy as np
 from distpu._geo.crs import ground_per_unit
 from distpu._geo.grid import Grid
 from distpu._io.store.workspace import Workspace
-from distpu._numerics.method import Method
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 
 _GRADIENT_STEP = 1e-3  # cells of the trend's own grid, to each side of a place
@@ -93,14 +93,42 @@ def add_back(
 
 
 def add_correction(
-    correction: Trend,
+    trend: Trend,
     workspace: Workspace,
     coords: WorkingCoordinates,
-    method: Method,
+    limits: tuple[float, float],
     positions: np.ndarray,
     surface: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Add back the correction between contours, wherever the patches have a value. It needs no distances."""
     places = Places(positions, np.zeros(len(positions)), np.broadcast_to(0.0, positions.shape))
     rows = np.flatnonzero(np.isfinite(surface[0]))
-    add_back(correction, workspace, coords, (method.z_min, method.z_max), places, surface, rows)
+    add_back(trend, workspace, coords, limits, places, surface, rows)
+
+
+def lay_bed(
+    bed: Trend,
+    workspace: Workspace,
+    coords: WorkingCoordinates,
+    limits: tuple[float, float],
+    points: np.ndarray,
+    surface: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    """Give a river's bed its share, in place. The points and the gradient are in the user's coordinates."""
+    z, std, gradient = surface
+    rows = np.flatnonzero(np.isfinite(z))
+    places, rest, no_distance = points[rows], z[rows], np.empty(0)
+    unlimited, std[rows] = bed.restore(workspace, places, no_distance, rest, std[rows])
+    z[rows] = np.clip(unlimited, *limits)
+    on_the_ground = _GRADIENT_STEP * bed.grid.dy * ground_per_unit(bed.grid.crs)
+    for axis in (0, 1) if len(gradient) else ():
+        steps = np.zeros(places.shape)
+        steps[:, axis] = _GRADIENT_STEP * bed.grid.dy
+        if coords.spherical and axis == 0:
+            steps[:, 0] /= np.cos(np.radians(places[:, 1]))
+        rise = on_the_ground * gradient[rows, axis]
+        ahead, behind = (
+            bed.restore(workspace, places + way * steps, no_distance, rest + way * rise, rest)[0]
+            for way in (1, -1)
+        )
+        gradient[rows, axis] = (ahead - behind) / (2 * on_the_ground) * (z[rows] == unlimited)

@@ -16,8 +16,10 @@ from distpu._io.store.correction import Correction
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Record, Ref, Workspace
 from distpu._numerics.method import Method
+from distpu._numerics.rbf import surface as surfaces
 from distpu._numerics.rbf.marks import Marks, no_marks
 from distpu._numerics.rbf.patches import STATUSES, Patches
+from distpu._numerics.rbf.surface import Fitted
 from distpu._numerics.spatial import needs
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._numerics.spatial.cover import Cover
@@ -91,6 +93,15 @@ def load_batch(workspace: Workspace, ref: Ref) -> tuple[Patches, np.ndarray]:
     arrays = workspace.load(ref, names=[*Patches._fields, "points"])
     points = arrays.pop("points")
     return Patches(**arrays), points
+
+
+def join_batches(workspace: Workspace, fits: FittedPatches) -> Fitted:
+    """Load all the batches of fitted patches, and make one table of them."""
+    batches = [load_batch(workspace, ref) for ref in fits.refs]
+    # On the sphere, a position has one more working coordinate than the survey has axes.
+    coordinates = fits.coords.axes + int(fits.coords.spherical)
+    marks = load_marks(workspace, fits.refs, coordinates)
+    return surfaces.join(fits.coords, fits.method, batches, marks)
 
 
 def fit_patches(

@@ -85,7 +85,8 @@ class Tiles(NamedTuple):
 
 def reason_to_work_whole(source: Input, options: Options) -> str | None:
     """Say why the job cannot be made in parts, as far as is known before reading. None if it can."""
-    shapes = [name for name in options.constraints.changed() if name not in ("shore_z", "water")]
+    given = options.constraints
+    shapes = [name for name in given.changed() if name not in ("shore_z", "water") and getattr(given, name)]
     if source.sources:
         return "it joins several sources"
     if not source.opened.parts:
@@ -109,6 +110,8 @@ def reason_in_the_points(parts: Sequence[BlockSummary], calibration: Calibration
         return "it has drawn lines or triangles"
     if "cover" in calibration and calibration["cover"]["recipe"]["levels"]:
         return "its points lie on contours"
+    if calibration.says("has_channel"):
+        return "its patches follow a channel"
     if "missing_uncertainty" in calibration:
         return "only some of its points have an uncertainty"
     return None

@@ -133,6 +133,8 @@ def tables_in(
                 if is_ashore.any():
                     about_positions["ashore"] = table.points[is_ashore][:_EXAMPLES_NAMED].tolist()
                     table = table.without(is_ashore, ASHORE)
+            if origin.river and table.vertex is None:
+                table, _ = split_at_water(table, origin.river, geographic)
             if origin.products and keep_its_cloud:
                 banks = table.take(np.arange(0))
                 if table.vertex is None:

@@ -52,6 +52,7 @@ class Report(TypedDict, total=False):
     removed: int  # the suspects that the surface ignores
     levelling: LevelReport
     sources: list[SourceReport]
+    rivers: list[dict[str, Any]]  # the fields of a `RiverSummary`
     expected_rmse: float | None  # the pilot's held-out error; None if there was no pilot
     refined: float  # the strength of the learned correction, from 0 to 1, if it was tried
     error_model: dict[str, float]  # the fields of an `ErrorModel`
