@@ -109,6 +109,8 @@ run(
     WATER=path("pond.gpkg"),
     OUTPUT=path("dsm.tif"),
 )
+run("ground", "ground", FILES=path("cloud.las"), OUTPUT=path("classified.las"))
+run("toe", "volume", INPUT=path("join.tif"), FROM_OUTLINE=True, WITHIN=shore, OUTPUT=path("toe.csv"))
 run("fill", "fill", INPUT=path("voids.tif"), OUTPUT=path("fill.tif"))
 run(
     "volume",

@@ -107,6 +107,17 @@ def test_a_product_of_a_cloud_with_water(folder, seen, tmp_path):
     assert any("flattened 1 body" in line for line in seen["canopy"]["log"])
 
 
+def test_the_ground_of_a_cloud(folder, seen, tmp_path):
+    assert "error" not in seen["ground"]["result"]
+    distpu.find_ground(folder / "cloud.las", tmp_path / "classified.las")
+    assert (folder / "classified.las").read_bytes() == (tmp_path / "classified.las").read_bytes()
+
+
+def test_a_volume_from_the_outline(folder, seen):
+    expected = distpu.volume(folder / "join.tif", base="outline", within=folder / "shore.gpkg")
+    assert seen["toe"]["result"]["NET"] == pytest.approx(expected["net"].sum())
+
+
 def test_a_selection_and_an_extent(folder, seen, tmp_path):
     bounds = (500_000, 5_000_000, 500_200, 5_000_300)
     assert_same(
