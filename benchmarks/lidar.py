@@ -18,15 +18,19 @@ PDAL = (
     "-w writers.raster --filters.range.limits='Classification[2:2]' --filters.faceraster.resolution=1"
 )
 GRIDDING = [*meter.DISTPU, "grid", "tiles", "-o", "dtm.vrt", "--spacing", 1]
-
+SMRF = "mkdir -p smrf; ls tiles | xargs -P 2 -I TILE pdal translate tiles/TILE smrf/TILE smrf"
+CLASSIFYING = [*meter.DISTPU, "ground", "tiles", "-o", "classified", "--overwrite"]
 
 # What `--products` adds to the race.
 PRODUCTS = {"no water": ["--classes", 2], "dsm": ["--product", "dsm"], "chm": ["--product", "chm"]}
 
 
-def race(folder: Path, repeats: int, others: dict[str, list[Any]]) -> None:
+def gridding_commands(others: dict[str, list[Any]]) -> dict[str, list[Any]]:
     commands = {"distpu": [*GRIDDING, "--overwrite"], "PDAL": ["sh", "-c", PDAL]}
-    commands |= {name: [*GRIDDING, "--overwrite", *flags] for name, flags in others.items()}
+    return commands | {name: [*GRIDDING, "--overwrite", *flags] for name, flags in others.items()}
+
+
+def race(folder: Path, repeats: int, commands: dict[str, list[Any]]) -> None:
     if not shutil.which("pdal"):
         print("PDAL is not installed.")
         del commands["PDAL"]
@@ -51,6 +55,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="the tools take turns; the median is shown")
     parser.add_argument("--kill-after", type=float, help="seconds: run distpu alone, kill it, and resume it")
     parser.add_argument("--products", action="store_true", help="also time the other products")
+    parser.add_argument("--ground", action="store_true", help="race `distpu ground` against SMRF instead")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, laspy.open(options.cloud) as cloud:
         folder = Path(scratch)
@@ -60,8 +65,10 @@ def main() -> None:
         print(f"{options.across} x {options.across} tiles, {points:,} points")
         if options.kill_after:
             kill_and_resume(folder, options.kill_after)
+        elif options.ground:
+            race(folder, options.repeats, {"distpu": CLASSIFYING, "PDAL": ["sh", "-c", SMRF]})
         else:
-            race(folder, options.repeats, PRODUCTS if options.products else {})
+            race(folder, options.repeats, gridding_commands(PRODUCTS if options.products else {}))
 
 
 if __name__ == "__main__":

@@ -143,7 +143,7 @@ def test_tiles_far_from_the_bounds_are_not_read(tmp_path, monkeypatch):
 
     monkeypatch.setattr(regions, "read_piece", noting)
     raster = distpu.grid(tiles, bounds=(WEST, SOUTH, WEST + 60, SOUTH + 60), calibration=whole, **OPTIONS)
-    assert 0 < len(numbers) <= 30
+    assert 0 < len(numbers) <= 32  # of 80. The search for water reads the furthest.
     assert_same_cells(raster, whole)
 
 
@@ -155,7 +155,9 @@ def test_working_files_go_once_their_parts_are_made(tmp_path, monkeypatch):
 
     def counting(workspace, name, summary, arrays):
         if name.startswith("part-"):
-            stored.append({path.name.split("-")[1] for path in tmp_path.glob("*.partial/*/read-*-*")})
+            # A small record of the water of each tile stays to the end. Its points must not.
+            points = tmp_path.glob("*.partial/*/read-*-block")
+            stored.append({path.name.split("-")[1] for path in points})
         return keep(workspace, name, summary, arrays)
 
     monkeypatch.setattr(Workspace, "keep", counting)
