@@ -1,9 +1,9 @@
 """What a saved surface keeps beside its patches, and how the surface is evaluated with that.
 
 Besides the patches, a surface may have walls (breaklines and barriers), a shore, a background raster, the
-faces of a TIN, a river's bed, and a learned correction between contours.
-One of format 3 may also have a bridge. During a
-job these constraints are records in the working folder. Here they are plain arrays, which fit into one file.
+faces of a TIN, a river's bed, and a learned correction between contours. One of format 3 may also have a
+bridge. During a job these constraints are records in the working folder. Here they are plain arrays, which
+fit into one file.
 """
 
 from __future__ import annotations

@@ -105,9 +105,8 @@ def _blend_ground(
         wanted = unwrap(voids).mask(chunk.row, chunk.column)
         distance = np.zeros(chunk.shape)
     if bed := context.constraints.bed:
-        if bed.is_alone and not (
-            background or context.constraints.water
-        ):  # so the inside of a bend stays empty
+        # If the survey holds nothing but the river, the inside of a bend stays empty.
+        if bed.is_alone and not (background or context.constraints.water):
             wanted &= distance <= context.target.mark_radius(context.coords)
         wanted |= bed.holds(workspace, chunk.centres).reshape(chunk.shape) & (
             distance <= context.target.max_distance
