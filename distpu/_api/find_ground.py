@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,8 @@ from distpu._stages.ground.find import GROUND, arguments_for, with_found_ground
 from distpu._stages.ground.label import labels_of
 from distpu._wording import counted, spell
 from distpu._workflows.prepare import scratch_runner
+
+_MOST_UNPACKED = 1 << 30  # bytes of decompressed points that are kept in the temporary folder
 
 
 @public("ground")
@@ -79,20 +82,36 @@ def find_ground(
     points = open_survey(source, replace(options, read=replace(options.read, classes=FIND))).source
     copies = [] if out is None else _paths_of_copies(points, os.fspath(out), overwrite)
     with reporting(points) as reporter, scratch_runner(reporter) as runner:
-        points = with_found_ground(runner, points)
+        points = with_found_ground(runner, _unpacking_once(points, runner.workspace))
         tasks = [Task(f"labels-{place}", arguments_for(origin)) for place, origin in enumerate(points.pieces)]
         records = iter(runner.map(GROUND, label_piece, tasks))
+        pieces = (origin.piece for origin in points.pieces)
         found = [np.empty(0, np.uint8)]
         for number, (label, file) in enumerate(points.opened.files):
             own = [next(records) for _ in file.pieces]
+            own_pieces = [next(pieces) for _ in file.pieces]
             found.append(_labels_of_file(runner, label, own))
             if copies:
-                write_classified(copies[number], _masks_of_pieces(file.pieces, found[-1]))
+                write_classified(copies[number], _masks_of_pieces(own_pieces, found[-1]))
         is_ground = np.concatenate(found) == IS_GROUND
         if not len(is_ground):
             raise InputError("The input holds no usable point. Check the file and the columns.")
         reporter.note(f"Ground: {is_ground.mean():.1%} of {counted(len(is_ground), 'point')}.")
         return _on_its_grid(runner, points, is_ground, len(tasks)) if points.opened.raster_grid else is_ground
+
+
+def _unpacking_once(points: Input, workspace: Workspace) -> Input:
+    """Let pieces of LAZ files keep their decompressed points, since they are read up to three times."""
+    assert workspace.folder is not None
+    room = min(_MOST_UNPACKED, shutil.disk_usage(workspace.folder).free // 4)
+    pieces = []
+    for place, origin in enumerate(points.pieces):
+        piece = origin.piece
+        if isinstance(piece, LidarPiece) and 0 < piece.unpacked_bytes <= room:
+            room -= piece.unpacked_bytes
+            piece = replace(piece, unpacked=f"{workspace.folder}/unpacked-{place}")
+        pieces.append(replace(origin, piece=piece))
+    return replace(points, pieces=pieces)
 
 
 def label_piece(workspace: Workspace, piece: InputPiece | InMemory, partition: Any) -> tuple[Summary, Arrays]:

@@ -26,15 +26,15 @@ def write_classified(out: str, pieces: Iterable[tuple[LidarPiece, np.ndarray, np
         for piece, is_ground, is_noise in pieces:
             with open_reader(piece.file, in_parallel=True, dimensions=["all"]) as reader:
                 header = copy.deepcopy(reader.header)
-                points = reader.read(piece.start, piece.stop)
+                points = piece.records(reader)
             if writer is None:
                 for records in (header.vlrs, header.evlrs or []):
                     records[:] = [record for record in records if record.user_id != "copc"]
                 extended = header.evlrs
                 writer = laspy.LasWriter(stream, header, out.lower().endswith(".laz"), closefd=False)
             classes = np.array(points.classification)
-            classes[(classes == GROUND) | (classes == 0)] = _UNCLASSIFIED
-            classes[is_ground] = GROUND
+            np.putmask(classes, (classes == GROUND) | (classes == 0), _UNCLASSIFIED)
+            np.putmask(classes, is_ground, GROUND)
             classes[is_noise] = NOISE[0]
             points.classification = classes
             writer.write_points(points)

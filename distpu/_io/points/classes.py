@@ -26,6 +26,7 @@ _MAYBE_A_BED = {26: "a sea bed or a bridge", 29: "a sea bed"}
 # lowest tenth of the ground.
 _MOST_BRIDGES = 0.05
 _LOW_GROUND = 0.1
+_GROUND_SAMPLE = 5000  # returns, from which that tenth is found
 
 
 def kinds_of_classes(is_wanted: np.ndarray) -> np.ndarray:
@@ -47,7 +48,9 @@ def count_lost_ground(classes: np.ndarray, is_wanted: np.ndarray, heights: np.nd
     reasons |= {code: f"which may be {name}" for code, name in _MAYBE_A_BED.items()}
     counts = {code: int(np.count_nonzero(classes == code)) for code in reasons if not is_wanted[code]}
     if 0 < counts.get(26, 0) < _MOST_BRIDGES * len(classes) and GROUND in classes:
-        low_ground = np.quantile(heights.compress(classes == GROUND), _LOW_GROUND, method="lower")
+        ground = np.flatnonzero(classes == GROUND)
+        sample = ground[:: len(ground) // _GROUND_SAMPLE + 1]
+        low_ground = np.quantile(heights[sample], _LOW_GROUND, method="lower")
         counts[26] *= bool(np.median(heights[classes == 26]) < low_ground)
     return {f"lidar class {code}, {reasons[code]}": count for code, count in counts.items() if count}
 

@@ -9,6 +9,7 @@ terrain classification of airborne LIDAR data, ISPRS Journal of Photogrammetry 7
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -40,13 +41,15 @@ def over_octagons(cells: np.ndarray, radius: int, extreme: Any) -> np.ndarray:
     diagonal = int(radius * _DIAGONAL_SHARE + 0.25)
     straight = radius - 2 * diagonal
     values = cells.ravel()
+    buffers = itertools.cycle([np.empty_like(values), np.empty_like(values)])
     for step, length in ((1, straight), (width, straight), (width + 1, diagonal), (width - 1, diagonal)):
         done = 0
         while done < length:  # each shift can be twice as long as all before it, and leave no gap
             more = min(2 * done + 1, length - done)
             shift = more * step
-            wider = values.copy()
-            extreme(wider[shift:], values[:-shift], out=wider[shift:])
+            wider = next(buffers)
+            wider[:shift] = values[:shift]
+            extreme(values[shift:], values[:-shift], out=wider[shift:])
             extreme(wider[:-shift], values[shift:], out=wider[:-shift])
             values = wider
             done += more

@@ -59,12 +59,12 @@ def read_candidates(
         points, is_last = measured(table, origin, lattice)
         cells, _ = number(_cells(1.0).keys(np.ascontiguousarray(points[:, :2])))
         rows = lowest_of_cells(cells, points, is_last)
-        kept.append(points[rows])
+        kept.append(points.take(rows, axis=0))
         are_last.append(is_last[rows])
     points, is_last = np.concatenate(kept), np.concatenate(are_last)
     order = np.argsort(points[:, 1])
     _, squares = number(_cells(_SQUARE).keys(np.ascontiguousarray(points[:, :2])))
-    arrays = dict(zip("xyz", points[order].T, strict=True)) | {"is_last": is_last[order]}
+    arrays = dict(zip("xyz", points.take(order, axis=0).T, strict=True)) | {"is_last": is_last[order]}
     return {"squares": squares.tolist()}, arrays
 
 

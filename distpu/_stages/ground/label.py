@@ -22,7 +22,7 @@ def measured(table: RawTable, origin: InputPiece, lattice: GroundLattice) -> tup
     places, z = origin.conversion.points(table.points, table.values)
     points = np.empty((len(z), 3))
     for axis, (values, metres) in enumerate(zip((places[:, 0], places[:, 1], z), lattice, strict=True)):
-        points[:, axis] = values * metres
+        np.multiply(values, metres, out=points[:, axis])
     is_last = np.ones(len(z), bool) if table.is_last is None else table.is_last
     if origin.conversion.reprojects:  # which may send a point off the map
         is_placed = np.abs(points).max(axis=1, initial=0) < 1e8

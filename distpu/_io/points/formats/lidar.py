@@ -24,6 +24,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ import pyarrow as pa
 from distpu._errors import InputError, require
 from distpu._geo.bounds import Box
 from distpu._geo.units import ZAxis
+from distpu._io.locations import write_atomically
 from distpu._io.points.classes import GROUND, NOISE, count_lost_ground, is_unclassified, kinds_of_classes
 from distpu._io.points.cleaning import make_table
 from distpu._io.points.files import File
@@ -64,7 +66,9 @@ class LidarPiece(Piece):
     stated_bounds: Box
     stated_pulses: int  # in the whole file
     finds_ground: bool
+    unpacked_bytes: int = 0  # the size of its points once they are decompressed; 0 if they are not compressed
     gives_returns: bool = False
+    unpacked: str | None = None  # a local file that keeps its decompressed points, once they have been read
 
     @property
     def bounds(self) -> Box | None:
@@ -95,11 +99,21 @@ class LidarPiece(Piece):
     def with_returns(self) -> Piece:
         return replace(self, gives_returns=self.has_returns)
 
+    def records(self, reader: Ranges) -> Any:
+        """Give laspy's record of its points, from a reader of its file."""
+        if self.unpacked and Path(self.unpacked).exists():
+            return reader.record_of(np.fromfile(self.unpacked, reader.header.point_format.dtype()))
+        points = reader.read(self.start, self.stop)
+        if len(points) < self.size:
+            raise EOFError("it holds fewer points than its header states")
+        if self.unpacked:
+            write_atomically(self.unpacked, points.array.view(np.uint8).data)
+        return points
+
     def read(self, frame: Any = None) -> Iterator[RawTable]:
-        with open_reader(self.file, in_parallel=True, dimensions=self.dimensions.values()) as reader:
-            points = reader.read(self.start, self.stop)
-            if len(points) < self.stop - self.start:
-                raise EOFError("it holds fewer points than its header states")
+        wanted = ["all"] if self.unpacked else self.dimensions.values()
+        with open_reader(self.file, in_parallel=True, dimensions=wanted) as reader:
+            points = self.records(reader)
             classification = np.ascontiguousarray(points.classification)
             seen = set() if self.classes_are_given else _classes_seen(classification, reader)
         is_wanted_class = np.isin(
@@ -131,7 +145,7 @@ class LidarPiece(Piece):
             rows = rows[keep]
             points = _take(points, np.flatnonzero(keep))
 
-        columns = {role: np.asarray(points[name]) for role, name in self.dimensions.items()}
+        columns = {role: _column(points, name) for role, name in self.dimensions.items()}
         columns["row"] = rows + (self.start + 1)
         if "line" in columns:
             columns["line"] = pa.array(columns["line"])
@@ -148,22 +162,34 @@ class LidarPiece(Piece):
 
 
 def _take(points: Any, rows: np.ndarray) -> Any:
-    """Select some of laspy's points. NumPy copies them far faster as plain bytes than as records."""
+    """Select some of laspy's points, in order. NumPy copies them far faster as plain bytes than as records."""
+    if len(rows) == len(points):
+        return points
     as_bytes = points.array.view(np.uint8).reshape(len(points), points.array.itemsize)
     taken = as_bytes.take(rows, axis=0).view(points.array.dtype)[:, 0]
     return type(points)(taken, points.point_format, points.scales, points.offsets)
 
 
+def _column(points: Any, name: str) -> np.ndarray:
+    """Give one dimension. The coordinates are scaled in place, which is quicker than laspy's way."""
+    if name not in ("x", "y", "z"):
+        return np.asarray(points[name])
+    axis = "xyz".index(name)
+    scaled = points.array[name.upper()] * points.scales[axis]
+    scaled += points.offsets[axis]
+    return np.asarray(scaled)
+
+
 def _all_returns(points: Any, kinds: np.ndarray, nodata: float | None) -> RawTable:
     """Give the table for `RawTable.returns`. Noise has the kind 0."""
-    z = np.asarray(points.z)
+    z = _column(points, "z")
     is_kept = (kinds > 0) & ~np.asarray(points.withheld, dtype=bool)
     if nodata is not None:
         is_kept &= z != nodata
     kinds |= (np.asarray(points.return_number) > 1) * np.uint8(IS_BURIED)
     places = np.empty((len(z), 2))
-    for axis, whole_numbers in enumerate((points.X, points.Y)):
-        places[:, axis] = whole_numbers * points.scales[axis] + points.offsets[axis]
+    for axis, name in enumerate("xy"):
+        places[:, axis] = _column(points, name)
     # Noise is rare, so it is quicker to overwrite it with another return than to copy all the rest.
     unwanted, other = np.flatnonzero(~is_kept), np.argmax(is_kept)
     for column in (places, z, kinds):
@@ -265,6 +291,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
             stated_bounds=(header.x_min, header.y_min, header.x_max, header.y_max),
             stated_pulses=int(header.number_of_points_by_return[0]) or count,
             finds_ground=options.finds_ground,
+            unpacked_bytes=(stop - start) * header.point_format.size * header.are_points_compressed,
         )
         for start, stop in itertools.pairwise(edges)
     ]

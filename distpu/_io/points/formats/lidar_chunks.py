@@ -58,8 +58,14 @@ class Ranges:
         self._position = stop
         return self._reader.read_points(stop - start)
 
-    def _read_chunks(self, first_points: np.ndarray, start: int, stop: int) -> Any:
+    def record_of(self, rows: np.ndarray) -> Any:
+        """Give laspy's record of points that are already decompressed."""
         import laspy
+
+        header = self.header
+        return laspy.ScaleAwarePointRecord(rows, header.point_format, header.scales, header.offsets)
+
+    def _read_chunks(self, first_points: np.ndarray, start: int, stop: int) -> Any:
         import lazrs
 
         point_format = self.header.point_format
@@ -77,5 +83,4 @@ class Ranges:
             )
             first = int(first_points[number])
             parts.append(np.frombuffer(unpacked, point_format.dtype())[max(start - first, 0) : stop - first])
-        scaling = self.header.scales, self.header.offsets
-        return laspy.ScaleAwarePointRecord(np.concatenate(parts), point_format, *scaling)
+        return self.record_of(np.concatenate(parts))
