@@ -97,6 +97,14 @@ def assert_is_reference(raster):
         np.testing.assert_array_equal(found, expected.astype(found.dtype), strict=True)
 
 
+def cluster_of_processes():
+    """Give a client of two worker processes, all of whose servers listen on loopback."""
+    from distributed import Client
+
+    addresses = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    return Client(n_workers=2, threads_per_worker=1, set_as_default=False, host="127.0.0.1", **addresses)
+
+
 def until(condition, *watched):
     """Wait for a true value, and give it. None of the `watched` jobs and processes may end first."""
     deadline = time.monotonic() + PATIENCE

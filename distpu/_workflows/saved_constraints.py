@@ -73,11 +73,12 @@ class SavedConstraints:
             about["radius"] = constraints.tin.radius
         for name, prefix in (("correction", CORRECTION_PREFIX), ("bed", BED_PREFIX)):
             if trend := getattr(constraints, name):
-                grid, tiles, *rest = trend
+                grid, tiles = trend.grid, trend.tiles
                 about[name] = {"grid": grid.to_json(), "side": tiles.side, "tiles": list(tiles.refs)}
-                about[name] |= {"rest": rest} if rest else {}
                 for (row, column), ref in tiles.refs.items():
                     arrays[f"{prefix}{row}_{column}"] = workspace.load(ref)["nodes"]
+        if constraints.bed:
+            about["bed"] |= {"reach": constraints.bed.reach, "is_alone": constraints.bed.is_alone}
         return cls(crs, about, arrays)
 
     @property
@@ -112,7 +113,8 @@ class SavedConstraints:
             correction = Correction(*self._store_tiles(workspace, "correction", CORRECTION_PREFIX))
             constraints = constraints._replace(correction=correction)
         if "bed" in self.about:
-            bed = Bed(*self._store_tiles(workspace, "bed", BED_PREFIX), *self.about["bed"]["rest"])
+            about = self.about["bed"]
+            bed = Bed(*self._store_tiles(workspace, "bed", BED_PREFIX), about["reach"], about["is_alone"])
             constraints = constraints._replace(bed=bed)
         return constraints
 

@@ -109,6 +109,7 @@ run(
     WATER=path("pond.gpkg"),
     OUTPUT=path("dsm.tif"),
 )
+run("river", "grid", FILES=path("river.xyz"), SPACING=2, CHANNEL=path("banks.gpkg"), OUTPUT=path("bed.tif"))
 run("ground", "ground", FILES=path("cloud.las"), OUTPUT=path("classified.las"))
 run("toe", "volume", INPUT=path("join.tif"), FROM_OUTLINE=True, WITHIN=shore, OUTPUT=path("toe.csv"))
 run("fill", "fill", INPUT=path("voids.tif"), OUTPUT=path("fill.tif"))

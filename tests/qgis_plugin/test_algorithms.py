@@ -54,6 +54,10 @@ def folder(tmp_path_factory):
     pond = shapely.Point(40, 40).buffer(20)
     save_cloud(folder / "cloud.las", flooded(pulses(80, 80), pond, share=0))
     geopandas.GeoDataFrame(geometry=[placed(pond)], crs=UTM).to_file(folder / "pond.gpkg")
+    x, y = (part.ravel() for part in np.meshgrid(np.arange(0, 401, 80), np.linspace(0, 40, 21)))
+    np.savetxt(folder / "river.xyz", np.column_stack([x, y, (y / 10 - 2) ** 2]) + (*CORNER, 0))
+    banks = shapely.box(*CORNER, *(CORNER + (400, 40)))
+    geopandas.GeoDataFrame(geometry=[banks], crs=CRS).to_file(folder / "banks.gpkg")
     raster = distpu.grid(OLDER, spacing=8)
     raster.z[20:25, 20:30] = np.nan
     pytest.importorskip("rioxarray")
@@ -105,6 +109,12 @@ def test_a_product_of_a_cloud_with_water(folder, seen, tmp_path):
     options = {"spacing": 2, "product": "dsm", "water": folder / "pond.gpkg"}
     assert_same(folder / "dsm.tif", distpu.grid(folder / "cloud.las", tmp_path / "a.tif", **options))
     assert any("flattened 1 body" in line for line in seen["canopy"]["log"])
+
+
+def test_a_river_within_its_banks(folder, seen, tmp_path):
+    options = {"spacing": 2, "channel": folder / "banks.gpkg"}
+    assert_same(folder / "bed.tif", distpu.grid(folder / "river.xyz", tmp_path / "a.tif", **options))
+    assert any("follow 1 river" in line for line in seen["river"]["log"])
 
 
 def test_the_ground_of_a_cloud(folder, seen, tmp_path):

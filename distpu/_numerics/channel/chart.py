@@ -4,11 +4,14 @@ Along the channel, each node first takes the distance of the nearest part of the
 bend, so it is relaxed by a diffusion that cannot cross the banks, which leaves a field without folds. Across
 the channel, a node lies between its two nearest banks in proportion to its distances from them. So the lines
 of equal share part around an island and join at a confluence, as streamlines do.
+
+Above a confluence, the river has two *arms*. They lie side by side in these coordinates, though land parts
+them. So each node also says how well it is connected with each arm, and the arms are fitted apart.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +22,7 @@ from distpu._numerics.spatial.binning import Binning
 MARGIN = 0.5  # widths: the chart reaches so far beyond the banks
 _SMOOTHING_ALONG = 0.25  # widths
 _SMOOTHING_ACROSS = 0.03
+_SPREAD_OF_ARMS = 0.5
 _LEAST_MARGIN = 4  # cells
 
 
@@ -27,6 +31,8 @@ class Chart(NamedTuple):
 
     nodes: Nodes
     coordinates: np.ndarray  # along and across. The second is the share times the usual width.
+    # For each arm: about 1 below its mouth, more in the arm itself, and falling to 0 up any other arm.
+    arms: np.ndarray
 
 
 def chart_of(corridor: Corridor, cells: Binning) -> Chart | None:
@@ -79,4 +85,15 @@ def chart_of(corridor: Corridor, cells: Binning) -> Chart | None:
     wide_laplacian = nodes.laplacian()
     for column in continued.T:  # the nearest node changes in steps, which would show as streaks
         column[outside] = relaxed(wide_laplacian, 1.5, column.copy(), held)[outside]
-    return Chart(nodes, continued)
+    edges = np.unique(corridor.shares[: len(corridor.banks) - len(corridor.rings) + 1])
+    return Chart(nodes, continued, _arms(laplacian, width_in_cells, across, edges)[nearest])
+
+
+def _arms(laplacian: Any, width_in_cells: float, across: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Give `Chart.arms`, by letting each arm's water spread. `edges` are the shares of the outer banks."""
+    if len(edges) <= 2:
+        return np.ones((len(across), 1))
+    arm_of_node = np.searchsorted(edges[1:-1], across)
+    length = _SPREAD_OF_ARMS * width_in_cells
+    spread = [relaxed(laplacian, length, 1.0 * (arm_of_node == arm)) for arm in range(len(edges) - 1)]
+    return np.asarray(np.maximum(np.column_stack(spread), 0) / np.diff(edges))

@@ -167,7 +167,8 @@ def _cut_at_the_ends(outline: np.ndarray, axis: Axis, width: float) -> tuple[lis
     for branch, mouth in enumerate(axis.mouths):
         nodes = axis.nodes[axis.branches == branch][np.argsort(axis.along[axis.branches == branch])]
         nodes = nodes if mouth < 0 else np.vstack([axis.nodes[mouth], nodes])
-        for line in (nodes, nodes[::-1]) if mouth < 0 else (nodes,):
+        # The outlet comes first. It is the end of the trunk from which the tributaries are measured too.
+        for line in (nodes[::-1], nodes) if mouth < 0 else (nodes,):
             if len(line) < 2:
                 continue
             outward = line[-1] - line[max(len(line) - 2 * _CORNERS_PER_WIDTH, 0)]

@@ -1,8 +1,7 @@
-"""The task of one river: its bed, at the nodes of a lattice. Places are on the plane of `follow.py`."""
+"""The task of one river: its bed, at the nodes of a lattice. Places are on the plane of `rivers.py`."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
@@ -10,12 +9,12 @@ import numpy as np
 from distpu._io.points.table import PointTable
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Workspace
-from distpu._numerics.channel.chart import MARGIN, Chart, chart_of
+from distpu._numerics.channel.chart import MARGIN, chart_of
 from distpu._numerics.channel.corridor import Corridor, with_smoother_banks
 from distpu._numerics.channel.lattice import Nodes, relaxed
 from distpu._numerics.spatial.binning import Binning
 from distpu._options import Options
-from distpu._workflows.channel.trials import choose, predict
+from distpu._workflows.channel.trials import Charted, choose, predict_by_arms
 
 _CHART_CELLS = 32  # across the channel
 _MOST_PLAIN_ERROR = 0.93  # a river that was only recognised must bring the held-out error below this share
@@ -33,8 +32,9 @@ class River(NamedTuple):
     bed: PointTable
     sections: np.ndarray | None  # the number of each of those points' section, if sections were recognised
     spacing: float  # of the points within a section
-    others: np.ndarray  # rows of x, y and z: the points beyond its banks, and those along the user's lines
+    others: np.ndarray  # rows of x, y and z: the points beyond its banks
     is_given: bool
+    lines: np.ndarray = np.empty((0, 3))  # the same, close together along a shore and any breaklines
 
 
 class RiverSummary(TypedDict):
@@ -46,10 +46,6 @@ class RiverSummary(TypedDict):
     error: NotRequired[float | None]  # this and the next are as in `Choice`
     plain_error: NotRequired[float | None]
     gap: NotRequired[float]  # the greatest distance of any place in the corridor from its points
-
-
-def _in_chart(chart: Chart, table: PointTable) -> PointTable:
-    return replace(table, points=chart.nodes.sample(chart.coordinates, table.points))
 
 
 def fit_river(
@@ -71,9 +67,9 @@ def fit_river(
     charts = [chart for chart in found if chart is not None]
     if not charts:
         return {"is_used": False}, {}
-    charted = _in_chart(charts[0], river.bed)
-    rows = np.flatnonzero(np.isfinite(charted.x))
-    along = charted.x[rows]
+    charted = Charted.of(charts[0], river.bed.points)
+    rows = np.flatnonzero(np.isfinite(charted.along))
+    along = charted.along[rows]
     if not len(rows) or np.ptp(along) < _BAND * width:
         return {"is_used": False}, {}
     sections = np.floor(along / (_BAND * width)) if river.sections is None else river.sections[rows]
@@ -88,13 +84,18 @@ def fit_river(
     inside = Nodes.within(corridor.rings, cells)
     nodes = inside.widened(max(int(MARGIN * width / cells.dx), 3))
     places = nodes.places
-    fits = np.full((len(charts), 2, len(places)), np.nan)
-    for chart, own in zip(charts, fits, strict=True):
-        known, wanted = _in_chart(chart, river.bed), chart.nodes.sample(chart.coordinates, places)
-        is_charted = np.isfinite(wanted[:, 0])
-        own[:, is_charted] = predict(
-            options, known.take(np.isfinite(known.x)), wanted[is_charted], choice.stretch
-        )
+    fits = np.array(
+        [
+            predict_by_arms(
+                options,
+                river.bed,
+                Charted.of(chart, river.bed.points),
+                Charted.of(chart, places),
+                choice.stretch,
+            )
+            for chart in charts
+        ]
+    )
     fits = np.where(np.isnan(fits), fits[::-1], fits)
     is_known = np.isfinite(fits).all(axis=(0, 1))
     nodes, places, fits = nodes._replace(keys=nodes.keys[is_known]), places[is_known], fits[..., is_known]
@@ -106,23 +107,31 @@ def fit_river(
     # The nodes become the coefficients of a spline, which would blunt the bed. This sharpens it as much.
     z += np.where(laplacian.diagonal() == 4, laplacian @ z / 6, 0)
 
-    # The bed gives way beyond the banks, and beyond the last points.
     is_inside = inside.find(nodes.keys) >= 0
-    beyond = np.where(is_inside, 0.0, KDTree(np.vstack(corridor.rings)).query(places)[0] / width)
-    share = _falling(2 * beyond / MARGIN - 0.8)
-    if len(river.others):
-        from_others = KDTree(river.others[:, :2]).query(places, distance_upper_bound=width)[0]
-        is_far_out = _falling(2 - beyond * width / cells.dx)
-        share *= 1 - is_far_out * _falling(from_others / (_NEAR_OTHERS * width))
-    node_along = np.nan_to_num(
-        charts[0].nodes.sample(charts[0].coordinates, places)[:, 0], nan=np.median(along)
-    )
+    node_along = np.nan_to_num(Charted.of(charts[0], places).along, nan=np.median(along))
     past_the_end = np.maximum(along.min() - node_along, node_along - along.max()) / width
-    share *= _falling(past_the_end - 1)
+    share = _share_at_the_banks(river, nodes, is_inside) * _falling(past_the_end - 1)
     is_filled = is_inside & (past_the_end < 1)
     gap = KDTree(river.bed.points).query(places[is_filled])[0].max(initial=0)
     channels = np.column_stack([share * z, share * std, share, is_filled])
     return summary | {"is_used": True, "gap": float(gap)}, {"keys": nodes.keys, "channels": channels}
+
+
+def _share_at_the_banks(river: River, nodes: Nodes, is_inside: np.ndarray) -> np.ndarray:
+    """Give the bed's share of the surface. It falls beyond the banks, and sooner where other points lie."""
+    from scipy.spatial import KDTree
+
+    width, places = river.corridor.width, nodes.places
+    beyond = np.where(is_inside, 0.0, KDTree(np.vstack(river.corridor.rings)).query(places)[0] / width)
+    share = _falling(2 * beyond / MARGIN - 0.8)
+    if len(river.others):
+        from_others = KDTree(river.others[:, :2]).query(places, distance_upper_bound=width)[0]
+        is_far_out = _falling(2 - beyond * width / nodes.cells.dx)
+        share *= 1 - is_far_out * _falling(from_others / (_NEAR_OTHERS * width))
+    if len(river.lines):  # the ordinary patches follow a line's edge, which the lattice would round
+        from_lines = KDTree(river.lines[:, :2]).query(places, distance_upper_bound=width)[0]
+        share *= 1 - _falling(from_lines / nodes.cells.dx / 2 - 0.25)
+    return share
 
 
 def _falling(steps: np.ndarray) -> np.ndarray:
@@ -133,8 +142,9 @@ def _falling(steps: np.ndarray) -> np.ndarray:
 
 def _to_meet_others(nodes: Nodes, laplacian: object, z: np.ndarray, river: River) -> np.ndarray:
     """Give what must be added to the bed, so that it passes through the other points, and keeps its own."""
-    numbers = nodes.find(nodes.cells.keys(np.ascontiguousarray(river.others[:, :2])))
-    others = river.others[numbers >= 0]
+    others = np.vstack([river.others, river.lines])
+    numbers = nodes.find(nodes.cells.keys(np.ascontiguousarray(others[:, :2])))
+    others = others[numbers >= 0]
     if not len(others):
         return np.zeros(len(z))
     misfits = others[:, 2] - nodes.sample(z[:, None], others[:, :2])[:, 0]

@@ -11,6 +11,7 @@ import pyproj
 import pytest
 import rioxarray  # noqa: F401 (it gives a DataArray its `rio`)
 import shapely
+from cluster_kit import cluster_of_processes
 from fields import cell_centres, rmse
 from joined_surveys import gridded, ground, raster_of, scattered, sources_of, tracks
 
@@ -321,7 +322,6 @@ def test_a_job_resumes_in_the_join_and_knows_when_a_source_has_changed(project, 
 
 @pytest.mark.slow
 def test_many_sources_on_a_cluster_that_shares_no_folder():
-    from distributed import Client
 
     shifts = np.r_[0, np.random.default_rng(0).normal(0, 2, 35)]
     sources = [
@@ -334,12 +334,7 @@ def test_many_sources_on_a_cluster_that_shares_no_folder():
         )
         for number, shift in enumerate(shifts)
     ]
-    addresses = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with Client(n_workers=2, threads_per_worker=1, set_as_default=False, **addresses) as client:
+    with cluster_of_processes() as client:
         raster = distpu.grid(sources, spacing=5, client=client)
     assert [source["offset"] for source in sources_of(raster)] == pytest.approx(-shifts, abs=0.02)
     np.testing.assert_array_equal(raster.z, distpu.grid(sources, spacing=5).z)

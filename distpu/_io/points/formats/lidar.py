@@ -162,7 +162,7 @@ class LidarPiece(Piece):
 
 
 def _take(points: Any, rows: np.ndarray) -> Any:
-    """Select some of laspy's points, in order. NumPy copies them far faster as plain bytes than as records."""
+    """Select some of laspy's points, in order. NumPy copies them far faster as bytes than as records."""
     if len(rows) == len(points):
         return points
     as_bytes = points.array.view(np.uint8).reshape(len(points), points.array.itemsize)
