@@ -301,10 +301,10 @@ class GridOptions(Group):
         affects_result=False,
     )
     variables: tuple[str, ...] | None = declare(
-        "grid",
+        "grid fill",
         "LIST",
         "what the raster holds: z, with any of z_std, distance, source, count, slope and aspect. The "
-        "default is z,z_std,distance. A raster of z alone is the fastest",
+        "default is z,z_std,distance. A raster of z alone is the fastest. fill writes z, and may add z_std",
         python_type="str or sequence of str",
         check=as_names,
         affects_result=False,

@@ -5,6 +5,7 @@ This module opens the raster and starts the job. `_workflows/fill.py` does the w
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,15 +15,18 @@ from distpu._api.public import public
 from distpu._api.sources import with_constraints
 from distpu._api.starting import OpenedJob, start
 from distpu._call import as_call
+from distpu._errors import InputError
 from distpu._geo.crs import CrsPair, resolve_crs
 from distpu._geo.units import Units
 from distpu._io.locations import Location
+from distpu._io.outputs.export import READ_BY_GDAL, output_format
 from distpu._io.points.declared import with_given_axis
 from distpu._io.points.inputs import Input
 from distpu._io.points.opening import open_points
 from distpu._io.rasters.base import Raster
 from distpu._io.rasters.opening import open_raster
 from distpu._options import Column, Options, ReadOptions
+from distpu._wording import spell
 from distpu._workflows.fill import fill_voids
 
 if TYPE_CHECKING:
@@ -43,6 +47,7 @@ def fill(
     z_max: float | str | None = None,
     background: Any = None,
     max_gap: float | str | None = None,
+    variables: str | Sequence[str] | None = None,
     client: Any = None,
     scheduler: Location | None = None,
     workers: int | None = None,
@@ -65,7 +70,8 @@ def fill(
     Returns
     -------
     filled : xarray.Dataset
-        The filled raster, as the variable `z`.
+        The filled raster, as the variable `z`. If `variables` lists it, `z_std` is the standard deviation of
+        each filled cell, and 0 at the others.
 
     Raises
     ------
@@ -91,6 +97,7 @@ def submit_fill(raster: Any, out: Location | None = None, **given: Any) -> Job:
     """Start what `fill` does, and return the job at once."""
     options = Options.of("fill", given)
     opened, warnings = _open_as_told(raster, options.read)
+    variables = _variables_of(options, opened, out)
     crs = opened.grid.crs
     source, options, other_inputs = with_constraints(Input([], opened.frame), options)
     job = OpenedJob(
@@ -104,7 +111,21 @@ def submit_fill(raster: Any, out: Location | None = None, **given: Any) -> Job:
         notes=source.notes,
         warnings=[*warnings, *source.warnings],
     )
-    return start(job, out, ("z",), {"fill": True}, other_inputs)
+    identity = {"fill": True} | ({"variables": variables} if len(variables) > 1 else {})
+    return start(job, out, variables, identity, other_inputs)
+
+
+def _variables_of(options: Options, raster: Raster, out: Location | None) -> tuple[str, ...]:
+    """Check the variables that the user lists."""
+    listed = set(options.grid.variables or ["z"])
+    if listed not in ({"z"}, {"z", "z_std"}):
+        raise InputError(f"{spell('variables')} is {sorted(listed)}, but fill writes z, or z and z_std.")
+    if "z_std" in listed and raster.dtype.kind != "f" and out and output_format(out) in READ_BY_GDAL:
+        raise InputError(
+            f"The bands of {out} would have the input's type, {raster.dtype}, which cannot hold z_std. Give "
+            "an output that ends in .nc or .zarr."
+        )
+    return tuple(sorted(listed))
 
 
 def _open_as_told(raster: Any, options: ReadOptions) -> tuple[Raster, list[str]]:

@@ -256,7 +256,12 @@ def submit(
     options = Options.of("grid", locals())
     check_size(options.grid.spacing, options.grid.bounds)
     _check_output(options, out)
-    chosen = chosen_variables(options.grid, has_sources=as_sources(source) is not None)
+    surface = as_surface(source)
+    if isinstance(surface, Surface):
+        has_sources = "footprints" in surface._fitted_surface.constraints.about
+    else:
+        has_sources = as_sources(source) is not None
+    chosen = chosen_variables(options.grid, has_sources)
     switches: dict[str, Any] = {name: name in chosen for name in ("count", "slope", "aspect")}
     options = _with_grid_options(options, **switches)
     template = None
@@ -265,7 +270,6 @@ def submit(
         options = _with_grid_options(options, like=template.grid)
 
     other_inputs: list[str] = []
-    surface = as_surface(source)
     if options.run.update:
         options = _with_calibration_of(out, options, surface)
     if isinstance(surface, Surface):

@@ -102,6 +102,8 @@ def with_constraints(source: Input, options: Options) -> OpenedSurvey:
         opened[name], conversion, shifts = open_shape(name, value, source.frame)
         if name == "breaklines" or (name == "water" and opened[name].geometry().has_z):
             _remark_on(remarks, name, conversion, source, shifts)
+    if "breaklines" in opened:
+        source = _giving_way_to(source, opened["breaklines"])
     if source.breaklines and given.breaklines is None and options.model.method == "auto":
         opened["breaklines"] = _own_breaklines(remarks, source)
     if "channel" in opened:
@@ -111,6 +113,17 @@ def with_constraints(source: Input, options: Options) -> OpenedSurvey:
         replace(options, constraints=replace(given, **opened)),
         other_inputs,
     )
+
+
+def _giving_way_to(source: Input, breaklines: Shape) -> Input:
+    """Have rasters leave out their cells under breaklines. Between a coarse one's, a line shows anyway."""
+    pieces = [
+        replace(origin, breaklines=breaklines.wkb)
+        if origin.cell and not (origin.joined and origin.joined.holds_means)
+        else origin
+        for origin in source.pieces
+    ]
+    return replace(source, pieces=pieces)
 
 
 def _dry_within(source: Input, channel: Shape) -> Input:

@@ -228,6 +228,9 @@ def _add_arguments(command_parser: argparse.ArgumentParser, name: str, command: 
             choices=("text", "json"),
             help="json prints the progress, the notes and the result as JSON lines, for other programs",
         )
+        printing.add_argument(
+            "--verbose", action="store_true", help="print every note, and each stage's time"
+        )
     printing.add_argument("-h", "--help", action="help", help="show this help, and exit")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,12 +17,15 @@ def run_demo(out: str, follow: Callable[[distpu.Job], distpu.Job]) -> list[str]:
 
     survey, terrain = distpu.sample_data()
     raster, picture = Path(out, "demo.zarr"), Path(out, "demo.png")
-    gridded = follow(distpu.submit(survey, raster, like=terrain, overwrite=True))._raster()["z"].values
+    result = follow(distpu.submit(survey, raster, like=terrain, overwrite=True))._raster()
+    gridded = result["z"].values
+    expected = json.loads(result.attrs["distpu_report"])["expected_rmse"]
     distpu.plot(raster, picture, overwrite=True)
     linear = griddata((survey["x"], survey["y"]), survey["z"], tuple(np.meshgrid(terrain.x, terrain.y)))
     both = np.isfinite(linear + gridded)
     ours, theirs = (np.sqrt(np.mean((guess - terrain.values)[both] ** 2)) for guess in (gridded, linear))
     return [
+        f"Expected RMSE, from the survey alone: {expected:.1f} m.",
         f"RMSE against the true terrain: {ours:.1f} m (linear interpolation: {theirs:.1f} m).",
         f"Wrote {raster} and {picture}.",
     ]

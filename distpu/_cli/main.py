@@ -15,7 +15,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextvars import ContextVar
 from typing import Any
@@ -54,7 +54,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: output.warning(str(message))
             options = parse(words)
             options.pop("progress", None)
+            output.is_verbose = options.pop("verbose", False)
             _COMMANDS[options.pop("command")](**options)
+            output.print_warnings()
     except InputError as error:
         output.error(str(error), 2)
         return 2
@@ -163,7 +165,7 @@ def _fit(source: list[str], out: str | None = None, overwrite: bool = False, **o
     surface.save(out, overwrite=overwrite)
     report = surface._fitted_surface.report
     text = f"Wrote {out}: {counted(report['points'], 'point')}, {counted(report['patches'], 'patch')}."
-    _OUTPUT.get().result(text, out=out, report=report)
+    _OUTPUT.get().result(text + _expected_error(report), out=out, report=report)
 
 
 def _sample(source: str, table: str, out: str | None = None, **options: Any) -> None:
@@ -205,7 +207,15 @@ def _print_summary(out: str | None, job: distpu.Job) -> None:
             f"{count:,} {name}" for name, count in report["statuses"].items() if count and name != "ok"
         ]
         text += f" ({', '.join(unusual)})" if unusual else ""
-    _OUTPUT.get().result(f"{text}; {duration(job.status().seconds)}.", out=out, report=report)
+    _OUTPUT.get().result(
+        f"{text}; {duration(job.status().seconds)}.{_expected_error(report)}", out=out, report=report
+    )
+
+
+def _expected_error(report: Mapping[str, Any]) -> str:
+    """Give the sentence that ends a result's line, if anything was interpolated."""
+    error = report.get("expected_rmse")
+    return "" if error is None else f" Expected RMSE: {figure(error, 3)}."
 
 
 def _print_estimate(estimate: dict[str, Any]) -> None:

@@ -32,19 +32,29 @@ _SHARES = {
 
 
 class Text:
-    """Results go to standard output, and all else to standard error."""
+    """Results go to standard output, and all else to standard error. Warnings come last."""
+
+    def __init__(self) -> None:
+        self.is_verbose = False
+        self._warnings: dict[str, None] = {}  # those not yet printed, in their order
 
     def watcher(self) -> Any:
         """Call it with each status of a job, and `clear` it at the end."""
-        return ProgressBar()
+        return ProgressBar(self.warning, self.is_verbose)
 
     def note(self, text: str) -> None:
         write_line(sys.stderr, printable(text))
 
     def warning(self, text: str) -> None:
-        self.note(f"Warning: {text}")
+        self._warnings[text] = None
+
+    def print_warnings(self) -> None:
+        for text in self._warnings:
+            self.note(f"Warning: {text}")
+        self._warnings.clear()
 
     def error(self, text: str, code: int) -> None:
+        self.print_warnings()
         self.note(f"distpu: {text}")
 
     def result(self, text: str, **facts: Any) -> None:
@@ -55,6 +65,7 @@ class JsonLines(Text):
     """Everything goes to standard output, as one object to a line, in ASCII."""
 
     def __init__(self) -> None:
+        super().__init__()
         self._writing = threading.Lock()
 
     def send(self, event: str, **fields: Any) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import shutil
 import sys
 from collections import defaultdict
+from collections.abc import Callable
 from typing import TYPE_CHECKING, TextIO
 
 from distpu._wording import counted, printable
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from distpu._runtime.progress import Status
 
 _QUIET_SECONDS = 30  # the longest that a log goes without a line
+_NOTABLE_SECONDS = 10  # a stage that takes less gets no line in a log, unless all is asked for
 _BAR_WIDTH = 24
 
 
@@ -31,21 +33,32 @@ def write_line(stream: TextIO, line: str) -> None:
 class ProgressBar:
     """Shows a job's notes, warnings and progress. Call it with each status.
 
-    On a terminal it redraws one line. Anywhere else, such as in a file, it keeps a log.
+    On a terminal it redraws one line. Anywhere else, such as in a file, it keeps a log. Warnings are handed
+    to `warn`, which prints them after the result. A long job also shows them as they come, while there is
+    still time to stop it.
     """
 
-    def __init__(self, stream: TextIO | None = None) -> None:
+    def __init__(self, warn: Callable[[str], None], is_verbose: bool, stream: TextIO | None = None) -> None:
+        self._warn = warn
+        self._is_verbose = is_verbose
         self._stream = stream or sys.stderr
-        self._log = None if self._stream.isatty() else _StageLog()
+        self._log = None if self._stream.isatty() else _StageLog(is_verbose)
         self._notes_shown = 0
         self._warnings_shown = 0
         self._drawn = 1  # the length of the line that is shown
 
     def __call__(self, status: Status) -> None:
-        lines = list(status.notes[self._notes_shown :])
-        lines += [f"Warning: {text}" for text in status.warnings[self._warnings_shown :]]
+        lines = [
+            text
+            for text in status.notes[self._notes_shown :]
+            if self._is_verbose or text not in status._details
+        ]
         self._notes_shown = len(status.notes)
-        self._warnings_shown = len(status.warnings)
+        for text in status.warnings:
+            self._warn(text)
+        if status.state == "running" and status.seconds > _QUIET_SECONDS:
+            lines += [f"Warning: {text}" for text in status.warnings[self._warnings_shown :]]
+            self._warnings_shown = len(status.warnings)
         if self._log:
             lines += self._log.lines_for(status)
         for line in lines:
@@ -72,9 +85,10 @@ class ProgressBar:
 
 
 class _StageLog:
-    """The lines of a log: one when each stage ends, and one now and then while a long stage runs."""
+    """The lines of a log: one when a long stage ends, and one now and then while it runs."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_verbose: bool) -> None:
+        self._is_verbose = is_verbose  # if so, every stage counts as long
         self._previous: Status | None = None
         self._seconds: defaultdict[str, float] = defaultdict(float)  # spent in each stage
         self._ended: set[str] = set()
@@ -90,11 +104,15 @@ class _StageLog:
 
         ended = [stage for stage in status._stages if stage not in self._ended and _has_ended(stage, status)]
         self._ended.update(ended)
-        lines = [f"{stage}: {self._summary(stage, status)}" for stage in ended]
+        lines = [
+            f"{stage}: {self._summary(stage, status)}"
+            for stage in ended
+            if self._is_verbose or self._seconds[stage] >= _NOTABLE_SECONDS
+        ]
 
         is_new_stage = previous is None or previous.stage != status.stage
         is_overdue = status.seconds > self._last_line_at + _QUIET_SECONDS
-        if status.state == "running" and (is_overdue or (is_new_stage and status._unit)):
+        if status.state == "running" and (is_overdue or (self._is_verbose and is_new_stage and status._unit)):
             lines.append(f"{status.stage}: {_figures(status)}")
         if lines:
             self._last_line_at = status.seconds

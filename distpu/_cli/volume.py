@@ -35,7 +35,7 @@ def _with_units(table: pd.DataFrame) -> pd.DataFrame:
 def report_volume(
     source: str,
     out: str | None = None,
-    base: str = "0",
+    base: str | None = None,
     within: str | None = None,
     steps: float | str | None = None,
     plot: str | None = None,
@@ -50,12 +50,15 @@ def report_volume(
     if out is not None and exists(out) and not _TABLE_START.match(first_bytes(out, 64)):
         raise InputError(f"{out} exists and is not a table of volumes. Choose another path.")
     try:
-        level_or_path: float | str = float(base)
+        level_or_path: float | str = 0.0 if base is None else float(base)
     except ValueError:  # it is a path, or a level with a unit
-        level_or_path = base
+        level_or_path = str(base)
     draws_difference = plot is not None and steps is None
     options = Options.of("volume", given)
     measured = measure(source, level_or_path, within, steps, options, has_preview=draws_difference)
+    if base is None:
+        advice = " For a stockpile or a pit, give --base outline." if within else ""
+        measured.notes.append(f"Base: the level 0, since --base is not given.{advice}")
     table = _with_units(measured.table)
     lines = [table.to_string(index=False, float_format=lambda value: figure(value, 7), na_rep="-")]
     if out is not None:

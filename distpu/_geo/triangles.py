@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
 _PAIRS_AT_ONCE = 1 << 20  # of a face and a place that may lie on it
 _ON_THE_EDGE = 1e-7  # of a face's own size: a place so little outside it is on it
+_VERTICES_ACROSS = 9  # along a segment within one face, so that the triangulation follows it
+_SAME_HEIGHT = 1e-3
 
 
 def lay_faces(faces: np.ndarray, places: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> None:
@@ -74,3 +77,46 @@ def edges_of(faces: np.ndarray, outer_only: bool) -> np.ndarray:
     pairs = np.sort(np.stack([numbers, np.roll(numbers, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
     pairs, counts = np.unique(pairs, axis=0, return_counts=True)
     return corners[pairs[counts == 1] if outer_only else pairs]
+
+
+def split_along(faces: np.ndarray, segments: np.ndarray) -> np.ndarray:
+    """Split faces so that they pass through some segments, which have the shape (segment, end, x y z).
+
+    A face whose plane holds its part of them already stays as it is.
+    """
+    import shapely
+
+    segments = segments[(segments[:, 0, :2] != segments[:, 1, :2]).any(axis=1)]
+    outlines, lines = shapely.polygons(faces[..., :2]), shapely.linestrings(segments[..., :2])
+    line_rows, face_rows = shapely.STRtree(outlines).query(lines, "intersects")
+    ends, pairs = shapely.get_coordinates(
+        shapely.intersection(lines[line_rows], outlines[face_rows]), return_index=True
+    )
+    on_faces = defaultdict(list)
+    for pair in np.unique(pairs).tolist():
+        start, end = segments[line_rows[pair]]
+        step = (end - start)[:2]
+        along = (ends[slice(*np.searchsorted(pairs, [pair, pair + 1]))] - start[:2]) @ step / (step @ step)
+        shares = np.linspace(along.min(), along.max(), _VERTICES_ACROSS)
+        on_faces[int(face_rows[pair])].append(start + shares[:, None] * (end - start))
+    parts = [_split_face(faces[row], np.vstack(vertices)) for row, vertices in on_faces.items()]
+    return np.concatenate([np.delete(faces, list(on_faces), axis=0), *parts])
+
+
+def _split_face(face: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """Triangulate a face with more vertices on it. One that lies on a corner takes the corner's place."""
+    from scipy.spatial import Delaunay
+
+    sides = face[1:] - face[0]
+    if not np.linalg.det(sides[:, :2]):
+        return face[None]
+    vertices = np.vstack([vertices, face])
+    shares = np.linalg.solve(sides[:, :2].T, (vertices[:, :2] - face[0, :2]).T).T
+    if np.allclose(face[0, 2] + shares @ sides[:, 2], vertices[:, 2], rtol=0, atol=_SAME_HEIGHT):
+        return face[None]
+    _, firsts = np.unique(np.round(shares / _ON_THE_EDGE), axis=0, return_index=True)
+    corners = firsts[Delaunay(vertices[firsts, :2] - face[0, :2]).simplices]
+    areas = np.abs(np.linalg.det(shares[corners[:, 1:]] - shares[corners[:, :1]]))
+    return np.asarray(
+        vertices[corners[areas > _ON_THE_EDGE]]
+    )  # a sliver along an edge would keep its heights

@@ -249,7 +249,7 @@ class Cluster:
         except OSError:  # too busy to answer; had it gone, the client would say so
             return self._reporter.status.workers, []
         if not threads:
-            self._reporter.note("The cluster has no worker. Waiting for one.")
+            self._reporter.note_of_the_run("The cluster has no worker. Waiting for one.")
         if futures and bound_to is not None and bound_to != self._allowed:  # so that they are sent again
             self._ask(lambda: self._client.cancel(futures))
         keys = {key for assigned in processing.values() for key in assigned}
@@ -296,7 +296,7 @@ class Cluster:
         It keeps the last worker that holds a result, so the result of that task is held until the job ends.
         """
         while not self._meet_workers():
-            self._reporter.note("The cluster has no worker. Waiting for one.")
+            self._reporter.note_of_the_run("The cluster has no worker. Waiting for one.")
             if self._demand is None or self._demand.status != "pending":
                 self._demand = self._ask(lambda: self._client.submit(int, pure=False))
             self._reporter.cancelled.wait(TICK)

@@ -69,6 +69,7 @@ class Status:
     _batches: str = field(default="", repr=False)
     _chunks: str = field(default="", repr=False)
     _link: str = field(default="", repr=False)
+    _details: tuple[str, ...] = field(default=(), repr=False)  # the notes that a command prints only if asked
 
     @classmethod
     def _from_json(cls, text: bytes) -> Status:
@@ -89,6 +90,7 @@ class Reporter:
         self.cancelled = threading.Event()
         self.cache: dict[str, Any] = {}  # what a map needs and cannot find in a folder
         self._held: list[str] | None = None
+        self._of_the_run: set[str] = set()
         self._started, self._saved = time.monotonic(), 0.0
 
     def update(self, **changes: Any) -> None:
@@ -115,6 +117,22 @@ class Reporter:
         text = without_secrets(text)
         if self._held is None and text not in self.status.notes:
             self.update(notes=(*self.status.notes, text))
+
+    def detail(self, text: str) -> None:
+        """Add a note that few users need. A command prints it only with --verbose."""
+        text = without_secrets(text)
+        if self._held is None and text not in self.status.notes:
+            self.update(notes=(*self.status.notes, text), _details=(*self.status._details, text))
+
+    def note_of_the_run(self, text: str) -> None:
+        """Add a note that says nothing of the result, such as that the job resumes. No report keeps it."""
+        self._of_the_run.add(without_secrets(text))
+        self.note(text)
+
+    def remarks(self) -> tuple[list[str], list[str]]:
+        """Give the notes and the warnings so far, as a report keeps them."""
+        notes = [text for text in self.status.notes if text not in self._of_the_run]
+        return notes, list(self.status.warnings)
 
     def warn(self, text: str) -> None:
         text = without_secrets(text)

@@ -66,5 +66,9 @@ class Watch:
         if not system.exists(path):
             raise InputError(f"No job has written {self.output}, and none is writing it. Check the path.")
         with open_output(self.output) as raster:
-            patches = json.loads(raster.attrs.get("distpu_report", "{}")).get("patches", 0)
-        return Status("done", "write", 1, 1, patches, patches, seconds_left=0.0)
+            report = json.loads(raster.attrs.get("distpu_report", "{}"))
+        patches = report.get("patches", 0)
+        notes, warnings = (tuple(report.get(kind, ())) for kind in ("notes", "warnings"))
+        return Status(
+            "done", "write", 1, 1, patches, patches, seconds_left=0.0, notes=notes, warnings=warnings
+        )

@@ -33,6 +33,10 @@ _ZONE_MARGIN = 15.0
 _NEARLY_A_TURN = 350  # a survey that is wider than this in x may be the whole globe, in degrees
 # A cell's size is shown in a unit in which it is a short number. This is the relative error that is allowed.
 _SHORT_NUMBER_TOLERANCE = 1e-7
+# Repeated positions get a warning if this share of the points have another value there, and the values differ
+# by this share of the range of z.
+_COMMON_CONFLICTS, _FEWEST_CONFLICTS = 0.01, 3
+_WIDE_DISAGREEMENT = 0.03
 
 
 def note_survey(reporter: Reporter, source: Input, survey: Survey) -> None:
@@ -68,6 +72,8 @@ def note_skipped(reporter: Reporter, survey: Survey) -> None:
         message = f"Skipped: {count:,} ({reason})."
         if reason in survey.warn_of:
             reporter.warn(message)
+        elif reason == "other lidar class":  # the note on the classes has said as much
+            reporter.detail(message)
         else:
             reporter.note(message)
 
@@ -211,7 +217,7 @@ def note_grid(
         return
     unit = " metres" if grid.geographic else _unit_suffix(grid)
     if constraints.bed and constraints.bed.is_alone and not constraints.background:
-        reporter.note("Cells are filled within the channel, and beside the points.")
+        reporter.detail("Cells are filled within the channel, and beside the points.")
         return
     if constraints.background:
         fate = "follow the background"
@@ -221,7 +227,7 @@ def note_grid(
             fate += f" and that are under {figure(2 * far, 3)}{unit} wide"
     else:
         fate = "are left empty"
-    reporter.note(
+    reporter.detail(
         f"Cells further than {figure(near, 4)}{unit} from any point {fate} ({spell('max_distance')})."
     )
 
@@ -245,13 +251,20 @@ def _describe_cell(grid: Grid) -> str:
     return f"{figure(grid.dx)} x {figure(grid.dy)}{unit}"
 
 
-def note_plan(reporter: Reporter, plan: Plan) -> None:
+def note_plan(reporter: Reporter, plan: Plan, survey: Survey) -> None:
     """Say which points the index merged, whether they are contours, and which method is used."""
     merged = plan.index.merged
     if merged.repeated:
-        reporter.note(
+        reporter.detail(
             f"Merged: {counted(merged.repeated, 'repeated position')}, "
             f"{merged.conflicting:,} with another value."
+        )
+    is_common = merged.conflicting >= max(_COMMON_CONFLICTS * survey.count, _FEWEST_CONFLICTS)
+    if is_common and merged.disagreement > _WIDE_DISAGREEMENT * np.ptp(survey.z_range):
+        reporter.warn(
+            f"{merged.conflicting:,} points repeat a position with another z, "
+            f"{figure(merged.disagreement, 3)} apart in the RMS, and are averaged. If they are of several "
+            "dates or layers, grid each alone, or give them as sources with a `priority`."
         )
     if merged.averaged:
         reporter.note(
@@ -259,7 +272,7 @@ def note_plan(reporter: Reporter, plan: Plan) -> None:
             f"({spell('reduce', 'none')} keeps each)."
         )
     if plan.sheets:
-        reporter.note(
+        reporter.detail(
             f"Full cells: {counted(plan.sheets.full, 'cell')} among dense points, from "
             f"{plan.sheets.patches:,} small patches."
         )
@@ -267,7 +280,7 @@ def note_plan(reporter: Reporter, plan: Plan) -> None:
 
 
 def note_method(reporter: Reporter, method: Method) -> None:
-    """Say whether the points are contours, which method is used, and what error it has on held-out points."""
+    """Say whether the points are contours, and which method is used."""
     tuning = method.tuning
     if tuning.levels:
         interval = np.diff(tuning.levels).min()
@@ -276,8 +289,4 @@ def note_method(reporter: Reporter, method: Method) -> None:
             "them."
         )
     tuned_by = f", tuned by {tuning.criterion}" if tuning.evaluations else ""
-    reporter.note(f"Method: {method.name}, with the {tuning.kernel} kernel{tuned_by}.")
-    if tuning.expected_rmse is not None:
-        reporter.note(
-            f"Held-out error: about {figure(tuning.expected_rmse, 3)}, as the RMS over the surveyed area."
-        )
+    reporter.detail(f"Method: {method.name}, with the {tuning.kernel} kernel{tuned_by}.")

@@ -29,7 +29,7 @@ class Finding(NamedTuple):
 def summarise(
     report: Mapping[str, Any], z_range: tuple[float, float] | None, z_axis: ZAxis, length_unit: str | None
 ) -> list[Finding]:
-    """List the range of z, the held-out error, the misfits and the volume, as far as the job has them.
+    """List the range of z, the expected error, the misfits and the volume, as far as the job has them.
 
     `length_unit` is that of distances on the ground, in which the report gives an area and a volume.
     """
@@ -37,9 +37,7 @@ def summarise(
     findings = [_range_of_z(report, z_range, z_axis, unit)]
     if report.get("expected_rmse") is not None:
         error = significant(report["expected_rmse"])
-        findings.append(Finding("Held-out error", error + unit, "RMS over the surveyed area"))
-    elif report.get("patches"):
-        findings.append(Finding("Held-out error", "not measured", "this job held out no points"))
+        findings.append(Finding("Expected RMSE", error + unit, "of the interpolated cells"))
     if report.get("levelling", {}).get("crossings"):
         findings.append(_misfit(report["levelling"], unit))
     findings += _offsets(report, unit)

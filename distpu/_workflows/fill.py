@@ -25,6 +25,7 @@ from distpu._stages import notes
 from distpu._stages.blending.blend import Blend, blend, plan_blend
 from distpu._stages.blending.context import BlendContext
 from distpu._stages.blending.map_sources import announce, map_sources
+from distpu._stages.filling.rims import warn_of_spoilt_rims
 from distpu._stages.filling.voids import WINDOW, find_voids
 from distpu._stages.fitting.fit import FittedPatches, fit_round
 from distpu._stages.fitting.select import select
@@ -55,6 +56,7 @@ def fill_voids(raster: Raster, runner: Runner, request: Request) -> xr.Dataset |
     rims = read(runner, source)
     request.check_inputs()
     notes.warn_of_markers(runner.reporter, rims)
+    warn_of_spoilt_rims(runner.reporter, found)
 
     # Lay patches over the voids. A raster that is in no file must travel to the workers with the tasks.
     voids = InMemory(found) if raster.path is None else found

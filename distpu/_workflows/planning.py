@@ -14,7 +14,9 @@ from distpu._options import Options
 from distpu._runtime.runner import Runner
 from distpu._stages.blending.context import Constraints
 from distpu._stages.constraints.background import subtract_background, with_fade
+from distpu._stages.constraints.inherited import inherited_errors
 from distpu._stages.constraints.shapes import add_shapes, with_walls
+from distpu._stages.fitting.error_model import errors_left_by
 from distpu._stages.indexing.index import index
 from distpu._stages.indexing.precompile import finish_compiling
 from distpu._stages.notes import note_plan
@@ -52,8 +54,8 @@ def plan_patches(
     finish_compiling(runner.reporter.checkpoint)
     covering, background = subtract_background(runner, survey, heights, given.background)
     covering = screen(runner, covering, model)
-    planned = plan(runner, survey, covering, model, focus)
-    note_plan(runner.reporter, planned)
+    planned = plan(runner, survey, covering, model)
+    note_plan(runner.reporter, planned, survey)
     planned = refine(runner, planned, heights, background, survey, model, frame)
     if focus is None:
         background = with_fade(background, covering.typical_gap, indexed.coords.unit, options.grid, frame.crs)
@@ -70,10 +72,17 @@ def plan_patches(
 def plan_prepared(
     runner: Runner, prepared: Prepared, survey: Survey, cell_size: float | None = None
 ) -> tuple[Plan, Constraints]:
-    """Do what `plan_patches` does for a prepared input, whose shore is among the constraints too."""
+    """Do what `plan_patches` does for a prepared input, whose shore and sources are constraints too."""
     options = replace(prepared.options, model=prepared.model)
     planned, constraints = plan_patches(runner, survey, options, prepared.source.frame, cell_size)
-    return planned, constraints._replace(water=prepared.water)
+    levelling = prepared.levelling
+    if levelling and levelling.report["crossings"] and len(prepared.source.sources) <= 1:
+        method = planned.method.with_tuning(shared_std=math.hypot(*errors_left_by(levelling)))
+        planned = replace(planned, method=method)
+    inherited = inherited_errors(prepared.source)
+    return planned, constraints._replace(
+        water=prepared.water, footprints=prepared.footprints, inherited=inherited
+    )
 
 
 def with_max_distance(target: Target, constraints: Constraints, given: float | None, unit: float) -> Target:

@@ -146,7 +146,6 @@ def _grid_whole(source: Input, runner: Runner, request: Request) -> xr.Dataset |
         selection.reaches,
         PointTiles.of(planned),
         occupied=occupied,
-        footprints=prepared.footprints,
         overlay=overlay,
     )
     if not options.run.compute:

@@ -31,7 +31,8 @@ from distpu._stages.notes import note_survey
 from distpu._stages.planning.target import GridRequest
 from distpu._stages.products.clouds import Cloud
 from distpu._stages.reading.drawn_lines import sample_lines
-from distpu._stages.reading.faces import exact_for_a_tin, settle_faces
+from distpu._stages.reading.faces import exact_for_a_tin, settle_faces, split_at_breaklines
+from distpu._stages.reading.overlapping_rasters import warn_of_overlapping_rasters
 from distpu._stages.reading.read import read
 from distpu._stages.reading.strays import drop_strays
 from distpu._stages.reading.survey import Survey, extend_to_water
@@ -101,7 +102,9 @@ def prepare(
     check_suits(runner.calibration, source.frame, options, axes=len(survey.lower))
     survey = drop_strays(runner, survey, source, wanted, water)
     note_survey(runner.reporter, source, survey)
+    warn_of_overlapping_rasters(runner.reporter, source, survey.z_range)
     survey = settle_faces(runner, survey, source)
+    survey = split_at_breaklines(runner, survey, options.constraints.breaklines)
     survey = sample_lines(runner, survey, source.crs_pair, water)
     survey = complete_uncertainty(runner, survey)
     survey = extend_to_shapes(survey, options.constraints)

@@ -1,15 +1,16 @@
 """What a saved surface keeps beside its patches, and how the surface is evaluated with that.
 
 Besides the patches, a surface may have walls (breaklines and barriers), a shore, a background raster, the
-faces of a TIN, a river's bed, and a learned correction between contours. One of format 3 may also have a
-bridge. During a job these constraints are records in the working folder. Here they are plain arrays, which
-fit into one file.
+faces of a TIN, a river's bed, the footprints of its sources, and a learned correction between contours. One
+of format 3 may also have a bridge. During a job these constraints are records in the working folder. Here
+they are plain arrays, which fit into one file.
 """
 
 from __future__ import annotations
 
 import hashlib
 import json
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -22,10 +23,12 @@ from distpu._io.rasters.sampler import RasterSampler
 from distpu._io.store.bridge import BRIDGE_ARRAYS, StoredBridge, load_bridge
 from distpu._io.store.correction import BED_PREFIX, CORRECTION_PREFIX, Bed, Correction, Tiles
 from distpu._io.store.faces import Tin, keep_faces
+from distpu._io.store.footprints import FOOTPRINT_PREFIX, Footprint, Footprints, raise_std, sources_at
 from distpu._io.store.records import Arrays
 from distpu._io.store.shapes import StoredWalls, Water
 from distpu._io.store.workspace import InMemory, Workspace, unwrap
 from distpu._numerics.rbf.surface import Evaluated, Fitted, evaluate
+from distpu._numerics.spatial.binning import Binning
 from distpu._stages.blending.context import Constraints
 from distpu._stages.constraints.background import Background, limits_of
 from distpu._stages.constraints.trends import Places, add_back, add_correction, lay_bed
@@ -79,6 +82,12 @@ class SavedConstraints:
                     arrays[f"{prefix}{row}_{column}"] = workspace.load(ref)["nodes"]
         if constraints.bed:
             about["bed"] |= {"reach": constraints.bed.reach, "is_alone": constraints.bed.is_alone}
+        for place, footprint in enumerate(constraints.footprints.ranked if constraints.footprints else ()):
+            facts = footprint._asdict() | {"refs": len(footprint.refs), "boxes": footprint.boxes.tolist()}
+            about.setdefault("footprints", []).append(facts)
+            for number, ref in enumerate(footprint.refs):
+                for name, array in workspace.load(ref).items():
+                    arrays[f"{FOOTPRINT_PREFIX}{place}_{number}_{name}"] = array.copy()
         return cls(crs, about, arrays)
 
     @property
@@ -116,7 +125,26 @@ class SavedConstraints:
             about = self.about["bed"]
             bed = Bed(*self._store_tiles(workspace, "bed", BED_PREFIX), about["reach"], about["is_alone"])
             constraints = constraints._replace(bed=bed)
+        if "footprints" in self.about:
+            constraints = constraints._replace(footprints=self._store_footprints(workspace))
         return constraints
+
+    def _store_footprints(self, workspace: Workspace) -> Footprints:
+        records: defaultdict[str, Arrays] = defaultdict(dict)
+        for key, array in self.arrays.items():
+            if key.startswith(FOOTPRINT_PREFIX):
+                record, _, name = key.rpartition("_")
+                records[record][name] = array
+        footprints = []
+        for place, facts in enumerate(self.about["footprints"]):
+            names = [f"{FOOTPRINT_PREFIX}{place}_{number}" for number in range(facts["refs"])]
+            stored = {
+                "refs": [workspace.keep(name, {}, records[name]).ref for name in names],
+                "boxes": np.array(facts["boxes"]),
+                "cells": facts["cells"] and Binning(*facts["cells"]),
+            }
+            footprints.append(Footprint(**facts | stored))
+        return Footprints(footprints)
 
     def _store_tin(self, workspace: Workspace) -> Tin:
         radius = self.about["radius"]  # of the sphere; None unless the coordinates are degrees
@@ -170,6 +198,10 @@ class SavedConstraints:
             deviations[is_overruled] = np.where(np.isfinite(on_faces[is_overruled]), 0.0, np.nan)
             if gradient:
                 slopes[is_overruled] = face_slopes[is_overruled]
+
+        footprints = constraints.footprints.ranked if constraints.footprints else ()
+        if std and any(footprint.least_std for footprint in footprints):
+            raise_std(footprints, sources_at(_MEMORY, footprints, points), deviations)
 
         if constraints.water:
             is_ashore = ~constraints.water.holds(_MEMORY, points)

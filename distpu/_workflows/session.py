@@ -128,11 +128,11 @@ class ResumableSession(Session):
         self.output = destination.url
         is_resumed = destination.claim(request.output.identity)
         if is_resumed:
-            self.reporter.note(f"Resuming the unfinished job in {destination.folder}.")
+            self.reporter.note_of_the_run(f"Resuming the unfinished job in {destination.folder}.")
         self.records = destination.records
         if destination.format_found < WORK_FORMAT and not destination.is_moving():
             destination.begin(request.output.identity)
-            self.reporter.note("An earlier release began it, so its stages are done again.")
+            self.reporter.note_of_the_run("An earlier release began it, so its stages are done again.")
         self.reporter.save()  # replaces the status that the last run left
 
     def _run(self) -> None:

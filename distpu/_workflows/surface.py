@@ -16,8 +16,12 @@ import numpy as np
 from distpu._geo.conversion import Conversion, Frame
 from distpu._io.outputs.listings import Details
 from distpu._io.store.calibration import Calibration
+from distpu._io.store.correction import Bed
 from distpu._io.store.workspace import Workspace
+from distpu._numerics.expected_error import expected_rmse, sum_of_squares
 from distpu._numerics.rbf.surface import Fitted
+from distpu._numerics.spatial.coordinates import uniform
+from distpu._numerics.spatial.cover import Cover, joined
 from distpu._numerics.volume_error import ErrorModel
 from distpu._runtime.progress import Reporter
 from distpu._runtime.runner import Runner
@@ -27,7 +31,7 @@ from distpu._stages.fitting.fit import FittedPatches, fit, join_batches
 from distpu._stages.fitting.select import Reaches, chunks_near, select
 from distpu._stages.levelling.hint import suggest_levelling
 from distpu._stages.notes import note_grid
-from distpu._stages.planning.plan import Reach
+from distpu._stages.planning.plan import Plan, Reach
 from distpu._stages.planning.target import GridRequest, Target
 from distpu._stages.screening.trace import trace_suspects
 from distpu._stages.writing.lazy import lazy_raster
@@ -42,6 +46,8 @@ from distpu._workflows.saved_constraints import SavedConstraints
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_SAMPLED_PLACES = 3000
 
 
 @dataclass(frozen=True)
@@ -98,6 +104,9 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
     fitted = join_batches(workspace, fits)
     _warn_of_closed_places(runner.reporter, fitted, prepared)
     shore = prepared.options.constraints.shore
+    saved = SavedConstraints.of(workspace, constraints, shore, survey.extent, frame.crs)
+    found.report["expected_rmse"] = _expected_rmse(workspace, planned, fitted, saved, constraints.bed)
+    found.report["notes"], found.report["warnings"] = runner.reporter.remarks()
     return FittedSurface(
         fitted=fitted,
         extent=survey.extent,
@@ -106,11 +115,34 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
         holes=workspace.load(planned.reach.holes)["holes"],
         suspects=found.suspects,
         report=found.report,
-        constraints=SavedConstraints.of(workspace, constraints, shore, survey.extent, frame.crs),
+        constraints=saved,
         frame=frame,
         details=found.details,
         calibration=runner.calibration.to_text(),
     )
+
+
+def _expected_rmse(
+    workspace: Workspace, plan: Plan, fitted: Fitted, saved: SavedConstraints, bed: Bed | None
+) -> float | None:
+    """Give the surface's expected error, from places that are spread evenly over the surveyed area."""
+    if plan.method.name != "auto":  # its patches may be the user's own, which have no quads
+        return plan.method.tuning.expected_rmse
+    coords = fitted.coords
+    quads = joined([workspace.load_as(Cover, ref) for ref in plan.covers])
+    quads = quads.take(np.unique(quads.codes, return_index=True)[1])
+    quads = quads.take(quads.inside)
+    if not len(quads.codes):
+        return None
+    areas = np.cumsum(quads.sides**coords.axes)
+    numbers = np.arange(_SAMPLED_PLACES)
+    quads = quads.take(np.searchsorted(areas, (numbers + 0.5) / _SAMPLED_PLACES * areas[-1]))
+    fractions = np.column_stack([uniform(numbers, axis) for axis in range(coords.axes)])
+    points = coords.restore(coords.place(quads.codes, quads.depth, fractions))
+    if bed and bed.is_alone:
+        points = points[bed.holds(workspace, points)]
+    _, std, _ = saved.evaluate(fitted, points, std=True, gradient=False)
+    return expected_rmse(*sum_of_squares(std[std > 0]))  # it is 0 on a TIN
 
 
 def _warn_of_closed_places(reporter: Reporter, fitted: Fitted, prepared: Prepared) -> None:
@@ -209,10 +241,6 @@ def _converted_findings(surface: FittedSurface, conversion: Conversion) -> Findi
     suspects[:, residual_column] *= conversion.z_factor
 
     report = surface.report.copy()
-    expected_rmse = report.get("expected_rmse")
-    if expected_rmse:
-        expected_rmse *= conversion.deviation_factor()
-    report["expected_rmse"] = expected_rmse
     if "error_model" in report:
         report["error_model"] = ErrorModel.of(report).scaled(conversion.z_factor)._asdict()
     return Findings(report, suspects, details=surface.details)

@@ -98,7 +98,7 @@ def grid_tiles(source: Input, runner: Runner, request: Request, tiles: Tiles) ->
     groups = parts_of(
         chunks_near(job.layout, job.piece_boxes, job.layout.target.max_distance), job.layout.tiling, across
     )
-    runner.reporter.note(
+    runner.reporter.detail(
         f"Tiles: the raster is made in {counted(len(groups), 'part')}, each from the tiles near it."
     )
     return make_in_parts(runner, request, source, Parts(job, pieces, True, groups, across, rows_per_cell))

@@ -162,9 +162,7 @@ def test_the_bed_meets_the_line_at_its_bank(kind):
     surface = distpu.fit(sections(reach=16), channel=BANKS, **shapes)
     assert surface(THALWEG) == pytest.approx(DEEPEST, abs=0.1)
     for side in (19.9, -19.9):
-        assert surface(place(ALONG[5:-5], side)) == pytest.approx(
-            BANK + 1, abs=0.35
-        )  # the lattice rounds the edge
+        assert surface(place(ALONG[5:-5], side)) == pytest.approx(BANK + 1, abs=0.15)
 
 
 def test_the_bed_takes_the_place_of_the_water_in_lidar_with_no_step_at_the_bank(tmp_path):
@@ -178,7 +176,7 @@ def test_the_bed_takes_the_place_of_the_water_in_lidar_with_no_step_at_the_bank(
     assert read(result.z, THALWEG[:-2] + CORNER) == pytest.approx(DEEPEST, abs=0.1)
     for across in (-26, -22, -21, -19, -18, 18, 19, 21, 22, 26):
         expected = min(DEEPEST + 4 * (across / HALF_WIDTH) ** 2, BANK + 0.1 * max(abs(across) - 20, 0))
-        assert read(result.z, place(ALONG[10:-10], across) + CORNER) == pytest.approx(expected, abs=0.3)
+        assert read(result.z, place(ALONG[45:-45], across) + CORNER) == pytest.approx(expected, abs=0.2)
 
 
 def test_validate_holds_out_whole_sections():

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,22 +21,47 @@ if TYPE_CHECKING:
 def read_filled(raster: Raster, read_fill: ReadWindow, name: str, rows: slice, columns: slice) -> np.ndarray:
     """A window of the raster as it is stored, with each nodata cell from the fill where that is finite."""
     stored, missing = raster.read_masked(rows, columns)
+    if name == "z_std":
+        std = np.zeros(stored.shape, _std_band(raster).dtype)
+        if missing.any():
+            std[missing] = read_fill(name, rows, columns)[missing]
+        std[np.isnan(std)] = _std_band(raster).nodata
+        return std
     if missing.any():
         stored[missing] = _encode(read_fill(name, rows, columns)[missing], band_of(raster))
     return stored
 
 
-def filled_dataset(raster: Raster, read_fill: ReadWindow, attrs: Mapping[str, Any]) -> xr.Dataset:
+def filled_dataset(
+    raster: Raster, names: Sequence[str], read_fill: ReadWindow, attrs: Mapping[str, Any]
+) -> xr.Dataset:
     """What opening a file of the filled raster would give."""
     import xarray as xr
 
-    band, (height, width) = band_of(raster), raster.grid.shape
-    stored = read_filled(raster, read_fill, "z", slice(0, height), slice(0, width))
-    dataset = cf.as_dataset(raster.grid, {band: stored}, cf.root_attrs(raster.grid, attrs, complete=True))
-    if band.nodata is not None:
-        dataset["z"].encoding.clear()
-        dataset["z"].attrs["_FillValue"] = band.dtype.type(band.nodata)
+    height, width = raster.grid.shape
+    bands = bands_of(raster, names)
+    layers = {
+        band: read_filled(raster, read_fill, band.name, slice(0, height), slice(0, width)) for band in bands
+    }
+    dataset = cf.as_dataset(raster.grid, layers, cf.root_attrs(raster.grid, attrs, complete=True))
+    for band in bands:
+        if band.nodata is not None:
+            dataset[band.name].encoding.clear()
+            dataset[band.name].attrs["_FillValue"] = band.dtype.type(band.nodata)
     return xr.decode_cf(dataset).load()
+
+
+def bands_of(raster: Raster, names: Sequence[str]) -> list[cf.Band]:
+    """Describe the bands of a filled raster, whose z is stored as its original's is."""
+    return [band_of(raster), _std_band(raster)] if "z_std" in names else [band_of(raster)]
+
+
+def _std_band(raster: Raster) -> cf.Band:
+    """A GeoTIFF has one type and one nodata value for all its bands, so z_std shares those of z if it can."""
+    (band,) = cf.surface_bands(raster.grid, ["z_std"], raster.z_axis, None)
+    if raster.dtype.kind != "f":
+        return band
+    return replace(band, dtype=raster.dtype, nodata=band_of(raster).nodata)
 
 
 def band_of(raster: Raster) -> cf.Band:

@@ -20,7 +20,7 @@ class Cells(NamedTuple):
     distance: np.ndarray
     gradient: np.ndarray  # (cell, 2): rise over run, east and north; empty unless a variable needs it
     points: np.ndarray  # how many it holds
-    sources: np.ndarray  # the one whose footprint it lies in, counted from 1; empty unless several are joined
+    sources: np.ndarray  # the one that decides it, counted from 1; empty unless several are joined
 
 
 class Variable(NamedTuple):

@@ -50,6 +50,7 @@ class InputPiece:
     is_taken_as_it_is: bool = False  # whether its caller knows what it holds, and wants no guess about it
     products: Products | None = None  # if the job has water, or another product than the ground
     river: bytes = b""  # polygons, as WKB, in which its points lie on the water and are left out
+    breaklines: bytes = b""  # as WKB, if it is a raster whose cells give way to them
     finds_ground: bool = False  # whether only those of its points are used that are found to be ground
     ground: FoundGround | None = None  # once that is done
 
@@ -215,6 +216,11 @@ def into_frame(source: PointSource, files: list[Declared], frame: Frame, shared:
     for (label, own, has_offset), (_, part), name in zip(files, source.files, names, strict=True):
         if own.z.unit is None and shared.unit not in (None, "m"):
             remarks.warnings.append(f"{label} declares no unit for z, and is taken to be in {shared.unit}.")
+        if own.z.positive is None and shared.positive == "down":
+            remarks.warnings.append(
+                f"{label} does not say whether z is a height or a depth, and is taken to hold depths, as "
+                f"another input does. If it holds heights, give it {spell('positive', 'up')}."
+            )
         own = own._replace(z=own.z.over(shared).over(frame.full_z))
         try:
             conversion = conversion_between(own, frame, label, on_the_datum)

@@ -142,6 +142,7 @@ class PointSource:
     paths: list[str] = field(default_factory=list)
     fingerprint: str = ""
     raster_grid: Grid | None = None
+    with_errors: Any = None  # a raster as it was given, if its heights are read and it also has a z_std
     warnings: list[str] = field(default_factory=list)  # guesses that could be wrong
     z_axis: ZAxis = ZAxis()
     xy_unit: str | None = None  # where the columns' names give one

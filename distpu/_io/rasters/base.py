@@ -28,6 +28,7 @@ class Raster(ABC):
     declared: ZAxis = ZAxis()  # by the band's own attributes, which come before the CRS's vertical axis
     xy_unit: str | None = None  # of a raster that has no CRS
     referred: tuple[str, ...] = ()  # other files that it is read from
+    other_bands: tuple[str, ...] = ()  # or variables; by name, or else by number
     south_up: bool = False
     east_first: bool = False
     also_missing: float | None = None  # a stored value that the user says marks voids

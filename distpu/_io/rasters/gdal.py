@@ -43,7 +43,6 @@ class GdalRaster(Raster):
     path: str
     member: str | None
     band: int
-    other_bands: tuple[str, ...] = ()  # by name, or else by number
     doubts: tuple[str, ...] = ()  # about its values; each follows the file's name in a warning
     deviations_in_uncertainty: float = 1.0  # as in `BagMetadata`
 

@@ -243,6 +243,11 @@ def _describe(dataset: xr.Dataset, variable: str, url: str | None, engine: str, 
         grid=Grid(*placing, (rows, columns), crs, gridline),
         dtype=dtype,
         path=url,
+        other_bands=tuple(
+            str(name)
+            for name, each in dataset.data_vars.items()
+            if name != variable and each.dims == array.dims
+        ),
         nodata=nodata,
         scale=float(array.attrs.get("scale_factor", 1.0)),
         offset=float(array.attrs.get("add_offset", 0.0)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ from distpu._io.store.records import Arrays
 from distpu._io.store.shapes import Water
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.spatial.binning import Binning, rows_and_columns
+
+FOOTPRINT_PREFIX = "footprint_"  # of a saved surface's arrays
+_OUTLINE_STEPS = 2000  # around one piece of a polygon
 
 
 def mask_arrays(mask: np.ndarray, row: int, column: int) -> Arrays:
@@ -31,6 +35,35 @@ class Footprint(NamedTuple):
     radius: float | None  # of the sphere, for longitude and latitude
     cells: Binning | None = None
     least_std: float = 0.0  # of the surface within it
+
+    @property
+    def spacing(self) -> float:
+        """The distance between its source's points, on the ground. It is 0 for a polygon or a TIN."""
+        if self.cells is None:
+            return 0.0
+        return self.cells.dy * (math.radians(self.radius) if self.radius else 1.0)
+
+    def outline(self, workspace: Workspace) -> np.ndarray:
+        """Give rows of x and y along its edges. There may also be some within it."""
+        return np.vstack([self._outline_of(workspace.load(ref)) for ref in self.refs])
+
+    def _outline_of(self, arrays: Arrays) -> np.ndarray:
+        if self.kind == "faces":
+            return np.asarray(arrays["faces"][..., :2].reshape(-1, 2))
+        if self.kind == "polygon":
+            import shapely
+
+            polygon = shapely.from_wkb(arrays["wkb"].tobytes())
+            return np.asarray(shapely.get_coordinates(polygon.segmentize(polygon.length / _OUTLINE_STEPS)))
+        assert self.cells is not None
+        top, left, height, width = arrays["window"].tolist()
+        mask = np.unpackbits(arrays["bits"], count=height * width).view(bool).reshape(height, width)
+        mask[1:-1, 1:-1] &= ~(mask[:-2, 1:-1] & mask[2:, 1:-1] & mask[1:-1, :-2] & mask[1:-1, 2:])
+        rows, columns = np.nonzero(mask)
+        cells = self.cells
+        return np.column_stack(
+            [cells.west + (left + columns + 0.5) * cells.dx, cells.north - (top + rows + 0.5) * cells.dy]
+        )
 
     def part(self, numbers: Sequence[int]) -> Footprint:
         return self._replace(refs=[self.refs[number] for number in numbers], boxes=self.boxes[list(numbers)])
@@ -59,7 +92,7 @@ class Footprints:
     """Those of all the sources. Where several hold a place, the first of them is its source."""
 
     def __init__(self, footprints: Sequence[Footprint]) -> None:
-        self._footprints = footprints
+        self.ranked = footprints
         self._boxes = np.vstack([each.boxes for each in footprints])
         self._records = [
             (place, number) for place, each in enumerate(footprints) for number in range(len(each.refs))
@@ -67,10 +100,10 @@ class Footprints:
 
     def near(self, box: np.ndarray) -> list[Footprint]:
         """The parts of them that may reach into the box, in the same order."""
-        is_near = meets(self._boxes, box, self._footprints[0].radius is not None)
+        is_near = meets(self._boxes, box, self.ranked[0].radius is not None)
         records = (self._records[row] for row in np.flatnonzero(is_near))
         return [
-            self._footprints[place].part([number for _, number in own])
+            self.ranked[place].part([number for _, number in own])
             for place, own in itertools.groupby(records, lambda record: record[0])
         ]
 
@@ -83,3 +116,15 @@ def sources_at(workspace: Workspace, footprints: Sequence[Footprint], points: np
         sources[undecided[inside]] = footprint.source + 1
         undecided = undecided[~inside]
     return sources
+
+
+def raise_std(
+    footprints: Sequence[Footprint], holders: np.ndarray, std: np.ndarray, factor: float = 1.0
+) -> None:
+    """Raise standard deviations, in place, to the least that their footprints allow, times the `factor`.
+
+    `holders` is what `sources_at` gives.
+    """
+    for footprint in footprints:
+        if footprint.least_std:
+            np.maximum(std, factor * footprint.least_std, out=std, where=holders == footprint.source + 1)

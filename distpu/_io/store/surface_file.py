@@ -13,6 +13,7 @@ from distpu._errors import InputError, check_format
 from distpu._io.locations import Location, absolute, filesystem, first_bytes
 from distpu._io.store.bridge import BRIDGE_ARRAYS
 from distpu._io.store.correction import BED_PREFIX, CORRECTION_PREFIX
+from distpu._io.store.footprints import FOOTPRINT_PREFIX
 from distpu._io.store.records import MAGIC, Arrays, DamagedRecordError, RecordFile, write_record
 from distpu._numerics.method import Method
 from distpu._numerics.rbf.kernels import KERNELS
@@ -76,7 +77,9 @@ def read_surface(path: Location) -> tuple[Fitted, Arrays, dict[str, Any]]:
         check_format(file.summary["distpu_format"], SURFACE_FORMAT, url)
         arrays = {name: array.copy() for name, array in file.arrays().items()}
         points, others = arrays.pop("points"), {name: arrays.pop(name) for name in ("suspects", "holes")}
-        tiles = [name for name in arrays if name.startswith((CORRECTION_PREFIX, BED_PREFIX))]
+        tiles = [
+            name for name in arrays if name.startswith((CORRECTION_PREFIX, BED_PREFIX, FOOTPRINT_PREFIX))
+        ]
         others |= {name: arrays.pop(name) for name in (*CONSTRAINT_ARRAYS, *tiles) if name in arrays}
         if "segments" in others and others["segments"].shape[1:] != (3, points.shape[1]):
             raise ValueError("segments has the wrong shape")

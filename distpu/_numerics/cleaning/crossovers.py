@@ -29,6 +29,7 @@ _MEETING_NEIGHBOURS = 8  # the nearest points, of any line, among which a point 
 _POINTS_PER_LINE = 6  # in the spline at a crossover
 _FITTED_TERMS = 4  # the degrees of freedom that the spline's plane and the shift take
 _MOST_MISFIT_RANGES = 2  # a misfit may be at most so many times the range of the values at its crossover
+_WIDEST_GAP = 0.7  # steps, between two lines that do not cross
 _NUDGE = 1e-6  # the most that a point is moved along each axis, in steps
 _AT_ONCE = 8192  # crossovers, which bounds the memory for their matrices
 # Lines are set this far apart along an extra axis, which is further than any two places are. So one KD-tree
@@ -233,14 +234,31 @@ def _measure_misfits(
     _, second_rows = line_points.nearest(middles, line_pairs[:, 1], _POINTS_PER_LINE)
     rows = np.hstack([first_rows, second_rows])
     is_present = rows < len(values)
-    rows = np.where(is_present, rows, rows[:, :1])
+    rows = np.where(is_present, rows, rows[:, ::_POINTS_PER_LINE].repeat(_POINTS_PER_LINE, axis=1))
     offsets = coords.on_tangent_plane(middles, line_points.points[rows] - middles[:, None])
     misfits, variances = _least_bending_shift(offsets, values[rows] - values[rows[:, :1]], is_present)
 
     # Where a line only ends beside another, or runs parallel to it, a shift looks like a slope across the
     # lines. The spline may then find both a huge slope and a huge shift, which cancel at the points.
     is_extrapolated = np.abs(misfits) > _MOST_MISFIT_RANGES * np.ptp(values[rows], axis=1)
-    return misfits, np.where(is_extrapolated, np.inf, variances)
+    # If they stay apart, the ground between them may be a bank, and its height would pass for a misfit.
+    stay_apart = _gap_between(offsets) > _WIDEST_GAP * line_points.step
+    return misfits, np.where(is_extrapolated | stay_apart, np.inf, variances)
+
+
+def _gap_between(offsets: np.ndarray) -> np.ndarray:
+    """Give the width of the empty strip between the points of two lines. It is negative if they cross.
+
+    The strip is sought across the direction in which the points of each line spread least.
+    """
+    first, second = offsets[:, :_POINTS_PER_LINE], offsets[:, _POINTS_PER_LINE:]
+    widths = []
+    for line in (first, second):
+        centred = line - line.mean(axis=1, keepdims=True)
+        across = np.linalg.eigh(centred.transpose(0, 2, 1) @ centred)[1][..., :1]
+        one, other = (first @ across)[..., 0], (second @ across)[..., 0]
+        widths += [one.min(axis=1) - other.max(axis=1), other.min(axis=1) - one.max(axis=1)]
+    return np.asarray(np.max(widths, axis=0))
 
 
 def _least_bending_shift(

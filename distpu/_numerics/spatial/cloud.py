@@ -81,14 +81,14 @@ def index(
     variance: np.ndarray,
     depth: int = 0,
     merge: int = 0,
-) -> tuple[Cloud, np.ndarray, int]:
+) -> tuple[Cloud, np.ndarray, np.ndarray]:
     """Make a cloud of all the points of one quad at `depth`. `points` are in working coordinates.
 
     Points at the same position are replaced by their mean. If `merge` is given, so are all the points of
     each quad at that depth.
 
-    Returns the cloud; the first row of the input that each of its points stands for; and the number of
-    times that a position was repeated with another value.
+    Returns the cloud; the first row of the input that each of its points stands for; and the difference,
+    each time that a position was repeated with another value.
     """
     codes = coords.locate(points)
     order = code_order(codes, points, values, variance)
@@ -102,7 +102,7 @@ def index(
     repeats_previous = codes[1:] == codes[:-1]
     if coords.axes > 2:
         repeats_previous &= (points[1:] == points[:-1]).all(axis=1)
-    conflicts = int(np.sum(repeats_previous & (values[1:] != values[:-1])))
+    conflicts = np.diff(values)[repeats_previous & (values[1:] != values[:-1])]
     if merge:
         repeats_previous = np.diff(codes // coords.code_span(merge)) == 0
     if repeats_previous.any():

@@ -8,7 +8,7 @@ held-out point that it must predict.
    candidate's prior. It then fits all the probes under the prior, and measures their errors.
 3. `choose` takes the best candidate, and then tries a few variations of it.
 
-The measurement also gives the survey's expected error, and the factor that calibrates standard deviations.
+The measurement also gives the factor that calibrates standard deviations.
 The paper's methods have nothing to choose, so for them the pilot only measures.
 """
 
@@ -160,13 +160,6 @@ def try_out(method: Method, probes: Probes, axes: int) -> Trial:
         method = _with_heading(method, probes)
         method = _with_own_prior(method, probes, axes)
     return _measure(method, probes, axes)
-
-
-def expected_error(method: Method, probes: Probes, axes: int) -> float | None:
-    """Give the RMS error of a settled method at the targets, or None if there are too few to tell."""
-    if len(probes.truth) < _FEWEST_USABLE_PROBES:
-        return None
-    return _measure(method, probes, axes).rms
 
 
 def _with_heading(method: Method, probes: Probes) -> Method:

@@ -14,18 +14,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distpu._geo.crs import ground_per_unit
 from distpu._geo.tiling import Place, Tiling
 from distpu._io.outputs.chunks import Chunks
 from distpu._io.outputs.export import READ_BY_GDAL
 from distpu._io.outputs.zarr_store import written_chunks
-from distpu._io.store.footprints import Footprints
 from distpu._io.store.workspace import InMemory, Record, Ref
 from distpu._numerics.spatial import boxes
 from distpu._runtime.graph import Round
 from distpu._runtime.progress import Stage
 from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
-from distpu._stages.blending.chunk import blend_chunk
+from distpu._stages.blending.chunk import ChunkInputs, blend_chunk
 from distpu._stages.blending.context import BlendContext, ChunkSummary, chunk_record
 from distpu._stages.filling.voids import VoidMap
 from distpu._stages.fitting.fit import BatchSummary
@@ -131,6 +131,14 @@ def _box_of(context: BlendContext, row: int, column: int) -> np.ndarray:
     return np.array([west, south, east, north])
 
 
+def _within_reach(context: BlendContext, box: np.ndarray) -> np.ndarray:
+    """Widen a chunk's box by the distance from which a point can give one of its cells a value."""
+    grid = context.target.grid
+    reach = context.target.max_distance * context.coords.unit / ground_per_unit(grid.crs)
+    narrowing = math.cos(math.radians(min(np.abs(box[1::2]).max() + reach, 89))) if grid.geographic else 1.0
+    return np.asarray(box + reach * np.array([-1 / narrowing, -1, 1 / narrowing, 1]))
+
+
 def _batches_of_chunks(reaches: Reaches, places: list[Place]) -> list[list[int]]:
     """For each chunk, give the numbers of the batches that may reach it, in rising order."""
     chunks = boxes.around(np.reshape(places, (-1, 2)).astype(float), 0.0)
@@ -153,15 +161,15 @@ def plan_blend(
     tiles: PointTiles | None = None,
     voids: VoidMap | InMemory | None = None,
     occupied: Mapping[Place, list[Part]] | None = None,
-    footprints: Footprints | None = None,
     overlay: Overlay | None = None,
 ) -> Blending:
     """Make the tasks that blend the cells near the points of `tiles`, or else the cells of `voids`.
 
     `patches` are the tasks that fit the batches, or the one batch of a saved surface. `occupied` lists, by
-    chunk, the cells that hold points. `footprints` are those of a job's several sources.
+    chunk, the cells that hold points.
     """
     constraints = context.constraints
+    footprints = constraints.footprints
     target = context.target
     # These give values even to a chunk that no patch reaches.
     fills_all = voids is None and bool(constraints.background or constraints.tin or footprints)
@@ -184,20 +192,20 @@ def plan_blend(
     if tiles:
         around_chunks = boxes.widened(boxes.of_rectangles(context.coords, rectangles), target.max_distance)
         maybe_near = boxes.meeting_each(around_chunks, boxes.around(tiles.centres, tiles.radii))
-    task_context = replace(context, constraints=constraints._replace(sketch=(), shorelines=()))
+    task_context = replace(
+        context, constraints=constraints._replace(sketch=(), shorelines=(), footprints=None)
+    )
     tasks = []
     for number, place in enumerate(places):
-        arguments = (
-            task_context,
-            *place,
+        inputs = ChunkInputs(
             _tiles_near(context, tiles, maybe_near[number], place) if tiles else [],
             tiles.holes if tiles else None,
             voids,
             (occupied or {}).get(place, []),
-            footprints.near(rectangles[number]) if footprints else [],
+            footprints.near(_within_reach(context, rectangles[number])) if footprints else [],
             full.get(place),
-            overlays[number],
         )
+        arguments = (task_context, *place, inputs, overlays[number])
         if isinstance(patches, Round):
             needs = [patches.tasks[batch].name for batch in batches[place]]
             tasks.append(Task(chunk_record(*place), arguments, needs=needs))

@@ -5,7 +5,7 @@ Its steps are:
 1. Choose the cells that get a value (`chunk_mask.py`).
 2. Blend the patches there (`chunk_surface.py`).
 3. Bring in what else is known: a background, small patches, a river's bed, a TIN, and the given cells.
-4. Compute the variables, round them, and summarise the chunk for the report.
+4. Credit each cell to a source (`chunk_sources.py`). Compute the variables, round them, and summarise them.
 5. Lay any water, and the tops of trees and buildings, over it (`finish.py`).
 
 Two masks are used throughout. The *wanted* cells are those at which the patches are blended. The *allowed*
@@ -17,6 +17,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,12 +28,15 @@ from distpu._io.outputs.rounding import round_heights, round_significant
 from distpu._io.outputs.variables import VARIABLES, Cells
 from distpu._io.outputs.zarr_store import write_chunk
 from distpu._io.store.faces import Tin
-from distpu._io.store.footprints import Footprint, sources_at
+from distpu._io.store.footprints import Footprint
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
+from distpu._numerics.expected_error import sum_of_squares
 from distpu._numerics.full_cells.surface import Surface
+from distpu._numerics.rbf.blending import whole_std
 from distpu._numerics.volume_error import ErrorModel, sum_cells
 from distpu._stages.blending.chunk_mask import cells_near_points, within_clip_and_shore
+from distpu._stages.blending.chunk_sources import with_sources
 from distpu._stages.blending.chunk_surface import Chunk, ChunkSurface, blend_patches
 from distpu._stages.blending.context import BlendContext, ChunkSummary
 from distpu._stages.blending.finish import with_overlay
@@ -44,32 +49,39 @@ from distpu._stages.indexing.shuffle import Part
 from distpu._stages.products.overlay import FROM_POINTS, Overlay
 from distpu._stages.reading.faces import near_points_beyond
 
+_AT_A_POINT = (
+    1e-3  # a cell whose centre lies within this share of its height from a point is not interpolated
+)
+_SAMPLED_ROWS = 32
+
+
+class ChunkInputs(NamedTuple):
+    """What one chunk is made from, beside its patches."""
+
+    tiles: list[tuple[Ref, float]]  # this and the next decide which cells are filled; see `chunk_mask.py`
+    holes: Ref | None
+    voids: VoidMap | InMemory | None  # if given, its cells are filled instead
+    occupied: list[Part]  # the lists of the cells that hold points
+    footprints: list[Footprint]  # of the sources nearby
+    full: FullCells | None  # the results of the small patches
+
 
 def blend_chunk(
     workspace: Workspace,
     context: BlendContext,
     row: int,
     column: int,
-    tiles: list[tuple[Ref, float]],
-    holes: Ref | None,
-    voids: VoidMap | InMemory | None,
-    occupied: list[Part],
-    footprints: list[Footprint],
-    full: FullCells | None,
+    inputs: ChunkInputs,
     overlay: Overlay | None,
     *batches: Record[BatchSummary],
 ) -> tuple[ChunkSummary, Arrays]:
     """Make the chunk at this row and column. Its arrays go to the context's store, or else to the record.
 
     `batches` hold the patches that may reach the chunk, in their order, so that every cell adds up its
-    patches in the same order. The cells to fill are those of `voids`, if given; otherwise `tiles` and `holes`
-    decide. `occupied` lists the cells that hold points, and `footprints` are those of the sources nearby.
-    `full` has the results of the small patches there.
+    patches in the same order.
     """
     chunk = Chunk(context, row, column)
-    summary, arrays = _blend_ground(
-        workspace, context, chunk, tiles, holes, voids, occupied, footprints, full, batches
-    )
+    summary, arrays = _blend_ground(workspace, context, chunk, inputs, batches)
     if overlay:
         summary, arrays = with_overlay(
             workspace, context, (chunk.rows, chunk.columns), overlay, summary, arrays
@@ -84,15 +96,11 @@ def _blend_ground(
     workspace: Workspace,
     context: BlendContext,
     chunk: Chunk,
-    tiles: list[tuple[Ref, float]],
-    holes: Ref | None,
-    voids: VoidMap | InMemory | None,
-    occupied: list[Part],
-    footprints: list[Footprint],
-    full: FullCells | None,
+    inputs: ChunkInputs,
     batches: Sequence[Record[BatchSummary]],
 ) -> tuple[ChunkSummary, Arrays]:
     """Give the chunk as the points make it. Its arrays have no cells if it is empty."""
+    tiles, holes, voids, occupied, footprints, full = inputs
     background = context.constraints.background
     tin = context.constraints.tin
     has_sources = "source" in context.variables
@@ -127,6 +135,11 @@ def _blend_ground(
     with_marks = [batch.ref for batch in batches if batch.summary.get("marks")]
     for_patches = wanted & (small.share < 1) if small else wanted
     surface, closed_cells = blend_patches(workspace, context, chunk, for_patches, refs, with_marks)
+    has_std = _cells_with_std(context, chunk)
+    if "z_std" not in context.variables and has_std.any():
+        with_std = replace(context, variables=("z", "z_std"))
+        sample, _ = blend_patches(workspace, with_std, chunk, for_patches & has_std, refs, with_marks)
+        np.copyto(surface.std, sample.std, where=has_std.ravel())
 
     if background:
         places = _places_of(chunk, distance, has_gradient=len(surface.gradient) > 0)
@@ -149,13 +162,16 @@ def _blend_ground(
         distance.ravel()[on_faces] = 0
     surface = _in_the_rasters_units(context, chunk, surface)
     counts = _apply_listed_cells(workspace, context, chunk, occupied, surface, is_exact)
-    sources = sources_at(workspace, footprints, chunk.centres) if has_sources else np.empty(0, np.float32)
-    _raise_std_in_footprints(footprints, sources, surface)
+    is_interpolated = has_std.ravel() & ~is_exact
+    if voids is None:
+        is_interpolated &= distance.ravel() > _AT_A_POINT * chunk.cell_height
 
     ground_distance = distance.ravel() * context.coords.unit
-    cells = Cells(surface.z, surface.std, ground_distance, surface.gradient, counts, sources)
+    cells = Cells(surface.z, surface.std, ground_distance, surface.gradient, counts, np.empty(0, np.float32))
+    cells = with_sources(workspace, context, chunk, footprints, cells, is_exact)
     arrays = _compute_variables(context, chunk, cells)
     summary = _summarise(context, chunk, cells, closed_cells)
+    summary["errors"] = sum_of_squares(cells.std[is_interpolated & np.isfinite(cells.z)])
     if context.has_overlay:
         from_points = np.where(is_exact, -1, ground_distance).astype(np.float32)
         from_points[np.isnan(surface.z)] = np.nan
@@ -172,6 +188,16 @@ def _blend_ground(
     if context.has_overlay:
         arrays[FROM_POINTS] = from_points.reshape(chunk.shape)
     return summary, arrays
+
+
+def _cells_with_std(context: BlendContext, chunk: Chunk) -> np.ndarray:
+    """Mark the cells that get a standard deviation.
+
+    If the raster has no `z_std`, a few of its rows still need one, for the expected error.
+    """
+    step = 1 if "z_std" in context.variables else max(context.target.grid.shape[0] // _SAMPLED_ROWS, 1)
+    is_sampled = np.arange(chunk.rows.start, chunk.rows.stop) % step == step // 2
+    return np.broadcast_to(is_sampled[:, None], chunk.shape)
 
 
 def _places_of(chunk: Chunk, distance: np.ndarray, has_gradient: bool) -> Places:
@@ -201,7 +227,7 @@ def _mix_in_small_patches(
     if context.method.tuning.sign and not background:
         low, high = (max(low, 0.0), high) if context.method.tuning.sign > 0 else (low, min(high, 0.0))
     shares = np.where(wanted, small.share, 0.0).ravel()
-    mixed = [(surface.z, np.clip(small.z, low, high)), (surface.std, small.std)]
+    mixed = [(surface.z, np.clip(small.z, low, high)), (surface.std, whole_std(context.method, small.std))]
     if slopes is not None:
         slopes[(small.z < low) | (small.z > high)] = 0
         mixed += [(surface.gradient[:, axis], slopes[..., axis]) for axis in (0, 1)]
@@ -272,14 +298,6 @@ def _apply_listed_cells(
         if "std" in listed:
             std[cells] = np.where(np.isnan(z[cells]), np.nan, listed["std"])
     return counts
-
-
-def _raise_std_in_footprints(footprints: list[Footprint], sources: np.ndarray, surface: ChunkSurface) -> None:
-    """Raise the standard deviation, in place, to the least that each cell's source allows."""
-    for footprint in footprints:
-        if footprint.least_std:
-            is_within = sources == footprint.source + 1  # `sources` counts from 1
-            np.maximum(surface.std, footprint.least_std, out=surface.std, where=is_within)
 
 
 def _compute_variables(context: BlendContext, chunk: Chunk, cells: Cells) -> Arrays:

@@ -42,6 +42,8 @@ class Chunk:
         self.x, self.y = context.target.centres(self.rows, self.columns)
         self.shape = len(self.y), len(self.x)
         self.places = context.coords.embed_grid(self.x, self.y)  # the cells' centres, in working coordinates
+        ends = context.coords.embed_grid(self.x[:1], self.y[0] + grid.dy * np.array([0.5, -0.5]))
+        self.cell_height = float(np.linalg.norm(ends[1] - ends[0]))  # in working units
 
     @cached_property
     def centres(self) -> np.ndarray:

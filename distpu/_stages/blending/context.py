@@ -20,10 +20,12 @@ from distpu._io.store.bridge import StoredBridge
 from distpu._io.store.correction import Bed, Correction
 from distpu._io.store.destination import Destination
 from distpu._io.store.faces import Tin
+from distpu._io.store.footprints import Footprints
 from distpu._io.store.shapes import StoredWalls, Water
 from distpu._numerics.method import Method
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 from distpu._stages.constraints.background import Background
+from distpu._stages.constraints.inherited import Inherited
 from distpu._stages.planning.target import Target
 
 CHUNK_RECORDS = "chunk-"  # how the name of each chunk's record begins
@@ -39,6 +41,7 @@ class ChunkSummary(TypedDict):
 
     cells: int  # that have a value
     z_range: NotRequired[list[float]]
+    errors: NotRequired[list[float]]  # the `sum_of_squares` of z_std at the interpolated cells
     far: NotRequired[int]  # cells that lie in a wide gap
     rounding: NotRequired[float]  # the most by which rounding has moved z
     closed: NotRequired[int]  # cells that walls part from every point
@@ -66,6 +69,8 @@ class Constraints(NamedTuple):
     bridge: StoredBridge | None = None  # over the wide gaps; only a surface of format 3 has one
     correction: Correction | None = None  # between contours
     bed: Bed | None = None  # of rivers
+    footprints: Footprints | None = None  # of several sources
+    inherited: Sequence[Inherited] = ()  # the errors of rasters among the inputs
 
 
 class Storage(NamedTuple):

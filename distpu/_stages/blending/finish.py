@@ -8,6 +8,7 @@ from distpu._geo.tiling import Window, shape_of
 from distpu._io.outputs.chunks import empty_cells
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Workspace
+from distpu._numerics.expected_error import sum_of_squares
 from distpu._stages.blending.context import BlendContext, ChunkSummary
 from distpu._stages.products.overlay import FROM_POINTS, Overlay, lay_over
 
@@ -43,4 +44,9 @@ def with_overlay(
         z_range=[float(np.nanmin(z)), float(np.nanmax(z))],
         far=int(np.sum(is_far & is_filled & ~laid.is_changed)),
     )
+    if "z_std" in laid.arrays:
+        is_copied = (arrays[FROM_POINTS] <= 0) & ~laid.is_changed
+        totals["errors"] = sum_of_squares(laid.arrays["z_std"][is_filled & ~is_copied])
+    elif overlay.products.product != "dtm":  # the ground's error says nothing of the tops
+        totals["errors"] = [0.0, 0]
     return summary | totals, laid.arrays

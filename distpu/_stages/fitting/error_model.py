@@ -50,11 +50,13 @@ def error_model_of(fits: FittedPatches, levelling: Levelling | None) -> ErrorMod
     model = model.for_contours(bool(fits.method.tuning.levels or fits.refined))
     if levelling is None or not levelling.report["crossings"]:
         return model
-    return _with_line_errors(model, levelling, fits.spacing.area)
+    line_offset, mean_offset = errors_left_by(levelling)
+    area_per_line = fits.spacing.area / len(levelling.corrections)
+    return model._replace(line_offset=line_offset, mean_offset=mean_offset, area_per_line=area_per_line)
 
 
-def _with_line_errors(model: ErrorModel, levelling: Levelling, area: float) -> ErrorModel:
-    """Add the errors that levelling leaves: each line's own offset, and the mean offset of all lines."""
+def errors_left_by(levelling: Levelling) -> tuple[float, float]:
+    """Give the standard deviations of each line's own offset, and of the mean offset of all the lines."""
     # A row of the corrections begins with the line's name, its points, its crossovers and its offset.
     crossovers, offsets = np.array([row[2:4] for row in levelling.corrections], float).T
     is_levelled = crossovers > 0
@@ -63,9 +65,4 @@ def _with_line_errors(model: ErrorModel, levelling: Levelling, area: float) -> E
     # its whole offset.
     misfit_variance = (levelling.report["median_after"] / _MEDIAN_ABSOLUTE_ERROR) ** 2
     variances_left = np.where(is_levelled, misfit_variance / np.maximum(crossovers, 1), offset_variance)
-    line_count = len(offsets)
-    return model._replace(
-        line_offset=math.sqrt(float(np.mean(variances_left))),
-        mean_offset=math.sqrt(offset_variance / line_count),
-        area_per_line=area / line_count,
-    )
+    return math.sqrt(float(np.mean(variances_left))), math.sqrt(offset_variance / len(offsets))

@@ -82,6 +82,7 @@ class Merged(NamedTuple):
     repeated: int  # because they had the same position
     conflicting: int  # those of the repeated that had another value
     averaged: int = 0  # because they shared a cell or a small quad
+    disagreement: float = 0.0  # the RMS of the differences of the conflicting points
 
     def with_averaged(self, more: int) -> Merged:
         return self._replace(averaged=self.averaged + more)
@@ -94,6 +95,7 @@ class _Tiles(TypedDict):
 class _IndexedTile(TypedDict):
     count: int  # of the points that are left after merging
     conflicts: int  # repeated points that had another value
+    squared_conflicts: float  # the sum of the squares of their differences
     equal: int  # points that have the value of the one before them
     ranks: list[int]  # for each depth, how many points represent a quad of that depth and no larger one
     top: Ref
@@ -218,7 +220,8 @@ def index_tile(
     detail = _take_columns(columns, np.flatnonzero(~is_seen_from_afar))
     summary: _IndexedTile = {
         "count": len(rows),
-        "conflicts": conflicts,
+        "conflicts": len(conflicts),
+        "squared_conflicts": float(conflicts @ conflicts),
         "equal": int(np.count_nonzero(np.diff(cloud.values) == 0)),
         "ranks": np.bincount(cloud.rank, minlength=coords.max_depth + 2).tolist(),
         "top": workspace.keep(f"{name}-top", {}, top).ref,
@@ -311,6 +314,7 @@ def _build_index(
 
     counts = [summary["count"] for summary in summaries]
     conflicts = sum(summary["conflicts"] for summary in summaries)
+    disagreement = math.sqrt(sum(summary["squared_conflicts"] for summary in summaries) / max(conflicts, 1))
     points_by_rank = np.sum([summary["ranks"] for summary in summaries], axis=0)
     return Index(
         coords=coords,
@@ -320,7 +324,7 @@ def _build_index(
         filled=filled,
         counts=counts,
         occupied=np.cumsum(points_by_rank),
-        merged=Merged(repeated=survey.count - sum(counts), conflicting=conflicts),
+        merged=Merged(repeated=survey.count - sum(counts), conflicting=conflicts, disagreement=disagreement),
         equal=sum(summary["equal"] for summary in summaries),
         centres=centres,
         radii=radii,
@@ -354,7 +358,9 @@ def index(
     method = method_for(model, len(survey.lower), has_uncertainty=False, count=survey.whole_count)
     check_extent(survey)
     if not is_cached():
-        runner.reporter.note("Compiling the numerics for this machine. It takes about 15 seconds, once.")
+        runner.reporter.note_of_the_run(
+            "Compiling the numerics for this machine. It takes about 15 seconds, once."
+        )
         compile_ahead()
     one_tile = model.centres is not None or model.semi_axes is not None  # the user's patches follow no quads
     if "quadtree" in runner.calibration:
@@ -375,7 +381,7 @@ def _index_as_calibrated(runner: Runner, survey: Survey, one_tile: bool) -> Inde
     coords = WorkingCoordinates.from_fields(quadtree["chart"])
     built = _build_index(runner, survey, coords, "first", quadtree["averaged_depth"], one_tile)
     if built.averaged_depth:  # repeats were then averaged with the rest
-        built = replace(built, merged=Merged(0, built.merged.conflicting, averaged=built.merged.repeated))
+        built = replace(built, merged=built.merged._replace(repeated=0, averaged=built.merged.repeated))
     return replace(built, even_side=quadtree["even_side"])
 
 

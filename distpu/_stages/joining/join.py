@@ -286,13 +286,16 @@ def _rank_footprints(
 ) -> Footprints:
     """Order the footprints by priority, the highest first. Among equals, the least noisy comes first.
 
-    Within the footprint of a coarse source, the surface's standard deviation is at least that source's.
+    Within the footprint of a coarse source, the surface's standard deviation is at least that source's. So it
+    is on a raster or a TIN whose uncertainty is given, since their values are copied and not averaged.
     """
     ranked = []
     for number in sorted(by_source, key=lambda number: (-sources[number].priority, noises[number], number)):
         footprint = by_source[number]
         if number in coarse:
             footprint = footprint._replace(least_std=noises[number])
+        elif footprint.kind == "faces" or sources[number].is_raster:
+            footprint = footprint._replace(least_std=sources[number].uncertainty or 0.0)
         ranked.append(footprint)
     return Footprints(ranked)
 

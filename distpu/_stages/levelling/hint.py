@@ -11,8 +11,9 @@ from distpu._io.points.inputs import Input
 from distpu._io.points.table import PointTable, concatenate
 from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import Ref, Workspace
-from distpu._numerics.cleaning.crossovers import find_crossovers, jumps, step_along_lines
-from distpu._numerics.spatial.coordinates import WorkingCoordinates
+from distpu._numerics.cleaning.adjustment import adjust
+from distpu._numerics.cleaning.crossovers import Crossovers, find_crossovers, jumps, step_along_lines
+from distpu._numerics.spatial.coordinates import WorkingCoordinates, uniform
 from distpu._options import ReadOptions
 from distpu._runtime.runner import Runner
 from distpu._stages.levelling.level import LEAST_CROSSOVER_SPACING_STEPS
@@ -28,6 +29,8 @@ _FEWEST_GLANCE_CROSSOVERS = 5
 # z.
 _DISAGREEING_DEVIATIONS = 3.0
 _DISAGREEING_SHARE_OF_Z_RANGE = 1e-4
+_FOLDS = 5
+_HELPFUL_SHARE = 0.7  # levelling is advised only if it leaves less of the held-out misfits
 _TINY = 1e-300  # prevents a division by zero
 
 
@@ -37,8 +40,9 @@ def glance_at_crossovers(
     """Measure the misfits in the middle of one tile of the index.
 
     Lines are told apart by their ids, or else by jumps in the order of the rows. The summary has the median
-    of the absolute misfits: as "misfit" in the unit of z, and as "score" in standard deviations. It is empty
-    if there are no lines or too few crossovers.
+    of the absolute misfits: as "misfit" in the unit of z, and as "score" in standard deviations. "left" is
+    what levelling would leave of the first at held-out crossovers. The summary is empty if there are no lines
+    or too few crossovers.
     """
     table = _points_around_tile(workspace, tile, overview).in_input_order()
     if table.line is not None:
@@ -59,7 +63,19 @@ def glance_at_crossovers(
         return {}, {}
     sizes = np.abs(crossovers.misfits)
     scores = sizes / np.sqrt(crossovers.variances + _TINY)
-    return {"misfit": float(np.median(sizes)), "score": float(np.median(scores))}, {}
+    left = np.median(np.abs(_held_out_misfits(crossovers, np.bincount(lines))))
+    return {"misfit": float(np.median(sizes)), "score": float(np.median(scores)), "left": float(left)}, {}
+
+
+def _held_out_misfits(crossovers: Crossovers, counts: np.ndarray) -> np.ndarray:
+    """Give what is left of each misfit when the lines are shifted to suit the other folds."""
+    folds = np.argsort(uniform(crossovers.codes, 0)).argsort() % _FOLDS
+    left = crossovers.misfits.copy()
+    for fold in range(_FOLDS):
+        known = Crossovers(*(column[folds != fold] for column in crossovers))
+        offsets = adjust(known, counts, "offset").offsets[crossovers.lines[folds == fold]]
+        left[folds == fold] += offsets[:, 0] - offsets[:, 1]
+    return left
 
 
 def _points_around_tile(workspace: Workspace, tile: Ref, overview: Ref) -> PointTable:
@@ -97,8 +113,8 @@ def suggest_levelling(
     least, greatest = survey.z_range
     is_significant = medians["score"] > _DISAGREEING_DEVIATIONS
     is_noticeable = medians["misfit"] > _DISAGREEING_SHARE_OF_Z_RANGE * (greatest - least)
-    if is_significant and is_noticeable:
+    if is_significant and is_noticeable and medians["left"] < _HELPFUL_SHARE * medians["misfit"]:
         runner.reporter.note(
             f"The survey's lines disagree by about {figure(medians['misfit'], 2)} where they meet. "
-            f"{spell('level', True)} would adjust them."
+            f"{spell('level', True)} would leave {figure(medians['left'], 2)}."
         )

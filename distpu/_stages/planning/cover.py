@@ -64,7 +64,6 @@ class TileGaps(TypedDict):
 
     classes: list[list[int]]  # as in `GapStatistics`; empty if no patch lies within the data
     open_classes: list[list[int]]  # the same, without the patches whose centres lie in full cells
-    focus_area: float  # of the quads that lie in the focus, in working units; 0 if there is none
 
 
 @dataclass(frozen=True)
@@ -80,11 +79,6 @@ class Covering:
     outliers: dict[int, list[Ref]] = field(default_factory=dict)
     # For each step of the screen, records that say how far it has looked. See `spatial/needs.py`.
     margins: list[list[Ref]] = field(default_factory=list)
-
-
-def quads_in_focus(focus: Focus, coords: WorkingCoordinates, cover: Cover) -> np.ndarray:
-    """Say which patches of a cover have their quad in the focus."""
-    return focus.touches(coords, cover.centres, _FOCUS_REACH * cover.sides)
 
 
 def cover_tile(
@@ -104,17 +98,13 @@ def cover_tile(
     inside = gaps.within_data(neighbourhood, cover)
     if sampled is not None:
         inside &= boxes.meets_any(boxes.around(cover.centres, 0.0), sampled)
-    focus_area = 0.0
     if focus is not None:
-        is_in_focus = quads_in_focus(unwrap(focus), coords, cover)
-        inside |= is_in_focus
-        focus_area = float(np.sum(cover.sides[is_in_focus] ** 2))
+        inside |= unwrap(focus).touches(coords, cover.centres, _FOCUS_REACH * cover.sides)
     cover = cover._replace(inside=inside)
     is_open = ~tile.holds_full_cells(workspace, coords, cover.centres)
     summary: TileGaps = {
         "classes": gaps.count_gaps(cover).classes.tolist(),
         "open_classes": gaps.count_gaps(cover.take(is_open)).classes.tolist(),
-        "focus_area": focus_area,
     }
     return summary, arrays_of(cover)
 

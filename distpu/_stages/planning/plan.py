@@ -19,7 +19,7 @@ from distpu._errors import InputError
 from distpu._geo.crs import ground_per_unit
 from distpu._io.store.correction import Correction
 from distpu._io.store.records import Arrays, Summary
-from distpu._io.store.workspace import InMemory, Ref, Workspace, arrays_of, unwrap
+from distpu._io.store.workspace import Ref, Workspace, arrays_of
 from distpu._numerics.method import LARGE_JOB, Method
 from distpu._numerics.spatial import gaps, needs
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -38,8 +38,6 @@ from distpu._stages.indexing.index import Index, Tile, gather
 from distpu._stages.planning.cover import (
     PLAN,
     Covering,
-    Focus,
-    quads_in_focus,
     with_limits_of,
     working_extent,
 )
@@ -138,29 +136,6 @@ def probe_tile(
     return {}, arrays
 
 
-def probe_focus(
-    workspace: Workspace,
-    coords: WorkingCoordinates,
-    tile: Tile,
-    cover_ref: Ref,
-    method: Method,
-    focus: Focus | InMemory,
-    density: float,
-) -> tuple[Summary, Arrays]:
-    """Draw probes in one tile's part of the focus, `density` to each unit of area."""
-    cover = workspace.load_as(Cover, cover_ref)
-    cover = cover.take(quads_in_focus(unwrap(focus), coords, cover))
-    return {}, probes.draw(gather(workspace, coords, tile), method, cover, density)._asdict()
-
-
-def measure_error(
-    workspace: Workspace, method: Method, parts: list[Ref], axes: int
-) -> tuple[Summary, Arrays]:
-    """Predict the probes of all these records with the method, and give the RMS error if there are enough."""
-    joined = probes.join([workspace.load_as(Probes, ref) for ref in parts])
-    return {"rms": pilot.expected_error(method, joined, axes)}, {}
-
-
 def join_holes(
     workspace: Workspace, parts: list[Ref], near: float, widest: float | None
 ) -> tuple[_Holes, Arrays]:
@@ -223,12 +198,8 @@ def plan(
     survey: Survey,
     covering: Covering,
     model: ModelOptions,
-    focus: Focus | InMemory | None = None,
 ) -> Plan:
-    """Find the holes, run the pilot, and give the plan.
-
-    With a `focus`, the method is the same as without, but its expected error is measured there.
-    """
+    """Find the holes, run the pilot, and give the plan."""
     index = covering.index
     coords = index.coords
     noise = float(model.smoothing or 0)
@@ -250,8 +221,6 @@ def plan(
         if math.isfinite(method.support.horizon):
             method = _with_widest_quads(method, survey, reach, calibration["reach"]["widest"])
         calibration["method"] = method.to_fields()
-    if focus is not None:
-        method = method.with_tuning(expected_rmse=_error_in_focus(runner, covering, method, focus))
 
     covers = [record.ref for record in covering.covers]
     if model.centres is not None or model.semi_axes is not None:
@@ -328,6 +297,8 @@ def _choose_method(
         method = _run_pilot(
             runner, method, fixed, probed_tiles, float(model.smoothing or 0), coords, rounding
         )
+        if method.name == "auto" and not fixed.fixed_noise:
+            method = method.with_tuning(least_std=survey.z_step / math.sqrt(12))
 
     if survey.sheets:
         method = _with_error_of_both(method, survey.sheets, _open_share(survey, covering))
@@ -397,21 +368,6 @@ def _probe_tiles(
     for number, (tile, cover) in enumerate(zip(index.tiles, covering.covers, strict=True)):
         tasks.append(Task(f"probes-{number}", (index.coords, tile, cover.ref, method, near, density)))
     return [record.ref for record in runner.map(PLAN, probe_tile, tasks)]
-
-
-def _error_in_focus(
-    runner: Runner, covering: Covering, method: Method, focus: Focus | InMemory
-) -> float | None:
-    """Measure the method's error on probes that hide as much as the gaps in the focus do."""
-    index = covering.index
-    areas = [record.summary["focus_area"] for record in covering.covers]
-    tasks = []
-    for number in np.flatnonzero(areas).tolist():
-        density = pilot.LEAST_PROBES / sum(areas)
-        arguments = (index.coords, index.tiles[number], covering.covers[number].ref, method, focus, density)
-        tasks.append(Task(f"focus-probes-{number}", arguments))
-    parts = [record.ref for record in runner.map(PLAN, probe_focus, tasks)]
-    return runner.one(PLAN, measure_error, "focus-error", method, parts, index.coords.axes).summary["rms"]
 
 
 def _fixed_choices(survey: Survey, model: ModelOptions) -> pilot.Fixed:

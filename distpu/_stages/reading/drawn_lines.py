@@ -185,7 +185,9 @@ def sample_lines(runner: Runner, survey: Survey, crs_pair: CrsPair, water: Water
             points_by_level.update(dict(record.summary["levels"]))
     sampled = survey.with_parts(replacements, crs_pair)
     points_on_lines = sum(part["count"] for part in sampled.parts if part.get("on_lines"))
-    runner.reporter.note(f"Lines: their heights are taken at {counted(points_on_lines, 'point')} along them.")
+    runner.reporter.detail(
+        f"Lines: their heights are taken at {counted(points_on_lines, 'point')} along them."
+    )
     levels = _contour_levels(points_by_level, sampled.count)
     return replace(sampled, lattice=None, added=sampled.count - survey.count, levels=levels)
 

@@ -15,6 +15,7 @@ from typing import TypedDict
 
 import numpy as np
 
+from distpu._geo.shapes import Shape
 from distpu._geo.triangles import edges_of
 from distpu._io.points.inputs import Input
 from distpu._io.points.joined import meets
@@ -28,19 +29,29 @@ from distpu._runtime.runner import Runner
 from distpu._runtime.tasks import Task
 from distpu._stages.reading.read import READ
 from distpu._stages.reading.survey import BlockSummary, PieceSummary, Survey, keep_block, summarise
-from distpu._wording import counted
+from distpu._stages.reading.under_breaklines import split_faces
+from distpu._wording import counted, figure
+
+_SAME_HEIGHT = 0.005  # in the unit of z: a file may round a vertex and its faces apart
 
 
 class _PointsBeyond(TypedDict):
     count: int
+    differing: int  # the points on faces that have another height than those
+    greatest_difference: float
 
 
 def find_points_beyond(workspace: Workspace, block: Ref, tin: Tin) -> tuple[_PointsBeyond, Arrays]:
     """Find the points of one table that lie on no face of the TIN."""
-    points = workspace.load(block, names=["points"])["points"]
-    heights, _ = tin.at(workspace, points)
-    beyond = points[np.isnan(heights)]
-    return {"count": len(beyond)}, {"points": beyond}
+    table = PointTable.of(workspace.load(block, names=["points", "values"]))
+    heights, _ = tin.at(workspace, table.points)
+    beyond = table.points[np.isnan(heights)]
+    differences = np.abs(table.values - heights)
+    differences = differences[differences > _SAME_HEIGHT]
+    summary = _PointsBeyond(
+        count=len(beyond), differing=len(differences), greatest_difference=float(differences.max(initial=0))
+    )
+    return summary, {"points": beyond}
 
 
 def trace_edges(
@@ -78,6 +89,11 @@ def _edges_as_lines(
 def _source_of(part: BlockSummary, source: Input) -> int:
     """Give the number of the source that a table was read from."""
     return source.pieces[part["piece"]].source
+
+
+def _file_of(part: BlockSummary, source: Input) -> tuple[int, str]:
+    origin = source.pieces[part["piece"]]
+    return origin.source, origin.file
 
 
 def _is_outranked(tin: Tin, priority: float, survey: Survey, source: Input) -> bool:
@@ -125,6 +141,20 @@ def settle_faces(runner: Runner, survey: Survey, source: Input) -> Survey:
     # A table that was binned as it was read belongs to a dense survey, so it is not a TIN's vertices.
     beyond += [part["binned"]["points"] for part in survey.parts if "binned" in part]
     tin = survey.tin._replace(beyond=beyond)
+    # A TIN's own vertices may differ from its faces at a vertical wall.
+    with_faces = {_file_of(part, source) for part in survey.tables_read if part.get("faces")}
+    tables = [part for part in survey.parts if "block" in part]
+    overruled = [
+        record.summary
+        for part, record in zip(tables, records, strict=True)
+        if _file_of(part, source) not in with_faces
+    ]
+    if count := sum(summary["differing"] for summary in overruled):
+        greatest = max(summary["greatest_difference"] for summary in overruled)
+        runner.reporter.warn(
+            f"Not used: {counted(count, 'point')} on the TIN's faces, up to {figure(greatest, 3)} from them. "
+            "To let those change the surface, give them as a source with a higher `priority` than the TIN's."
+        )
 
     faces = counted(sum(count for _, _, count in tin.records), "face")
     if not beyond:
@@ -148,6 +178,18 @@ def _outlines(runner: Runner, survey: Survey, source: Input, tin: Tin) -> list[B
                 runner, own_tin, own_parts[0], survey.geographic, f"outline-{number}", outer_only=True
             )
     return outlines
+
+
+def split_at_breaklines(runner: Runner, survey: Survey, breaklines: Shape | None) -> Survey:
+    """Give the survey with a TIN that passes through the breaklines."""
+    if survey.tin is None or breaklines is None:
+        return survey
+    tasks = [
+        Task(f"split-{number}", (f"split-{number}", record, breaklines.wkb, survey.geographic))
+        for number, record in enumerate(survey.tin.records)
+    ]
+    records = [each for result in runner.map(READ, split_faces, tasks) for each in result.summary["records"]]
+    return replace(survey, tin=survey.tin._replace(records=records))
 
 
 def exact_for_a_tin(model: ModelOptions, survey: Survey) -> ModelOptions:

@@ -28,6 +28,7 @@ from distpu._io.points.classes import remarks_on_classes
 from distpu._io.points.inputs import Input, InputPiece, convert
 from distpu._io.points.joined import after_conversion, before_conversion
 from distpu._io.points.placeholders import count_placeholders, without_placeholders
+from distpu._io.points.rounding import rounding_step
 from distpu._io.points.source import check_points
 from distpu._io.points.table import CONTINUED, PointTable, RawTable
 from distpu._io.store.faces import Tin, keep_faces
@@ -50,6 +51,7 @@ from distpu._stages.reading.survey import (
     summarise,
     survey_of,
 )
+from distpu._stages.reading.under_breaklines import without_cells_under
 from distpu._stages.reducing.bins import DENSE_FROM, Bins, keep_binned
 from distpu._wording import counted, figure, spell
 
@@ -133,6 +135,8 @@ def tables_in(
                 if is_ashore.any():
                     about_positions["ashore"] = table.points[is_ashore][:_EXAMPLES_NAMED].tolist()
                     table = table.without(is_ashore, ASHORE)
+            if origin.breaklines:
+                table = without_cells_under(table, origin)
             if origin.river and table.vertex is None:
                 table, _ = split_at_water(table, origin.river, geographic)
             if origin.products and keep_its_cloud:
@@ -144,6 +148,7 @@ def tables_in(
                     cloud["priority"] = origin.joined.priority if origin.joined else 0.0
                     about_positions["cloud"] = cloud
             summary = summarise(table, geographic, origin.piece.may_hold_contours)
+            summary["z_step"] = rounding_step(raw.values) * origin.conversion.deviation_factor()
             yield table, summary | about_positions | about_reading
             # The placeholders were counted before the split, so only the first table reports them.
             about_reading = about_reading | {"placeholders": 0}

@@ -186,6 +186,12 @@ class Survey:
         return self.radius is not None
 
     @property
+    def z_step(self) -> float:
+        """The step to which most of the values were rounded, or 0."""
+        steps, counts = np.array(sorted((part.get("z_step", 0.0), part["count"]) for part in self.parts)).T
+        return float(steps[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+
+    @property
     def extent(self) -> tuple[float, ...]:
         """The lower corner, then the upper. In two dimensions, that is west, south, east and north."""
         return (*self.lower.tolist(), *self.upper.tolist())
@@ -200,6 +206,7 @@ class BlockSummary(TypedDict, total=False):
     warn_of: list[str]
     used: dict[str, int]
     placeholders: int
+    z_step: float  # to which its values were rounded; 0 if they were not
     classes: list[int]  # as in `RawTable`
     unread: list[str]  # some of the lines of text that could not be read
     ashore: list[list[float]]  # the first few of the points that were dropped as outside the shore

@@ -245,7 +245,14 @@ def refine(
 
     With a `background`, the plan's points are differences from it. `heights` has them as they were before.
     """
-    if not model.refine or plan.method.name != "auto" or model.kernel or model.criterion:
+    if not model.refine or plan.method.name != "auto":
+        return plan
+    if model.kernel or model.criterion:
+        if survey.levels or any(part.get("is_contours") for part in survey.parts):
+            runner.reporter.warn(
+                f"Not refined: {spell('kernel' if model.kernel else 'criterion')} turns off the correction "
+                "between contours, which usually removes a third of the error. Leave it out to get that."
+            )
         return plan
     if not (heights.method.tuning.levels or is_mixed(survey)):
         return plan

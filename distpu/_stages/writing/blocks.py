@@ -24,7 +24,7 @@ from distpu._io.outputs import mosaic, zarr_store
 from distpu._io.outputs.cf import Band
 from distpu._io.outputs.chunks import Chunks, ReadWindow
 from distpu._io.outputs.earlier import Earlier
-from distpu._io.outputs.filled import band_of, read_filled
+from distpu._io.outputs.filled import bands_of, read_filled
 from distpu._io.outputs.geotiff import LEAST_BLOCK, compress_block, needs_neighbours
 from distpu._io.rasters.base import Raster
 from distpu._io.store.destination import Destination
@@ -50,10 +50,10 @@ class Result(NamedTuple):
 
     @property
     def bands(self) -> Sequence[Band]:
-        """List the file's bands. A filled raster has only the one of its original."""
+        """List the file's bands. A filled raster stores z as its original does."""
         if self.voided is None:
             return self.chunks.bands
-        return [band_of(unwrap(self.voided))]
+        return bands_of(unwrap(self.voided), [band.name for band in self.chunks.bands])
 
     @property
     def block_side(self) -> int:

@@ -14,6 +14,7 @@ from distpu._geo.clip import Clip
 from distpu._geo.grid import Grid
 from distpu._io.outputs import cf
 from distpu._io.outputs.rounding import SHARE_OF_ERROR
+from distpu._numerics.expected_error import expected_rmse
 from distpu._numerics.volume_error import TERMS, ErrorModel, variance_of
 from distpu._runtime.progress import Reporter
 from distpu._stages.blending.blend import Blend
@@ -37,13 +38,16 @@ def complete_report(reporter: Reporter, blend: Blend, report: Report) -> Report:
 
 
 def _count_cells(blend: Blend) -> Report:
-    """Give the part of the report that says how many cells have a value, and what their range is."""
+    """Give the part of the report that says how many cells have a value, and their error and range."""
     summaries = [chunk.summary for chunk in blend.chunks.values()]
     ranges = np.array([summary["z_range"] for summary in summaries if summary["cells"]])
     max_distance = blend.context.target.max_distance * blend.context.coords.unit
     return {
         "cells": sum(summary["cells"] for summary in summaries),
         "far_cells": sum(summary.get("far", 0) for summary in summaries),
+        "expected_rmse": expected_rmse(
+            *np.sum([[0, 0], *(each.get("errors", [0, 0]) for each in summaries)], axis=0)
+        ),
         "z_range": [ranges[:, 0].min(), ranges[:, 1].max()] if len(ranges) else None,
         "max_distance": max_distance if math.isfinite(max_distance) else None,
     }
@@ -120,9 +124,9 @@ def note_far_cells(reporter: Reporter, report: Report, context: BlendContext) ->
     unit = cf.length_unit(context.target.grid)
     if unit:
         distance += f" {unit}"
-    reporter.note(
+    reporter.detail(
         f"Far from the data: {share:.0%} of the cells lie over {distance} from any point. "
-        "Their z_std is a better guide than the held-out error."
+        "Their z_std says how little is known of them."
     )
 
 
@@ -130,7 +134,7 @@ def note_rounding(reporter: Reporter, blend: Blend) -> float:
     """Tell the user the most by which rounding has moved any z, and return that."""
     most = max((chunk.summary.get("rounding", 0.0) for chunk in blend.chunks.values()), default=0.0)
     if most:
-        reporter.note(
+        reporter.detail(
             f"Rounded, for a smaller file: z by at most {figure(most, 2)} and under {SHARE_OF_ERROR:.0%} of "
             f"its error ({spell('dtype', 'float64')} keeps every digit)."
         )
@@ -146,7 +150,7 @@ def warn_of_few_digits(reporter: Reporter, report: Report, context: BlendContext
         if step > error:
             reporter.warn(
                 f"{spell('dtype', 'float32')} stores z in steps of up to {figure(step, 2)}, which is more "
-                f"than its held-out error of {figure(error, 2)}. Leave it out to keep those digits."
+                f"than its expected RMSE of {figure(error, 2)}. Leave it out to keep those digits."
             )
 
 

@@ -53,9 +53,11 @@ class Report(TypedDict, total=False):
     levelling: LevelReport
     sources: list[SourceReport]
     rivers: list[dict[str, Any]]  # the fields of a `RiverSummary`
-    expected_rmse: float | None  # the pilot's held-out error; None if there was no pilot
+    expected_rmse: float | None  # of the interpolated cells; None if there are none
     refined: float  # the strength of the learned correction, from 0 to 1, if it was tried
     error_model: dict[str, float]  # the fields of an `ErrorModel`
+    notes: list[str]  # this and the next are as in the job's `Status`
+    warnings: list[str]
     # Only a raster's report has the rest.
     water: dict[str, float]
     water_bodies: list[BodyReport]
@@ -167,7 +169,6 @@ def report_of(
         "method": method.name,
         "kernel": tuning.kernel,
         "criterion": tuning.criterion if tuning.evaluations else None,
-        "expected_rmse": tuning.expected_rmse,
         "patches": sum(status_counts),
         "statuses": dict(zip(STATUSES, status_counts, strict=True)),
         "suspects": suspects,

@@ -65,6 +65,7 @@ def write(
     if context.clip:
         raster_report.warn_of_empty_clip(reporter, context.clip, context.target.grid, report["cells"])
 
+    report["notes"], report["warnings"] = reporter.remarks()
     attrs = output.attributes(runner.calibration) | _attributes(blend, report, found, voided)
     raster = None
     if output.destination:
@@ -167,7 +168,7 @@ def _assemble(workspace: Workspace, blend: Blend, attrs: dict[str, str], voided:
     result = _result_of(blend, voided=None)
     read = result.reader(workspace)
     if voided:
-        return filled_dataset(voided, read, attrs)
+        return filled_dataset(voided, blend.context.variables, read, attrs)
     grid = result.grid
     all_rows, all_columns = grid.window(0, 0, max(grid.shape))
     layers = {band: read(band.name, all_rows, all_columns) for band in result.bands}

@@ -152,7 +152,7 @@ def open_cells(source: Any, options: ReadOptions) -> PointSource:
     notes, warnings = [], []
     if isinstance(raster, GdalRaster):
         warnings = [f"{raster.path} {doubt}" for doubt in raster.doubts]
-        if raster.other_bands and options.z is None:
+        if raster.other_bands and options.z is None and "z_std" not in raster.other_bands:
             others = ", ".join(raster.other_bands[:_BANDS_NAMED])
             if len(raster.other_bands) > _BANDS_NAMED:
                 others += " and more"
@@ -165,6 +165,7 @@ def open_cells(source: Any, options: ReadOptions) -> PointSource:
         warnings=warnings,
         fingerprint=contents.hexdigest()[:32],
         raster_grid=grid,
+        with_errors=source if "z_std" in raster.other_bands and options.z in (None, "z") else None,
         z_axis=raster.z_axis,
         xy_unit=raster.xy_unit,
         referred=list(raster.referred),
