@@ -1,4 +1,4 @@
-"""A real JupyterLab on loopback, in headless Chromium. The dashboard's test and its benchmark share it."""
+"""A real JupyterLab or Notebook on loopback, in headless Chromium. The benchmark shares it with the tests."""
 
 import contextlib
 import json
@@ -31,7 +31,8 @@ def find_browser():
 
 
 class Lab:
-    def __init__(self, page, folder, address, token):
+    def __init__(self, page, folder, address, token, application):
+        self._path = "lab/tree" if application == "jupyterlab" else "notebooks"
         self.page, self.folder, self.address, self._token = page, folder, address, token
         self.errors, self.foreign_requests = [], []
         page.set_default_timeout(PATIENCE * 1000)
@@ -52,12 +53,26 @@ class Lab:
 
     def reopen(self, name):
         """Save the notebook, end its kernel, and open it with a new one."""
-        self.page.evaluate("jupyterapp.shell.currentWidget.context.save()")
+        self.save()
         self.page.evaluate("jupyterapp.shell.currentWidget.sessionContext.shutdown()")
         self._visit(name)
 
+    def save(self):
+        self.page.evaluate("jupyterapp.shell.currentWidget.context.save()")
+
+    def wait_until_saved(self, path, text):
+        deadline = time.monotonic() + PATIENCE
+        while text not in path.read_text():
+            assert time.monotonic() < deadline, f"The notebook was not saved with {text!r}."
+            self.page.wait_for_timeout(100)  # a plain sleep would hold up the page's requests
+
+    def reload(self, name):
+        """Save the notebook and load its page again, while its kernel goes on."""
+        self.save()
+        self.page.goto(f"{self.address}/{self._path}/{name}?token={self._token}")
+
     def _visit(self, name):
-        self.page.goto(f"{self.address}/lab/tree/{name}?reset&token={self._token}")
+        self.page.goto(f"{self.address}/{self._path}/{name}?reset&token={self._token}")
         self.wait_until_idle()
         self.page.evaluate("jupyterapp.shell.collapseLeft()")
 
@@ -86,7 +101,7 @@ class Lab:
 
 
 @contextlib.contextmanager
-def jupyter_lab(folder, pixel_ratio=1):
+def jupyter_lab(folder, pixel_ratio=1, application="jupyterlab"):
     from playwright.sync_api import sync_playwright
 
     folder, token = Path(folder), secrets.token_hex(16)
@@ -104,7 +119,7 @@ def jupyter_lab(folder, pixel_ratio=1):
         "IPYTHONDIR": "ipython",
     }
     environment = os.environ | {name: str(private / place) for name, place in places.items()}
-    command = [sys.executable, "-m", "jupyterlab", "--no-browser", "--allow-root", "--ip=127.0.0.1"]
+    command = [sys.executable, "-m", application, "--no-browser", "--allow-root", "--ip=127.0.0.1"]
     command += ["--port=0", "--expose-app-in-browser", "--LabApp.extension_manager=readonly"]
     with (private / "log").open("w") as log:
         server = subprocess.Popen(
@@ -115,7 +130,7 @@ def jupyter_lab(folder, pixel_ratio=1):
         with sync_playwright() as playwright:
             browser = playwright.chromium.launch(executable_path=find_browser(), args=_OFFLINE)
             page = browser.new_page(viewport={"width": 1280, "height": 1100}, device_scale_factor=pixel_ratio)
-            yield Lab(page, folder, address, token)
+            yield Lab(page, folder, address, token, application)
     finally:
         server.terminate()  # which also shuts its kernels down
         try:

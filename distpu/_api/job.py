@@ -238,7 +238,7 @@ def wait_for(job: Job) -> xr.Dataset:
     The caller has no other handle on the job, so an interrupt cancels it.
     """
     try:
-        if in_notebook():
+        if in_notebook() and not (job._session and job._session.is_dry_run):
             _dashboard().show(job)
         return job.result()
     except Interrupted:

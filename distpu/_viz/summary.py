@@ -79,7 +79,8 @@ def _range_of_z(
     if z_range is None:
         return Finding(label, "none", "every cell is empty")
     low, high = z_range
-    decimals = max(_decimals(high - low or abs(high) or 1, 3), 0)
+    is_constant = math.isclose(low, high, rel_tol=1e-12)
+    decimals = max(_decimals((abs(high) or 1) if is_constant else high - low, 3), 0)
     remark = ""
     if "void_cells" in report:
         remark = f"{counted(report.get('cells', 0), 'cell')} filled"

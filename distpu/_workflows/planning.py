@@ -16,7 +16,7 @@ from distpu._stages.blending.context import Constraints
 from distpu._stages.constraints.background import subtract_background, with_fade
 from distpu._stages.constraints.inherited import inherited_errors
 from distpu._stages.constraints.shapes import add_shapes, with_walls
-from distpu._stages.fitting.error_model import errors_left_by
+from distpu._stages.fitting.error_model import std_left_by
 from distpu._stages.indexing.index import index
 from distpu._stages.indexing.precompile import finish_compiling
 from distpu._stages.notes import note_plan
@@ -77,7 +77,7 @@ def plan_prepared(
     planned, constraints = plan_patches(runner, survey, options, prepared.source.frame, cell_size)
     levelling = prepared.levelling
     if levelling and levelling.report["crossings"] and len(prepared.source.sources) <= 1:
-        method = planned.method.with_tuning(shared_std=math.hypot(*errors_left_by(levelling)))
+        method = planned.method.with_tuning(shared_std=std_left_by(levelling))
         planned = replace(planned, method=method)
     inherited = inherited_errors(prepared.source)
     return planned, constraints._replace(

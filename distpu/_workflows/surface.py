@@ -105,7 +105,9 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
     _warn_of_closed_places(runner.reporter, fitted, prepared)
     shore = prepared.options.constraints.shore
     saved = SavedConstraints.of(workspace, constraints, shore, survey.extent, frame.crs)
-    found.report["expected_rmse"] = _expected_rmse(workspace, planned, fitted, saved, constraints.bed)
+    found.report["expected_rmse"] = _expected_rmse(
+        workspace, planned, fitted, saved, survey.extent, constraints.bed
+    )
     found.report["notes"], found.report["warnings"] = runner.reporter.remarks()
     return FittedSurface(
         fitted=fitted,
@@ -123,7 +125,12 @@ def fit_surface(runner: Runner, prepared: Prepared, listings: Mapping[str, str])
 
 
 def _expected_rmse(
-    workspace: Workspace, plan: Plan, fitted: Fitted, saved: SavedConstraints, bed: Bed | None
+    workspace: Workspace,
+    plan: Plan,
+    fitted: Fitted,
+    saved: SavedConstraints,
+    extent: tuple[float, ...],
+    bed: Bed | None,
 ) -> float | None:
     """Give the surface's expected error, from places that are spread evenly over the surveyed area."""
     if plan.method.name != "auto":  # its patches may be the user's own, which have no quads
@@ -139,6 +146,9 @@ def _expected_rmse(
     quads = quads.take(np.searchsorted(areas, (numbers + 0.5) / _SAMPLED_PLACES * areas[-1]))
     fractions = np.column_stack([uniform(numbers, axis) for axis in range(coords.axes)])
     points = coords.restore(coords.place(quads.codes, quads.depth, fractions))
+    if not coords.spherical:  # a quad at the survey's edge may reach far beyond it
+        lower, upper = np.reshape(extent, (2, -1))
+        points = points[((points >= lower) & (points <= upper)).all(axis=1)]
     if bed and bed.is_alone:
         points = points[bed.holds(workspace, points)]
     _, std, _ = saved.evaluate(fitted, points, std=True, gradient=False)

@@ -1,8 +1,9 @@
-"""The dashboard in real JupyterLab."""
+"""The dashboard in real JupyterLab and Notebook."""
 
 import importlib.util
 import os
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -40,15 +41,16 @@ CELLS.append("distpu.grid(points, spacing=-1)")
 
 
 @pytest.fixture
-def lab(tmp_path):
-    modules = ("playwright", "jupyterlab", "anywidget")
+def lab(tmp_path, request):
+    application = getattr(request, "param", "jupyterlab")
+    modules = ("playwright", application, "anywidget")
     missing = [name for name in modules if importlib.util.find_spec(name) is None]
     if not find_browser():
         missing.append(f"a browser on PATH ({', '.join(BROWSERS)})")
     if missing:
         stop = pytest.fail if os.environ.get("DISTPU_REQUIRE_BROWSER") else pytest.skip
         stop(f"The dashboard's browser test needs {' and '.join(missing)}.")
-    with jupyter_lab(tmp_path) as opened:
+    with jupyter_lab(tmp_path, application=application) as opened:
         yield opened
 
 
@@ -180,7 +182,7 @@ def test_watch_hover_cancel_resume_and_attach(lab):
     expect(view.get_by_label("Raster")).to_be_visible()
     expect(view.locator(".distpu-ruler")).to_have_text(re.compile("^[125]00$"))
     expect(view.locator(".distpu-finding span:first-child")).to_have_text(
-        ["Range of height", "Held-out error"]
+        ["Range of height", "Expected RMSE"]
     )
     shown = hover_in_the_middle(view, "height")
     assert list(shown) == ["height", "Position"]
@@ -258,3 +260,102 @@ def test_sources_have_a_layer_a_key_and_a_name_under_the_pointer(lab):
     assert hover_in_the_middle(view, "Source")["Source"] == f"2. {NAME}"
     assert view.locator("img").count() == 0
     assert lab.errors == []
+
+
+ON_PROCESSES = f"""
+import sys
+sys.path.insert(0, {str(Path(__file__).parents[1])!r})
+from cluster_kit import cluster_of_processes
+client = cluster_of_processes()
+distpu.submit(**job | dict(client=client, workers=None, patches_per_task=None, out="b.zarr", spacing=0.625))
+"""
+DOUBTFUL = "distpu.submit(points[:300] / 1000 + (10, 50, 0), 'c.zarr')._ended.wait()\ndistpu.attach('c.zarr')"
+CONSTANT = "distpu.submit(points[:300] * (1, 1, 0) + (0, 0, 0.1))"
+
+
+def cell_of(lab, number):
+    return lab.page.locator(".jp-Notebook .jp-CodeCell").nth(number)
+
+
+def press_on_the_map(view, keys):
+    view.locator("canvas").click()
+    view.page.keyboard.press(keys)
+
+
+@pytest.mark.parametrize("lab", ["jupyterlab", "notebook"], indirect=True)
+def test_keys_narrow_windows_reloads_and_a_restart(lab):
+    slow, saved = lab.folder / "slow", lab.folder / "lives.ipynb"
+    slow.touch()
+    lab.open(
+        saved.name,
+        [SETUP, *2 * ["distpu.submit(**job, overwrite=True)"], "distpu.grid(**job, overwrite=True)"],
+    )
+    lab.run(0)
+    view = lab.run(1).locator(".distpu-dashboard")
+    see_the_count_rise(view)
+    lab.run(2)
+    expect(errors_in(lab)).to_contain_text("distpu.attach")
+
+    # The map keeps its own keys, and leaves the others to the notebook.
+    ruler = view.locator(".distpu-ruler").text_content()
+    for keys in ("+", "+", "ArrowDown"):
+        press_on_the_map(view, keys)
+    expect(view.locator(".distpu-ruler")).not_to_have_text(ruler)
+    expect(cell_of(lab, 1)).to_have_class(re.compile("jp-mod-active"))
+    press_on_the_map(view, "Control+s")
+    lab.wait_until_saved(saved, "the job was running")
+
+    for width in (420, 800, 1280):
+        lab.page.set_viewport_size({"width": width, "height": 1100})
+        lab.page.wait_for_timeout(300)
+        cancel, whole = view.get_by_role("button", name="Cancel").bounding_box(), view.bounding_box()
+        assert cancel["x"] + cancel["width"] < whole["x"] + whole["width"]
+
+    # After a reload, the notebook still gets the picture and the figures.
+    lab.reload(saved.name)
+    see_the_count_rise(view)
+    slow.unlink()
+    expect(lab.page.locator(".distpu-still img")).to_have_count(1)
+    lab.save()
+    assert "Expected RMSE" in saved.read_text()
+    assert "the job was running" not in saved.read_text() and "read 0 of 0" not in saved.read_text()
+
+    # A kernel that waits for its job cannot give the map back, so a line says that the job goes on.
+    slow.touch()
+    see_the_count_rise(lab.run(3).locator(".distpu-dashboard"))
+    lab.reload(saved.name)
+    expect(cell_of(lab, 3).get_by_text("the job goes on")).to_be_visible()
+    lab.page.wait_for_function("window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel")
+    lab.page.evaluate("jupyterapp.shell.currentWidget.sessionContext.session.kernel.interrupt()")
+    expect(cell_of(lab, 3).locator(".distpu-dashboard")).to_have_attribute("data-state", "cancelled")
+
+    view = lab.run(2).locator(".distpu-dashboard")
+    see_the_count_rise(view)
+    lab.page.evaluate("jupyterapp.shell.currentWidget.sessionContext.restartKernel()")
+    expect(view.locator(".distpu-alerts")).to_contain_text("The kernel has gone")
+    expect(view.get_by_role("button", name="Cancel")).to_be_hidden()
+    expect(view.locator(".distpu-left")).to_have_text("–")
+
+
+def test_previews_worker_processes_and_odd_jobs(lab):
+    failing = "distpu.submit(points, spacing=1e-9)"
+    lab.open(
+        "odd.ipynb", [SETUP, ON_PROCESSES, DOUBTFUL, CONSTANT, failing, "distpu.submit(points, dry_run=True)"]
+    )
+    lab.run(0)
+    view = lab.run(1).locator(".distpu-dashboard")
+    expect(view).to_have_attribute("data-state", "done")
+    shown = hover_in_the_middle(view, "Preview")
+    assert shown["height"].startswith("about ") and "±" not in shown["height"]
+
+    alerts = lab.run(2).locator(".distpu-alerts")
+    expect(alerts).to_contain_text("look like longitude and latitude")
+    view = lab.run(3).locator(".distpu-dashboard")
+    expect(view.locator(".distpu-heightScale")).to_contain_text("0.1")
+    assert not re.search(r"\d{9}", view.inner_text() + hover_in_the_middle(view, "height")["height"])
+    press_on_the_map(view, "Shift+Enter")
+    expect(cell_of(lab, 4)).to_have_class(re.compile("jp-mod-active"))
+    view = lab.run(4).locator(".distpu-dashboard")
+    expect(view).to_have_attribute("data-state", "failed")
+    assert not re.search(r"(?<![\d,])0\s*points read", view.inner_text())
+    expect(lab.run(5)).to_contain_text("a dry run has no map")

@@ -35,7 +35,8 @@ def test_a_sense_that_is_guessed_from_another_source_gets_a_warning():
     depths = distpu.Source(np.column_stack([x, y, x / 100]), positive="down")
     with pytest.warns(UserWarning, match="land does not say whether z is a height or a depth.*positive"):
         distpu.grid([distpu.Source(raster_of(hills), name="land"), depths])
-    assert silently(distpu.grid, [distpu.Source(raster_of(hills), positive="up"), depths]).z.min() < 0
+    told = distpu.grid([distpu.Source(raster_of(hills), positive="up"), depths])
+    assert told.z.min() < 0 and not any("does not say" in text for text in report(told)["warnings"])
 
 
 def tin():

@@ -48,14 +48,19 @@ def test_z_std_allows_for_the_rounding_of_z(unit, to_crs, metres):
     assert raster.z_std.min() == pytest.approx(metres / 12**0.5, rel=0.01)
 
 
-def test_z_std_beside_a_line_includes_what_levelling_leaves(sample):
-    tracks, terrain, _ = sample
-    _, lines = np.unique(tracks["line"], return_inverse=True)
-    shifted = tracks.assign(z=tracks["z"] + np.random.default_rng(0).normal(0, 15, lines.max() + 1)[lines])
-    raster = distpu.grid(shifted, like=terrain, line="line", level=True)
-    is_covered = np.abs(raster.z.values - terrain.values) <= 1.96 * raster.z_std.values
-    is_beside = raster.distance.values <= np.nanquantile(raster.distance, 0.1)
-    assert 0.91 < is_covered[is_beside].mean() < 0.995
+def test_z_std_on_a_line_includes_what_levelling_leaves():
+    """Levelling cannot find the mean of the lines' offsets, so many surveys are needed to see its spread."""
+    along, across = (part.ravel() for part in np.meshgrid(np.arange(0, 400, 5.0), np.arange(22, 400, 70.0)))
+    points = np.vstack([np.column_stack([along, across]), np.column_stack([across, along])])
+    lines, truth = np.arange(len(points)) // 80, np.sin(points[:, 0] / 70) * np.cos(points[:, 1] / 90)
+    scores = []
+    for seed in range(12):
+        offsets = np.random.default_rng(seed).normal(0, 1, lines.max() + 1)
+        z, std = distpu.fit(points, truth + offsets[lines], line=lines, level=True).predict(
+            points, return_std=True
+        )
+        scores.append((z - truth) / std)
+    assert 0.6 < rmse(scores) < 1.5
 
 
 def tracks_over_a_chart():
@@ -67,7 +72,7 @@ def tracks_over_a_chart():
 
 def test_a_cell_is_credited_to_the_source_that_decides_it(tmp_path):
     raster = distpu.grid(tracks_over_a_chart(), spacing=10)
-    among_tracks, far_from_them = (raster.source.where(rows) for rows in (raster.y < 290, raster.y > 400))
+    among_tracks, far_from_them = (raster.source.where(rows) for rows in (raster.y < 255, raster.y > 400))
     assert among_tracks.max() == among_tracks.min() == 1
     assert far_from_them.max() == far_from_them.min() == 2
 

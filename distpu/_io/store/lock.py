@@ -35,7 +35,8 @@ class Lock:
             holder = _holder(url)
             raise InputError(
                 f"Another job is writing {output} (process {holder.get('pid')} on {holder.get('host')}). "
-                "Wait for it, cancel it, or choose another output."
+                "Wait for it, cancel it, or choose another output. In Python, distpu.attach with that path "
+                "shows the job."
                 + (
                     f" If it was killed, its claim lapses in {LEASE_SECONDS:.0f} s."
                     if is_remote(url) or (_is_leased(url) and holder.get("host") != socket.gethostname())

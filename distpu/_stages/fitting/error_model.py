@@ -50,13 +50,20 @@ def error_model_of(fits: FittedPatches, levelling: Levelling | None) -> ErrorMod
     model = model.for_contours(bool(fits.method.tuning.levels or fits.refined))
     if levelling is None or not levelling.report["crossings"]:
         return model
-    line_offset, mean_offset = errors_left_by(levelling)
+    line_variances, mean_offset = _errors_left_by(levelling)
+    line_offset = math.sqrt(float(np.mean(line_variances)))
     area_per_line = fits.spacing.area / len(levelling.corrections)
     return model._replace(line_offset=line_offset, mean_offset=mean_offset, area_per_line=area_per_line)
 
 
-def errors_left_by(levelling: Levelling) -> tuple[float, float]:
-    """Give the standard deviations of each line's own offset, and of the mean offset of all the lines."""
+def std_left_by(levelling: Levelling) -> float:
+    """Give the standard deviation of the error that a usual line still has as a whole."""
+    line_variances, mean_offset = _errors_left_by(levelling)
+    return math.sqrt(float(np.median(line_variances)) + mean_offset**2)
+
+
+def _errors_left_by(levelling: Levelling) -> tuple[np.ndarray, float]:
+    """Give the variance of each line's own offset, and the standard deviation of the mean of all offsets."""
     # A row of the corrections begins with the line's name, its points, its crossovers and its offset.
     crossovers, offsets = np.array([row[2:4] for row in levelling.corrections], float).T
     is_levelled = crossovers > 0
@@ -65,4 +72,4 @@ def errors_left_by(levelling: Levelling) -> tuple[float, float]:
     # its whole offset.
     misfit_variance = (levelling.report["median_after"] / _MEDIAN_ABSOLUTE_ERROR) ** 2
     variances_left = np.where(is_levelled, misfit_variance / np.maximum(crossovers, 1), offset_variance)
-    return math.sqrt(float(np.mean(variances_left))), math.sqrt(offset_variance / len(offsets))
+    return variances_left, math.sqrt(offset_variance / len(offsets))

@@ -21,7 +21,9 @@ def mimebundle(job: Job, **options: Any) -> dict[str, Any]:
         require("anywidget", "jupyter", "The dashboard")
         if job._dashboard is None:
             job._dashboard = importlib.import_module(f"{__name__}.feed").follow(job)
-        return {**job._dashboard._repr_mimebundle_(**options)[0], "text/plain": repr(job)}
+        # A saved notebook may show this text long after the job has ended.
+        text = "distpu: this dashboard needs its kernel." if in_notebook() else repr(job)
+        return {**job._dashboard._repr_mimebundle_(**options)[0], "text/plain": text}
     except InputError as error:
         return {"text/plain": f"{job!r}\n{error}"}
     except Exception as error:  # a picture is never worth a job
@@ -33,6 +35,7 @@ def show(job: Job) -> None:
     from IPython.display import display
 
     if job._session and job._session.is_dry_run:
+        display({"text/plain": "distpu: a dry run has no map. Its result() gives the estimate."}, raw=True)
         return
     display(mimebundle(job), raw=True)
     if job._dashboard is not None and in_notebook():

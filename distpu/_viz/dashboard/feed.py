@@ -7,7 +7,7 @@ import itertools
 import math
 import threading
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,15 +41,16 @@ _INTERVAL = 1.5  # the browser often shares the job's cores, and every update co
 _REMOTE_INTERVAL = 3.0
 _FAULTS_BORNE = 5  # in a row; a network or a folder that is being removed may fail once
 _SMALLEST_PAGE = 2048
-_WARNINGS_UNKNOWN = "A raster does not keep its job's warnings, so some may be missing here."
-_LOGARITHMIC = NUMBERS.index("angle")  # the columns before this one
+_WARNINGS_UNKNOWN = "An earlier release made this raster, and did not keep its warnings."
+_LOGARITHMIC = NUMBERS.index("angle")  # the columns before this one are sent as logarithms
+_LEAST_OCTAVE, _STEPS_PER_OCTAVE = -64, 512
 
 
 def follow(job: Job) -> Dashboard:
     """A dashboard that a thread updates until the job ends."""
     job._map_state = job._map_state or MapState(job._watch)
     feed = Feed(job, Dashboard())
-    feed.send_status(feed.status())
+    feed.send_status(job.status())
     threading.Thread(target=feed.run, name="distpu dashboard", daemon=True).start()
     return feed.widget
 
@@ -58,9 +59,11 @@ def pack(numbers: np.ndarray) -> bytes:
     """Sixteen bits a number, which scene.js reads back. A patch that is not fitted has status 0."""
     codes = np.empty(numbers.shape, np.float32)
     with np.errstate(divide="ignore", invalid="ignore"):
-        codes[:, :_LOGARITHMIC] = (np.log2(numbers[:, :_LOGARITHMIC]) + 64) * 512
+        codes[:, :_LOGARITHMIC] = (np.log2(numbers[:, :_LOGARITHMIC]) - _LEAST_OCTAVE) * _STEPS_PER_OCTAVE
     codes[np.isnan(numbers) & np.isfinite(numbers[:, -1:])] = np.inf  # fitted, but without this number
-    codes[:, _LOGARITHMIC:] = numbers[:, _LOGARITHMIC:] * (100, 1, 1) + (18_000, 0, 1)
+    angle, points, status = numbers[:, _LOGARITHMIC:].T
+    hundredths_of_a_degree = 100 * (angle + 180)
+    codes[:, _LOGARITHMIC:] = np.column_stack([hundredths_of_a_degree, points, status + 1])
     return np.rint(np.nan_to_num(codes).clip(0, 65_535)).astype("<u2").tobytes()
 
 
@@ -70,30 +73,17 @@ class Feed:
         self._sent = dict.fromkeys(job._map_state.revisions, 0)
         self._page_counts: dict[int, int] = {}
         self._patch_rate, self._cancelling = 0.0, False
-        self._last_status = Status()
         self._findings: list[Finding] = []
         output = job._watch.output
         self._title = Path(output.partition("?")[0] if is_remote(output) else output).name if output else ""
         self._interval = _REMOTE_INTERVAL if output and is_remote(output) else _INTERVAL
         widget.on_msg(self._on_message)
 
-    def status(self) -> Status:
-        """Give the job's status, with the notes and warnings that were seen while it ran.
-
-        Another process deletes its status when it is done. What stands in for that has no stages and no text.
-        """
-        status = self._job.status()
-        if status._stages:
-            self._last_status = status
-        elif status.state == "done" and self._job._session is None:
-            status = replace(status, notes=self._last_status.notes, warnings=self._last_status.warnings)
-        return status
-
     def run(self) -> None:
         faults, status, interval = 0, Status(), _FIRST_INTERVAL
         while faults < _FAULTS_BORNE:
             try:
-                status = self.status()
+                status = self._job.status()
                 self._update(status)
                 if status.state != "running":
                     break
@@ -127,13 +117,13 @@ class Feed:
             )
             add_summary(picture, title, self._findings, status.warnings, self._remark(status))
             png = picture._repr_png_()
-        self.widget.still.replace("\n".join(filter(None, lines)), png)
+        self.widget.picture = self.widget.still.replace("\n".join(filter(None, lines)), png)
 
     def _remark(self, status: Status) -> str:
         """Give what else there is to say about how the job ended, if anything."""
         if status.state == "cancelled":
             return self._job._stopped_line()
-        if status.state == "done" and not status._stages:
+        if status.state == "done" and not status._stages and "warnings" not in self._job._map_state.report:
             return _WARNINGS_UNKNOWN
         return ""
 
@@ -206,6 +196,7 @@ class Feed:
             "pages": PAGES,
             "strips": STRIPS,
             "preview_shape": map_state.heights.shape,
+            "is_preview": map_state.heights.shape != grid.shape,
             "unit": length_unit(grid),
             "shapes": [map_state.place(np.array(line)).tolist() for line in map_state.outlines],
             "water": [map_state.place(np.array(line)).tolist() for line in map_state.shorelines],
@@ -237,7 +228,7 @@ class Feed:
             "deviation_range": (0, value_range(map_state.deviations, trimmed=0.5)[1]),
             "greatest_deviation": extremes.greatest if math.isfinite(extremes.greatest) else 0.0,
             "greatest_is_exact": extremes.are_exact,
-            "held_out_error": map_state.report.get("expected_rmse"),
+            "expected_rmse": map_state.report.get("expected_rmse"),
         }
 
     def _send_numbers(self, numbers: np.ndarray) -> None:

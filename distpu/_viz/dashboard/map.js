@@ -48,7 +48,9 @@ class PatchMap {
       this.zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.06 : 0.002)), place(event));
     };
     canvas.addEventListener("wheel", onWheel, { passive: false });
-    canvas.onkeydown = (event) => {
+    // This listens before the notebook does, and holds back only the map's own keys.
+    const onKey = (event) => {
+      if (event.target !== canvas || event.ctrlKey || event.metaKey || event.altKey) return;
       const step = { ArrowLeft: [-60, 0], ArrowRight: [60, 0], ArrowUp: [0, -60], ArrowDown: [0, 60] }[event.key];
       const factor = { "+": 2, "=": 2, "-": 0.5, 0: 0 }[event.key];
       if (step) this.pan(...step);
@@ -57,6 +59,8 @@ class PatchMap {
       event.preventDefault();
       event.stopPropagation();
     };
+    canvas.onfocus = () => window.addEventListener("keydown", onKey, true);
+    canvas.onblur = () => window.removeEventListener("keydown", onKey, true);
   }
 
   // CSS pixels for each unit of the map.

@@ -3,6 +3,7 @@
 const MODES = { status: "Status", error: "LOOCV error", anisotropy: "Anisotropy", points: "Point count" };
 const INTERRUPT_AFTER_MS = 1200;
 const BUSY_AFTER_MS = 5000;
+const KERNEL_HAS_GONE = "The kernel has gone. A job that it ran has stopped. If that has an output, the same call resumes it.";
 
 const FLOAT32_DIGITS = 7; // the map holds z as float32
 
@@ -20,12 +21,16 @@ const whole = (number) => rounded(number, 0);
 const decimalsOf = (size, digits) => digits - 1 - Number(size.toExponential(digits - 1).split("e")[1]);
 
 // For the ends of a scale: enough digits to tell them apart, however far from zero they lie.
-const formatOfRange = ([low, high]) => (number) => rounded(number, Math.max(decimalsOf(high - low || high || 1, 3), 0));
+function formatOfRange([low, high]) {
+  const size = Math.max(Math.abs(low), Math.abs(high)) || 1;
+  const isConstant = high - low < size * 10 ** -FLOAT32_DIGITS;
+  return (number) => rounded(number, Math.max(decimalsOf(isConstant ? size : high - low, 3), 0));
+}
 
-// z, to the place of the second significant digit of its error. Without a standard deviation, the held-out error
+// z, to the place of the second significant digit of its error. Without a standard deviation, the expected error
 // sets the digits, and without that a hundredth of the range does.
-function zWithError(z, deviation, { held_out_error, range: [low, high] }) {
-  const error = deviation || held_out_error || (high - low) / 100;
+function zWithError(z, deviation, { expected_rmse, range: [low, high] }) {
+  const error = deviation || expected_rmse || (high - low) / 100;
   const decimals = Math.min(error ? decimalsOf(error, 2) : Infinity, decimalsOf(z || error || 1, FLOAT32_DIGITS));
   if (Number.isNaN(deviation)) return rounded(z, decimals);
   const isFinerThanZ = deviation > 0 && decimalsOf(deviation, 2) > decimals;
@@ -64,10 +69,9 @@ function themeAround(element) {
 }
 
 class Panel {
-  constructor(model, host) {
-    Object.assign(this, { model, host, mode: "status", scene: new Scene(model) });
+  constructor(model, element) {
+    Object.assign(this, { model, element, host: new Host(model), mode: "status", scene: new Scene(model) });
     const canvas = Object.assign(make("canvas", "canvas"), { tabIndex: 0, ariaLabel: "Map of the patches" });
-    canvas.dataset.lmSuppressShortcuts = true; // or JupyterLab takes the keys
     this.map = new PatchMap(canvas, this.scene, (...hovered) => this.showPlace(...hovered));
     const part = (tag, name, ...children) => (this[name] = make(tag, name, ...children));
     const figure = (name, label) => make("div", "figure", part("b", name), part("span", `${name}Label`, label));
@@ -135,7 +139,7 @@ class Panel {
       part("details", "details", make("summary", "", "Notes"), part("div", "notes")),
     );
     this.tip.hidden = this.ruler.hidden = this.layers.root.hidden = true;
-    host.append(this.root);
+    element.append(this.root);
   }
 
   askToCancel() {
@@ -144,15 +148,23 @@ class Panel {
     // A kernel that is waiting for this job reads no messages. Where the host allows it, interrupt the wait.
     setTimeout(() => {
       const { state, cancelling, blocks_kernel } = this.model.get("status");
-      if (state === "running" && blocks_kernel && !cancelling) this.model.widget_manager?.kernel?.interrupt();
+      if (state === "running" && blocks_kernel && !cancelling) this.host.interrupt();
     }, INTERRUPT_AFTER_MS);
-    this.showStatus(this.model.get("status"));
+    this.showStatus(this.status());
+  }
+
+  // The job's status as the kernel last sent it, unless the kernel has gone since.
+  status() {
+    const sent = this.model.get("status");
+    if (sent.state !== "running" || !this.host.hasLostKernel) return sent;
+    return (this.lostStatus ??= { ...sent, state: "lost", error: KERNEL_HAS_GONE, seconds_left: null, workers: 0 });
   }
 
   update({ mode } = {}) {
     const { model, scene, map } = this;
-    const status = model.get("status");
-    const theme = themeAround(this.host);
+    const status = this.status();
+    this.host.keepPicture();
+    const theme = themeAround(this.element);
     const changed = scene.sync();
     const restyled = mode || theme !== map.theme || status.state !== this.jobState;
     Object.assign(this, { mode: mode ?? this.mode, jobState: status.state });
@@ -213,8 +225,9 @@ class Panel {
       this.fitted.textContent = whole(status.patches_done || adopted);
       this.fittedLabel.textContent = `of ${whole(patches)} patches fitted`;
     } else {
-      this.fitted.textContent = whole(this.scene.geometry?.points_read ?? 0);
-      this.fittedLabel.textContent = "points read";
+      const count = this.scene.geometry?.points_read;
+      this.fitted.textContent = count ? whole(count) : "";
+      this.fittedLabel.textContent = count ? "points read" : "";
     }
     // Once the job is done, its results take the place of its progress.
     const isDone = status.state === "done";
@@ -307,8 +320,13 @@ class Panel {
       const [z, deviation] = [scene.heights, scene.deviations].map((values) => scene.valueAt(values, ...place));
       if (this.layers.relief) {
         const absent = this.jobState === "done" ? "empty" : "empty, or not blended yet";
-        const value = Number.isNaN(z) ? absent : zWithError(z, deviation, scene.colouring);
+        // The map of a large raster holds only some of its cells, so it cannot give this one's value or error.
+        const { is_preview } = scene.geometry;
+        const exact = () => zWithError(z, deviation, scene.colouring);
+        const rough = () => `about ${formatOfRange(scene.colouring.range)(z)}`;
+        const value = Number.isNaN(z) ? absent : is_preview ? rough() : exact();
         heading.push(make("b", "", scene.colouring.label), make("b", "", value));
+        if (is_preview) rows.push(["Preview", "the value of a cell nearby"]);
       }
       const source = scene.valueAt(scene.sources, ...place);
       if (source > 0 || (source === 0 && !Number.isNaN(z))) rows.push(["Source", scene.geometry.sources[source].label]);
@@ -357,6 +375,7 @@ function render({ model, el }) {
   return () => {
     clearInterval(timer);
     resizing.disconnect();
+    panel.host.close();
   };
 }
 

@@ -17,7 +17,7 @@ from distpu._viz.dashboard.still import Still
 PAGES = 64  # of patches' numbers
 STRIPS = 16  # of heights, and of sources
 # A widget is one module, so these share a scope, in this order.
-_SCRIPTS = ("scene.js", "colours.js", "map.js", "overlays.js", "layers.js", "panel.js")
+_SCRIPTS = ("scene.js", "colours.js", "map.js", "overlays.js", "layers.js", "host.js", "panel.js")
 
 
 def _asset(name: str) -> str:
@@ -49,6 +49,7 @@ class Dashboard(anywidget.AnyWidget, _Paged):  # type: ignore[misc, valid-type]
     deviations = traitlets.Bytes().tag(sync=True)
     summary: traitlets.List[dict[str, str]] = traitlets.List().tag(sync=True)  # a finished job's findings
     voids = traitlets.Bytes().tag(sync=True)
+    picture = traitlets.Dict().tag(sync=True)  # what `Still.replace` gives, once the job has ended
 
     def __init__(self) -> None:
         super().__init__()
