@@ -199,7 +199,7 @@ def note_suspects(reporter: Reporter, found: Findings) -> None:
         position = ", ".join(figure(coordinate, 10) for coordinate in place)
         reporter.note(
             f"Suspects: {counted(count, 'point')} at odds with their neighbours, "
-            f"{found.report.get('removed', 0):,} of them set aside ({spell('suspects')} lists them). The "
+            f"{found.report.get('removed', 0):,} of them removed ({spell('suspects')} lists them). The "
             f"worst, ({position}, {figure(z)}), is {figure(abs(residual), 4)} "
             f"{'above' if residual > 0 else 'below'} them."
         )
