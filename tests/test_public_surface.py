@@ -87,7 +87,7 @@ def test_every_public_parameter_has_a_numpydoc_entry_with_its_type_and_default(n
 def test_every_flag_is_a_keyword_of_the_same_name(name):
     flags = [action for action in COMMANDS[name]._actions if action.option_strings]
     assert all(action.help and action.help != argparse.SUPPRESS for action in flags)
-    keywords = {action.dest for action in flags} - {"help", "json", "progress"}
+    keywords = {action.dest for action in flags} - {"help", "json", "progress", "verbose"}
     assert keywords <= inspect.signature(getattr(distpu, name)).parameters.keys()
 
 

@@ -190,7 +190,10 @@ def _fit_part(reporter: Reporter, prepared: Prepared, table: PointTable) -> Surf
         survey = replace(survey_of([part], crs_pair), levels=prepared.survey.levels)
         survey = extend_to_shapes(survey, options.constraints)
         water = store_shore(runner.workspace, options.constraints, crs_pair.geographic)
-        return Surface(fit_surface(runner, replace(prepared, survey=survey, water=water), listings={}))
+        # The records of the join went with the runner that prepared the points.
+        return Surface(
+            fit_surface(runner, replace(prepared, survey=survey, water=water, joined=None), listings={})
+        )
 
 
 def _sections_of(rivers: list[RiverSurvey], count: int) -> np.ndarray:

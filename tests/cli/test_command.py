@@ -194,6 +194,7 @@ def test_every_flag_is_a_keyword_and_is_in_the_reference(command, capsys):
         "json",
         "out",
         "progress",
+        "verbose",
     }
     keywords = inspect.signature(getattr(distpu, command)).parameters
     reference = (Path(__file__).parents[2] / "docs" / "reference.md").read_text("utf-8")

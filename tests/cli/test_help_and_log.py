@@ -34,7 +34,7 @@ def test_the_common_flags_come_first_and_only_once(capsys):
 
 def test_a_log_says_once_when_each_stage_ends(tmp_path, capsys):
     np.savetxt(tmp_path / "a.xyz", np.random.default_rng(0).random((300, 3)))
-    assert main(["grid", str(tmp_path / "a.xyz"), "-o", str(tmp_path / "a.zarr")]) == 0
+    assert main(["grid", "--verbose", str(tmp_path / "a.xyz"), "-o", str(tmp_path / "a.zarr")]) == 0
     printed = capsys.readouterr()
     ended = re.findall(r"^(\w+): done in ", printed.err, re.MULTILINE)
     assert ended[0] == "read" and ended[-3:] == ["fit", "blend", "write"]
@@ -45,7 +45,7 @@ def test_a_log_says_once_when_each_stage_ends(tmp_path, capsys):
 
 def test_a_log_adds_up_a_stage_that_runs_twice_and_calls_no_cancelled_stage_done():
     log, begun = io.StringIO(), ()
-    bar = ProgressBar(log)
+    bar = ProgressBar(print, is_verbose=True, stream=log)
     for stage, seconds in [("read", 0), ("plan", 2), ("screen", 3), ("plan", 7), ("plan", 40), ("fit", 41)]:
         begun = tuple(dict.fromkeys((*begun, stage)))
         bar(Status(stage=stage, seconds=seconds, done=1, total=4, _stages=begun))

@@ -29,6 +29,7 @@ def test_each_line_of_a_log_is_written_with_its_end(kind, monkeypatch):
     output.watcher()(reporter.status)
     output.warning("A warning.")
     output.result("A result.")
+    output.print_warnings()
 
     assert len(stream.texts) >= 3
     assert all(text.endswith("\n") for text in stream.texts)

@@ -85,5 +85,5 @@ def test_filled_copy_keeps_valid_cells_bit_for_bit(tmp_path, name, dtype, nodata
     for field in ("grid", "dtype", "nodata", "scale", "offset"):
         assert getattr(copy, field) == getattr(raster, field)
     with open_output(tmp_path / name) as opened:
-        xr.testing.assert_equal(filled_dataset(raster, read_fill, {}), opened)
+        xr.testing.assert_equal(filled_dataset(raster, ["z"], read_fill, {}), opened)
         assert opened.attrs["method"] == "auto"

@@ -103,7 +103,7 @@ def test_no_misfit_is_far_larger_than_the_relief_where_lines_run_parallel(seed):
     # Only the slight weave of one line could tell a shift from a slope across the lines.
     random = np.random.default_rng(seed)
     weave = np.column_stack([np.zeros(100), random.normal(0, 0.01, 100)])
-    beside = np.add(EAST, (0.2, 0.8)) + weave
+    beside = np.add(EAST, (0.2, 0.6)) + weave
 
     def rough(points):
         return random.uniform(0, 10, len(points))
@@ -111,6 +111,13 @@ def test_no_misfit_is_far_larger_than_the_relief_where_lines_run_parallel(seed):
     found = ties_of(EAST, beside, rough, spacing=1)
     assert len(found.misfits) > 10
     assert np.abs(found.misfits).max() <= 24  # twice the range of the values, with the offset
+
+
+def test_lines_that_stay_a_step_apart_do_not_cross():
+    weave = np.column_stack([np.zeros(100), np.sin(np.arange(100) / 9) / 20])
+    assert not len(
+        ties_of(EAST, np.add(EAST, (0.2, 0.9)) + weave, lambda points: points[:, 0], spacing=1).misfits
+    )
 
 
 def test_an_offset_that_is_all_the_relief_is_measured():

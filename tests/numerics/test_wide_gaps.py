@@ -80,13 +80,13 @@ def test_a_smooth_field_follows_its_trend_across_zero():
     assert distpu.fit(points, values)([[0, 0]]) == pytest.approx(-points.sum(axis=1).min(), abs=1e-3)
 
 
-def test_the_share_of_far_cells_and_the_held_out_error_are_told():
+def test_the_share_of_far_cells_and_the_expected_error_are_told():
     points = with_a_hole(0.25, 4000)
     job = distpu.submit(np.column_stack([points, rugged(points)]), spacing=0.01)
     report, notes = json.loads(job.result().attrs["distpu_report"]), " ".join(job.status().notes)
     assert 0.1 < report["far_cells"] / report["cells"] < 0.22 and "Far from the data: 1" in notes
     error = rmse((job.result().z - rugged(cell_centres(job.result()))).values)
-    assert report["expected_rmse"] == pytest.approx(error, rel=0.6) and "Held-out error: about" in notes
+    assert report["expected_rmse"] == pytest.approx(error, rel=0.25)
 
 
 def grid(points, values, **options):

@@ -274,7 +274,7 @@ def test_a_finished_lake_leads_with_its_figures_and_warnings_also_when_saved(tmp
     out, shore = tmp_path / "a&b $^_$.zarr", shapely.Point(300, 200).buffer(150, 64)
     widget = shown(distpu.submit(bowl, out, z="Depth (m)", shore=shore, spacing=2))
     values = {finding["label"]: finding["value"] for finding in widget.summary}
-    assert list(values) == ["Range of depth", "Held-out error", "Volume within the shore"]
+    assert list(values) == ["Range of depth", "Expected RMSE", "Volume within the shore"]
     volume = float(values["Volume within the shore"].split()[0].replace(",", ""))
     assert volume == pytest.approx(np.pi * 150**2 * 5, rel=0.01)
     written = "\n".join(text.get_text() for text in pictures[0].texts)

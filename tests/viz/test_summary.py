@@ -34,7 +34,7 @@ def test_every_kind_of_figure_is_given_with_its_unit():
     }
     assert summarise(report, (0.0, 9.2833), ZAxis("m", "down"), "m") == [
         ("Range of depth", "0.00 to 9.28 m", ""),
-        ("Held-out error", "0.155 m", "RMS over the surveyed area"),
+        ("Expected RMSE", "0.155 m", "of the interpolated cells"),
         ("Misfit after levelling", "0.142 m", "RMS at 560 crossings; 0.466 m before"),
         ("Offset, estimated", "−1.384 ± 0.056 m", "2. <b>sonar"),
         ("Volume within the shore", "2,024,800 ± 4,300 m³", "area 494,527 m²; mean depth 4.09 m"),
@@ -51,7 +51,6 @@ def test_of_many_offsets_the_largest_are_shown():
 def test_what_a_job_lacks_is_said():
     assert summarise({"patches": 9, "expected_rmse": None}, None, ZAxis(), None) == [
         ("Range of height", "none", "every cell is empty"),
-        ("Held-out error", "not measured", "this job held out no points"),
     ]
 
 

@@ -125,7 +125,7 @@ def _edge_along(nodes: np.ndarray, offsets: np.ndarray, wanted: np.ndarray, leas
 
 def _area_of(ring: np.ndarray) -> float:
     x, y = (ring - ring[0]).T
-    return abs(float(x[:-1] @ y[1:] - x[1:] @ y[:-1])) / 2
+    return abs(float(np.sum(x[:-1] * y[1:] - x[1:] * y[:-1]))) / 2
 
 
 def within_polygon(rings: list[np.ndarray]) -> Corridor:

@@ -14,6 +14,7 @@ from distpu._numerics.spatial.binning import Binning
 
 ROW = 1 << 32  # the step between the keys of two rows
 _BESIDE = np.array([1, -1, ROW, -ROW])
+_TOLERANCE = 1e-5  # of a residual, as a share of the first
 
 
 class Nodes(NamedTuple):
@@ -84,10 +85,25 @@ def _ranges(firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def relaxed(
     laplacian: Any, length: float, target: np.ndarray, weights: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """Give the field f that minimises Σ weights (f - target)² + length² Σ |∇f|². The length is in cells."""
+    """Give the field f that minimises Σ weights (f - target)² + length² Σ |∇f|². The length is in cells.
+
+    It uses conjugate gradients. SciPy's sum with BLAS, whose rounding depends on its number of threads, so a
+    cluster would give another bed than a laptop.
+    """
     from scipy.sparse import diags
-    from scipy.sparse.linalg import cg
 
     matrix = length**2 * laplacian + diags(weights * np.ones(len(target)))
-    change, _ = cg(matrix, -(length**2) * (laplacian @ target), rtol=1e-5, M=diags(1 / matrix.diagonal()))
-    return np.asarray(target + change)
+    diagonal = matrix.diagonal()
+    field = np.array(target, float)
+    residual = -(length**2) * (laplacian @ field)
+    direction = residual / diagonal
+    size = first_size = np.sum(residual * direction)
+    while size > _TOLERANCE**2 * first_size:
+        pushed = matrix @ direction
+        step = size / np.sum(direction * pushed)
+        field += step * direction
+        residual -= step * pushed
+        scaled = residual / diagonal
+        size, last_size = np.sum(residual * scaled), size
+        direction = scaled + size / last_size * direction
+    return field

@@ -31,7 +31,8 @@ def warn_of_overlapping_rasters(reporter: Reporter, source: Input, z_range: tupl
     areas = np.prod(overlaps[:, 1] - overlaps[:, 0], axis=1)
     for pair in np.argsort(-areas, kind="stable")[: min(_PAIRS_SEEN, np.count_nonzero(areas > 0))]:
         one, other = pieces[first[pair]], pieces[second[pair]]
-        x, y = np.linspace(*overlaps[pair], _SAMPLES_PER_SIDE + 2)[1:-1].T
+        lower, upper = overlaps[pair]
+        x, y = np.linspace(lower, upper, _SAMPLES_PER_SIDE + 2)[1:-1].T
         places = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
         differences = np.abs(_heights_of(one, places) - _heights_of(other, places))
         differences = differences[np.isfinite(differences)]

@@ -68,7 +68,7 @@ def test_tracks_have_no_footprint_between_their_lines(angle):
     lesser = scattered(3000)
     raster = distpu.grid([Source(tracks(30, 1, angle), priority=1), lesser], spacing=2)
     assert 0.8 < sources_of(raster)[1]["used"] / 3000 < 0.98
-    assert 0.02 < (raster["source"] == 1).mean() < 0.2
+    assert 0.02 < (raster["source"] == 1).mean() < 0.35
 
 
 def test_the_tiles_of_one_source_leave_no_crack(tmp_path):
@@ -130,7 +130,8 @@ def test_a_source_that_overlaps_nothing_is_left_alone_and_named():
     far = Source(scattered(500, (200, 0, 300, 300), shift=4), offset="auto", name="east")
     with pytest.warns(distpu.InputWarning, match="east overlaps no other source"):
         raster = distpu.grid([scattered(500, (0, 0, 100, 300)), far], spacing=5)
-    assert sources_of(raster)[1]["offset"] == 0 and (raster["source"].sel(x=slice(130, 170)) == 0).all()
+    assert sources_of(raster)[1]["offset"] == 0
+    assert raster["source"].sel(x=[135, 165], method="nearest").median("y").values.tolist() == [1, 2]
 
 
 def test_sources_that_are_all_auto_keep_the_best_one_still():

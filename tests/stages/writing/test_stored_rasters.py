@@ -86,7 +86,10 @@ def test_only_the_listed_variables_are_made():
     for listed in (["z"], ["count", "z"], "z, slope"):
         some = distpu.grid(survey(), spacing=1, variables=listed)
         assert len(some.data_vars) == 1 + (listed != ["z"])
-        assert report(some) == report(whole) | {"z_range": pytest.approx(report(whole)["z_range"])}
+        assert report(some) == report(whole) | {
+            "z_range": pytest.approx(report(whole)["z_range"]),
+            "expected_rmse": pytest.approx(report(whole)["expected_rmse"], rel=0.05),
+        }
         for name in some.data_vars:
             np.testing.assert_allclose(some[name], whole[name], rtol=1e-9)
 
