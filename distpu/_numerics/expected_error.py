@@ -8,8 +8,14 @@ import math
 
 import numpy as np
 
-# They are made wide enough to cover 95% of errors that have heavy tails, so their RMS exceeds the RMSE.
-_STD_OVER_RMSE = 1.16
+from distpu._numerics.method import Method
+
+# They are made wide enough to cover 95% of errors that have heavy tails, so their RMS exceeds the RMSE. It
+# does so by this factor, times the root of the pilot's `std_factor`, which grows with the weight of the
+# tails.
+_STD_OVER_RMSE = 1.09
+_USUAL_FACTORS = (0.9, 1.5)  # beyond these, the pilot has mended the kernel's scale, and not its tails
+_FACTOR_WITHOUT_A_PILOT = 1.2
 
 
 def sum_of_squares(std: np.ndarray) -> list[float]:
@@ -18,6 +24,14 @@ def sum_of_squares(std: np.ndarray) -> list[float]:
     return [float(np.square(known).sum()), len(known)]
 
 
-def expected_rmse(squares: float, count: float) -> float | None:
+def expected_rmse(method: Method, squares: float, count: float) -> float | None:
     """Turn what `sum_of_squares` gives into an RMSE, or into None if nothing was counted."""
-    return math.sqrt(squares / count) / _STD_OVER_RMSE if count else None
+    if not count:
+        return None
+    tuning = method.tuning
+    factor = (
+        _FACTOR_WITHOUT_A_PILOT
+        if tuning.expected_rmse is None
+        else np.clip(tuning.std_factor, *_USUAL_FACTORS)
+    )
+    return math.sqrt(squares / count / factor) / _STD_OVER_RMSE

@@ -152,7 +152,7 @@ def _expected_rmse(
     if bed and bed.is_alone:
         points = points[bed.holds(workspace, points)]
     _, std, _ = saved.evaluate(fitted, points, std=True, gradient=False)
-    return expected_rmse(*sum_of_squares(std[std > 0]))  # it is 0 on a TIN
+    return expected_rmse(plan.method, *sum_of_squares(std[std > 0]))  # it is 0 on a TIN
 
 
 def _warn_of_closed_places(reporter: Reporter, fitted: Fitted, prepared: Prepared) -> None:

@@ -288,7 +288,7 @@ def test_a_finished_lake_leads_with_its_figures_and_warnings_also_when_saved(tmp
 
     later = shown(distpu.attach(out))
     assert later.summary == widget.summary
-    assert "does not keep its job's warnings" in later.status["remark"]
+    assert later.status["warnings"] == widget.status["warnings"] and not later.status["remark"]
     assert widget.status["remark"] == ""
 
 

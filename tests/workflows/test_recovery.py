@@ -49,7 +49,9 @@ def test_a_worker_killed_in_each_stage(lab, tmp_path, name):
     job = held_job(lab, stages[0], source, out, scheduler=lab.address)
     for stage, following in zip(stages, [*stages[1:], None], strict=True):
         assert until(lab.holders, job) == [worker.pid]
-        assert job.status().stage == stage
+        until(
+            lambda stage=stage: job.status().stage == stage, job
+        )  # a task may begin before the job hears of it
         worker.end()
         lab.hold(following) if following else lab.release()
         worker = lab.worker()

@@ -41,13 +41,12 @@ def _count_cells(blend: Blend) -> Report:
     """Give the part of the report that says how many cells have a value, and their error and range."""
     summaries = [chunk.summary for chunk in blend.chunks.values()]
     ranges = np.array([summary["z_range"] for summary in summaries if summary["cells"]])
+    squares, count = np.sum([[0, 0], *(summary.get("errors", [0, 0]) for summary in summaries)], axis=0)
     max_distance = blend.context.target.max_distance * blend.context.coords.unit
     return {
         "cells": sum(summary["cells"] for summary in summaries),
         "far_cells": sum(summary.get("far", 0) for summary in summaries),
-        "expected_rmse": expected_rmse(
-            *np.sum([[0, 0], *(each.get("errors", [0, 0]) for each in summaries)], axis=0)
-        ),
+        "expected_rmse": expected_rmse(blend.context.method, squares, count),
         "z_range": [ranges[:, 0].min(), ranges[:, 1].max()] if len(ranges) else None,
         "max_distance": max_distance if math.isfinite(max_distance) else None,
     }
