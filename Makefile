@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick-test lint wheel-check windows-test windows-check generic-test qgis-plugin clean
+.PHONY: demo test quick-test lint docs wheel-check windows-test windows-check generic-test qgis-plugin clean
 
 demo: .venv/base
 	$(BIN)/distpu demo
@@ -17,6 +17,9 @@ lint: .venv/all
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual
 
 wheel-check: .venv/all
 	bash .ci/wheel-check $(abspath $(BIN)/python)
@@ -34,12 +37,17 @@ qgis-plugin: .venv/all
 	$(BIN)/python deploy/qgis/build.py
 
 clean:
-	rm -rf .venv .windows distpu-demo
+	rm -rf .venv .windows distpu-demo build docs/generated
 
 .venv/base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distpu needs Python 3.11 or later: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/docs: .venv/base
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --group docs
 	touch $@
 
 .venv/all: .venv/base

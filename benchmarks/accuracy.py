@@ -1,7 +1,7 @@
 """Compare distpu with SciPy, GMT, GDAL and kriging on held-out points. docs/accuracy.md has the method.
 
 python benchmarks/accuracy.py [FILE]           every kind of case on one DEM, or one case of a point file
-python benchmarks/accuracy.py --suite FOLDER   the manual's tables, from the files in docs/benchmark-data.md
+python benchmarks/accuracy.py --suite FOLDER   the manual's tables, from the files in benchmarks/DATA.md
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Convert the public files that some benchmarks cannot read as they are.
 
-docs/benchmark-data.md lists the files. The converted ones are written into the same folder.
+benchmarks/DATA.md lists the files. The converted ones are written into the same folder.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Find the benchmarks' public files in a folder. The one list of them is in docs/benchmark-data.md."""
+"""Find the benchmarks' public files in a folder. The one list of them is in benchmarks/DATA.md."""
 
 import hashlib
 import sys

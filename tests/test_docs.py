@@ -9,7 +9,13 @@ import pytest
 from distpu._cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *MANUAL,
+    ROOT / "benchmarks/DATA.md",
+    ROOT / "distpu/_numerics/CONSTANTS.md",
+]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -40,5 +46,6 @@ def test_links_lead_to_files_and_headings(page):
         assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text("utf-8")] == []
+def test_the_first_page_of_the_manual_leads_to_every_other():
+    index = (ROOT / "docs" / "index.md").read_text("utf-8")
+    assert [page.name for page in MANUAL if f"]({page.name})" not in index] == ["index.md"]

@@ -1,9 +1,11 @@
 """Every notebook runs from top to bottom, in an empty folder."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
+from cluster_kit import until
 
 pytestmark = pytest.mark.slow
 
@@ -49,3 +51,18 @@ def test_notebook_runs(path, tmp_path):
     plots = sum(len(re.findall(r"distpu\.plot\(|plt\.show\(", cell.source)) for cell in notebook.cells)
     assert sum("image/png" in bundle for bundle in bundles) == plots
     assert not list(tmp_path.iterdir())
+
+
+def test_the_quick_start_resumes_if_its_cell_is_run_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    notebook = json.loads((Path(__file__).parents[1] / "notebooks/1-quick-start.ipynb").read_text("utf-8"))
+    setting_up, submitting, *_ = (
+        "".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code"
+    )
+    names = {}
+    exec(setting_up + "\n" + submitting, names)
+    until(lambda: names["job"].status().stage != "read")
+    names["job"].cancel()
+    exec(submitting, names)
+    names["job"].result()
+    assert names["job"].status().notes[0].startswith("Resuming")

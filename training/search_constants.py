@@ -3,7 +3,7 @@
     python training/search_constants.py search FOLDER [--runs N] [--seed S]
     python training/search_constants.py test FOLDER [--turns N]
 
-FOLDER holds the public files of docs/benchmark-data.md, and the `test-dems` that prepare_data.py makes.
+FOLDER holds the public files of benchmarks/DATA.md, and the `test-dems` that prepare_data.py makes.
 
 `search` fits each case many times. Each run turns the case by a random angle, and draws every constant from
 its three values. A regression then gives the effect of each value on the logarithm of the RMSE and on that of

@@ -1,6 +1,6 @@
 """Real surveys of different places, to fit constants on and to test on.
 
-docs/benchmark-data.md says where to get the files. `load` reads one survey from the folder that holds them.
+benchmarks/DATA.md says where to get the files. `load` reads one survey from the folder that holds them.
 """
 
 import io
@@ -32,7 +32,7 @@ class Survey:
     name: str
     place: str
     kind: Literal["boat", "ship", "airborne", "radar", "gnss", "stations", "lidar"]
-    file: str  # as in docs/benchmark-data.md
+    file: str  # as in benchmarks/DATA.md
     columns: str = "x,y,z"  # those of x, y and the value; without a header they are c0, c1 and so on
     degrees: bool = False  # x and y are longitude and latitude
     header: bool = True

@@ -40,14 +40,16 @@ def describe_commands() -> dict[str, Any]:
     return described
 
 
-def assemble(parent: Path) -> Path:
-    """The plug-in's folder, but for the wheel."""
+def assemble(parent: Path, address: str | None = None) -> Path:
+    """Make the plug-in's folder, but for the wheel. `address` is that of the project's repository."""
     folder = Path(
         shutil.copytree(HERE / PACKAGE, parent / PACKAGE, ignore=shutil.ignore_patterns("__pycache__"))
     )
     (folder / "commands.json").write_text(json.dumps(describe_commands(), indent=1), encoding="utf-8")
     with (folder / "metadata.txt").open("a", encoding="utf-8") as metadata:
         metadata.write(f"version={__version__}\n")
+        if address:
+            metadata.write(f"homepage={address}\nrepository={address}\ntracker={address}/issues\n")
     shutil.copy(HERE.parents[1] / "LICENSE", folder)
     return folder
 
@@ -55,9 +57,13 @@ def assemble(parent: Path) -> Path:
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("folder", nargs="?", type=Path, default=Path("dist"))
-    name = arguments.parse_args().folder.resolve() / f"distpu-qgis-{__version__}"
+    arguments.add_argument(
+        "--address", help="the URL of the repository, which QGIS's list of plug-ins asks for"
+    )
+    options = arguments.parse_args()
+    name = options.folder.resolve() / f"distpu-qgis-{__version__}"
     with tempfile.TemporaryDirectory() as scratch:
-        folder = assemble(Path(scratch))
+        folder = assemble(Path(scratch), options.address)
         command = [sys.executable, "-m", "build", "--wheel", "--outdir", folder, HERE.parents[1]]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
         print(shutil.make_archive(str(name), "zip", scratch))

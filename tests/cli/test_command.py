@@ -186,7 +186,7 @@ def test_the_process_exits_2_with_one_line(tmp_path):
 
 
 @pytest.mark.parametrize("command", ["grid", "fill", "validate", "info", "plot"])
-def test_every_flag_is_a_keyword_and_is_in_the_reference(command, capsys):
+def test_every_flag_in_the_help_is_a_keyword(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     flags = set(re.findall(r"--([a-z][a-z-]*)", capsys.readouterr().out)) - {
@@ -197,9 +197,7 @@ def test_every_flag_is_a_keyword_and_is_in_the_reference(command, capsys):
         "verbose",
     }
     keywords = inspect.signature(getattr(distpu, command)).parameters
-    reference = (Path(__file__).parents[2] / "docs" / "reference.md").read_text("utf-8")
     assert [flag for flag in flags if flag.removeprefix("no-").replace("-", "_") not in keywords] == []
-    assert [flag for flag in flags if f"`--{flag}" not in reference] == []
 
 
 @pytest.mark.parametrize("name", ["dem.zarr", "dem.tif"])

@@ -47,7 +47,7 @@ _NOT_SHOWN = {
     "plot",
     "base",
 }
-_SURVEYS = [QgsProcessing.TypeVectorAnyGeometry]
+_SURVEYS = [QgsProcessing.SourceType.TypeVectorAnyGeometry]
 _CLOUDS = "Point clouds (*.laz *.las)"
 _CSV = "CSV files (*.csv)"
 _STARTS_WITH_A_NUMBER = re.compile(r"[-+]?\.?\d")
@@ -222,12 +222,14 @@ class Join(Algorithm):
             self._add_standing(str(number), title, len(self.SLOTS) + 1 - number)
         label = "Rasters, point clouds and further layers, the best first"
         self.addParameter(
-            QgsProcessingParameterMultipleLayers("OTHERS", label, QgsProcessing.TypeMapLayer, optional=True)
+            QgsProcessingParameterMultipleLayers(
+                "OTHERS", label, QgsProcessing.SourceType.TypeMapLayer, optional=True
+            )
         )
         self._add_standing("OTHERS", "Further layers", 0)
 
     def _add_standing(self, suffix: str, title: str, priority: int) -> None:
-        double, label = QgsProcessingParameterNumber.Double, f"{title}: offset to add to z, or auto"
+        double, label = QgsProcessingParameterNumber.Type.Double, f"{title}: offset to add to z, or auto"
         self.addParameter(
             advanced(
                 QgsProcessingParameterNumber(f"PRIORITY_{suffix}", f"{title}: priority", double, priority)

@@ -27,14 +27,14 @@ from .layers import Files
 COMMANDS = json.loads(Path(__file__).with_name("commands.json").read_text(encoding="utf-8"))
 _LONGEST_CLAUSE = 42  # letters. QGIS 3.22 does not wrap a label.
 _GEOMETRIES = {
-    "POLYGON": [QgsProcessing.TypeVectorPolygon],
-    "POLYGONS": [QgsProcessing.TypeVectorPolygon],
-    "LINES": [QgsProcessing.TypeVectorLine, QgsProcessing.TypeVectorPolygon],
+    "POLYGON": [QgsProcessing.SourceType.TypeVectorPolygon],
+    "POLYGONS": [QgsProcessing.SourceType.TypeVectorPolygon],
+    "LINES": [QgsProcessing.SourceType.TypeVectorLine, QgsProcessing.SourceType.TypeVectorPolygon],
 }
 
 
 def advanced(parameter: Any) -> Any:
-    parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.FlagAdvanced)
+    parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.Flag.FlagAdvanced)
     return parameter
 
 
@@ -66,7 +66,7 @@ def parameter_for(name: str, flag: dict[str, Any], fields_of: str | None = None)
         parameter = QgsProcessingParameterExtent(key, label, optional=True)
     elif flag["is_number"]:
         parameter = QgsProcessingParameterNumber(
-            key, label, QgsProcessingParameterNumber.Double, optional=True
+            key, label, QgsProcessingParameterNumber.Type.Double, optional=True
         )
     elif kind == "COL" and fields_of:
         parameter = QgsProcessingParameterField(key, label, None, fields_of, optional=True)
@@ -129,4 +129,4 @@ def arguments_for(
 
 def _crs_as_text(crs: QgsCoordinateReferenceSystem) -> str:
     is_public = crs.authid() and not crs.authid().startswith("USER")
-    return crs.authid() if is_public else crs.toWkt(QgsCoordinateReferenceSystem.WKT_PREFERRED)
+    return crs.authid() if is_public else crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED)

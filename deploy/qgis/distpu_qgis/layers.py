@@ -86,7 +86,7 @@ class Files:
             ["SPATIAL_INDEX=NO"],
         )  # which keeps their order
         kind = QgsWkbTypes.linearType(source.wkbType())
-        if QgsWkbTypes.geometryType(kind) != QgsWkbTypes.PointGeometry:
+        if QgsWkbTypes.geometryType(kind) != QgsWkbTypes.GeometryType.PointGeometry:
             kind = QgsWkbTypes.multiType(kind)
         writer = QgsVectorFileWriter.create(
             str(draft), source.fields(), kind, source.sourceCrs(), self._context.transformContext(), options

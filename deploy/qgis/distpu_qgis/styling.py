@@ -59,7 +59,7 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
         _colour(heights, 1, _DEPTHS if are_depths else _LAND)
         # Multiplied, the two look the same whichever lies on top.
         for each in (layer, heights):
-            each.setBlendMode(QPainter.CompositionMode_Multiply)
+            each.setBlendMode(QPainter.CompositionMode.CompositionMode_Multiply)
         project.addMapLayer(heights)
         if "z_std" in bands:
             doubt = QgsRasterLayer(layer.source(), f"{layer.name()}: uncertainty")
@@ -78,7 +78,7 @@ class _Styler(QgsProcessingLayerPostProcessorInterface):
 
 
 def _range_of(layer: QgsRasterLayer, band: int) -> tuple[float, float]:
-    wanted = QgsRasterBandStats.Min | QgsRasterBandStats.Max
+    wanted = QgsRasterBandStats.Stats.Min | QgsRasterBandStats.Stats.Max
     found = layer.dataProvider().bandStatistics(band, wanted, layer.extent(), _SAMPLE)
     return found.minimumValue, found.maximumValue
 
