@@ -10,9 +10,8 @@ import numpy as np
 
 from distpu._numerics.method import Method
 
-# They are made wide enough to cover 95% of errors that have heavy tails, so their RMS exceeds the RMSE. It
-# does so by this factor, times the root of the pilot's `std_factor`, which grows with the weight of the
-# tails.
+# The standard deviations cover 95% of errors that have heavy tails, so their RMS exceeds the RMSE. It does so
+# by this factor, times the root of the pilot's `std_factor`, which grows with the weight of the tails.
 _STD_OVER_RMSE = 1.09
 _USUAL_FACTORS = (0.9, 1.5)  # beyond these, the pilot has mended the kernel's scale, and not its tails
 _FACTOR_WITHOUT_A_PILOT = 1.2
@@ -29,9 +28,7 @@ def expected_rmse(method: Method, squares: float, count: float) -> float | None:
     if not count:
         return None
     tuning = method.tuning
-    factor = (
-        _FACTOR_WITHOUT_A_PILOT
-        if tuning.expected_rmse is None
-        else np.clip(tuning.std_factor, *_USUAL_FACTORS)
-    )
+    factor = _FACTOR_WITHOUT_A_PILOT
+    if tuning.expected_rmse is not None:
+        factor = float(np.clip(tuning.std_factor, *_USUAL_FACTORS))
     return math.sqrt(squares / count / factor) / _STD_OVER_RMSE

@@ -62,6 +62,8 @@ def test_points_on_a_tin_get_a_warning_whose_remedy_works(tmp_path):
     spots.to_csv(tmp_path / "spots.csv", index=False)
     with pytest.warns(UserWarning, match=r"3 points on the TIN's faces, up to \d+.*priority"):
         distpu.grid([tmp_path / "tin.gpkg", tmp_path / "spots.csv"], spacing=10)
+    ranked = distpu.grid([distpu.Source(tmp_path / "tin.gpkg", priority=1), distpu.Source(spots)], spacing=10)
+    assert not any("TIN's faces" in text for text in report(ranked)["warnings"])
     sources = [distpu.Source(tmp_path / "tin.gpkg"), distpu.Source(spots, priority=1)]
     assert distpu.grid(sources, like=raster_of(hills)).z.sel(x=205, y=205) == pytest.approx(109, abs=1)
 

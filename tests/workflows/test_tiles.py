@@ -143,7 +143,7 @@ def test_tiles_far_from_the_bounds_are_not_read(tmp_path, monkeypatch):
 
     monkeypatch.setattr(regions, "read_piece", noting)
     raster = distpu.grid(tiles, bounds=(WEST, SOUTH, WEST + 60, SOUTH + 60), calibration=whole, **OPTIONS)
-    assert 0 < len(numbers) <= 32  # of 80. The search for water reads the furthest.
+    assert 0 < len(numbers) <= 32  # of 80
     assert_same_cells(raster, whole)
 
 

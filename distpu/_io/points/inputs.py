@@ -57,11 +57,16 @@ class InputPiece:
 
 def stated_rectangle(origin: InputPiece) -> np.ndarray:
     """Give the west, south, east and north that a piece's header states, in the job's CRS."""
-    corners = np.reshape(np.array(origin.piece.bounds, float), (2, 2))
-    if origin.conversion.reprojects:
+    return rectangle_around(origin.piece.bounds, origin.conversion)
+
+
+def rectangle_around(bounds: Any, conversion: Conversion) -> np.ndarray:
+    """Give the rectangle in the job's CRS around one in a file's own."""
+    corners = np.reshape(np.array(bounds, float), (2, 2))
+    if conversion.reprojects:
         x, y = np.linspace(corners[0], corners[1], _SAMPLES_PER_SIDE).T
         corners = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    places = origin.conversion.positions(corners)
+    places = conversion.positions(corners)
     return np.r_[places.min(axis=0), places.max(axis=0)]
 
 

@@ -49,9 +49,8 @@ from distpu._stages.indexing.shuffle import Part
 from distpu._stages.products.overlay import FROM_POINTS, Overlay
 from distpu._stages.reading.faces import near_points_beyond
 
-_AT_A_POINT = (
-    1e-3  # a cell whose centre lies within this share of its height from a point is not interpolated
-)
+# A cell is not interpolated if its centre lies within this share of its height from a point.
+_AT_A_POINT = 1e-3
 _SAMPLED_ROWS = 32
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from distpu._io.outputs.variables import Cells
+from distpu._io.points.joined import meets
 from distpu._io.store.footprints import Footprint, raise_std, sources_at
 from distpu._io.store.workspace import Workspace
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
@@ -37,7 +38,13 @@ def with_sources(
         sources = _deciding_sources(workspace, context.coords, chunk, footprints, holders, is_open)
 
     distance = cells.distance.copy() if constraints.inherited else cells.distance
+    box = np.array([chunk.x[0], chunk.y[-1], chunk.x[-1], chunk.y[0]])
     for inherited in constraints.inherited:
+        if (
+            np.isfinite(inherited.box).all()
+            and not meets(inherited.box, box, context.target.grid.geographic)[0]
+        ):
+            continue
         rows = np.flatnonzero(is_filled & (sources == inherited.source))
         values = inherited.at(chunk.centres[rows])
         rows, values = rows[np.isfinite(values)], values[np.isfinite(values)]

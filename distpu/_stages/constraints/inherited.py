@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpu._errors import InputError
-from distpu._io.points.inputs import Input
+from distpu._io.points.inputs import Input, rectangle_around
 from distpu._io.rasters.opening import open_raster
 from distpu._io.rasters.sampler import RasterSampler
 from distpu._io.store.workspace import InMemory, unwrap
@@ -25,6 +25,7 @@ class Inherited(NamedTuple):
     name: str  # "z_std" or "distance"
     sampler: RasterSampler | InMemory
     factor: float  # which converts it to the job's unit
+    box: np.ndarray  # west, south, east and north, in the job's CRS
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Give the value of the raster's cell at each row of x and y, or NaN if it has none there."""
@@ -40,10 +41,12 @@ def inherited_errors(source: Input) -> list[Inherited]:
         if file.with_errors is None or origin is None or origin.finds_ground:
             continue
         conversion = origin.conversion
+        assert file.raster_grid is not None
+        box = rectangle_around(file.raster_grid.bounds, conversion)
         lengths = (conversion.source.xy_metres or 1.0) / (conversion.target.xy_metres or 1.0)
         for name, factor in (("z_std", conversion.deviation_factor()), ("distance", lengths)):
             with contextlib.suppress(InputError):
                 sampler = RasterSampler(open_raster(file.with_errors, name, crs_is_given=True), conversion)
                 sent = InMemory(sampler) if sampler.raster.path is None else sampler
-                inherited.append(Inherited(origin.source + bool(source.sources), name, sent, factor))
+                inherited.append(Inherited(origin.source + bool(source.sources), name, sent, factor, box))
     return inherited

@@ -91,9 +91,33 @@ def _source_of(part: BlockSummary, source: Input) -> int:
     return source.pieces[part["piece"]].source
 
 
-def _file_of(part: BlockSummary, source: Input) -> tuple[int, str]:
-    origin = source.pieces[part["piece"]]
-    return origin.source, origin.file
+def _warn_of_points_on_faces(
+    runner: Runner, survey: Survey, source: Input, found: list[_PointsBeyond]
+) -> None:
+    """Warn of points that the faces overrule, unless the user has ranked those higher.
+
+    `found` has an entry for each of the survey's blocks. A TIN's own file is passed over, since its vertices
+    may differ from its faces at a vertical wall.
+    """
+
+    def priority_of(number: int) -> float:
+        return source.sources[number].priority if source.sources else 0.0
+
+    with_faces = [source.pieces[part["piece"]] for part in survey.tables_read if part.get("faces")]
+    tin_files = {(origin.source, origin.file) for origin in with_faces}
+    tin_priority = max(priority_of(number) for number, _ in tin_files)
+    origins = [source.pieces[part["piece"]] for part in survey.parts if "block" in part]
+    overruled = [
+        summary
+        for origin, summary in zip(origins, found, strict=True)
+        if (origin.source, origin.file) not in tin_files and priority_of(origin.source) >= tin_priority
+    ]
+    if count := sum(summary["differing"] for summary in overruled):
+        greatest = max(summary["greatest_difference"] for summary in overruled)
+        runner.reporter.warn(
+            f"Not used: {counted(count, 'point')} on the TIN's faces, up to {figure(greatest, 3)} from them. "
+            "To let those change the surface, give them as a source with a higher `priority` than the TIN's."
+        )
 
 
 def _is_outranked(tin: Tin, priority: float, survey: Survey, source: Input) -> bool:
@@ -141,20 +165,7 @@ def settle_faces(runner: Runner, survey: Survey, source: Input) -> Survey:
     # A table that was binned as it was read belongs to a dense survey, so it is not a TIN's vertices.
     beyond += [part["binned"]["points"] for part in survey.parts if "binned" in part]
     tin = survey.tin._replace(beyond=beyond)
-    # A TIN's own vertices may differ from its faces at a vertical wall.
-    with_faces = {_file_of(part, source) for part in survey.tables_read if part.get("faces")}
-    tables = [part for part in survey.parts if "block" in part]
-    overruled = [
-        record.summary
-        for part, record in zip(tables, records, strict=True)
-        if _file_of(part, source) not in with_faces
-    ]
-    if count := sum(summary["differing"] for summary in overruled):
-        greatest = max(summary["greatest_difference"] for summary in overruled)
-        runner.reporter.warn(
-            f"Not used: {counted(count, 'point')} on the TIN's faces, up to {figure(greatest, 3)} from them. "
-            "To let those change the surface, give them as a source with a higher `priority` than the TIN's."
-        )
+    _warn_of_points_on_faces(runner, survey, source, [record.summary for record in records])
 
     faces = counted(sum(count for _, _, count in tin.records), "face")
     if not beyond:

@@ -65,7 +65,10 @@ def write(
     if context.clip:
         raster_report.warn_of_empty_clip(reporter, context.clip, context.target.grid, report["cells"])
 
-    report["notes"], report["warnings"] = reporter.remarks()
+    report["notes"], warnings = reporter.remarks()
+    report["warnings"] = list(
+        dict.fromkeys([*report.get("warnings", ()), *warnings])
+    )  # a surface has its own
     attrs = output.attributes(runner.calibration) | _attributes(blend, report, found, voided)
     raster = None
     if output.destination:

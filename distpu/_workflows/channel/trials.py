@@ -30,7 +30,7 @@ _FEWEST_KNOWN = 12
 _CONNECTED = 0.15  # a place belongs to the fit of an arm if its value in `Chart.arms` is greater
 _SHARPNESS = 3  # the power of that value by which the fits are weighted
 _ROUGH, _TENSION, _ANISOTROPY_WIDTH = 8.0, 1.0, 0.15  # see `_as_rough`
-_COVERED = (0.93, 1.96)  # so many of the held-out errors should lie within so many standard deviations
+_COVERED = (0.92, 1.96)  # so many of the held-out errors should lie within so many standard deviations
 _STD_FACTORS = (0.8, 2.5)  # the least and the greatest
 
 
