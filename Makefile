@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/base
 	$(BIN)/distpu demo
 
+# Many tests wait for a server or a process, so a third keeps two cores busy. Idle BLAS threads would only spin.
 test: .venv/all
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile
 
 quick-test: .venv/all
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"

@@ -19,7 +19,7 @@ WIDGET = "application/vnd.jupyter.widget-view+json"
 EXPECTED = {
     "1-quick-start": [r"RMSE: 1?\d\.\d m"],
     "2-the-paper": [r"16000 +3\.49e-04 +4\.55e-07 +\S+ +\d\.\d\de-0[6-9]"],
-    "3-cluster": ["'cancelled'", "<distpu.Job: done>", r"Computed 250,000 of 99,\d{3},\d{3} cells"],
+    "3-cluster": ["'cancelled'", "survey.zarr, done", r"Computed 250,000 of 99,\d{3},\d{3} cells"],
     "4-voids-and-validation": [r"Largest change elsewhere: 0\.0\n", "linear"],
     "5-several-sources": [r"tracks .* -1[12]\.\d", r"RMSE, joined: 1\d\.\d m", r"lidar: 0\.0\n"],
     "6-lidar": [r"Lake at 9[45]\.\d+ m", r"Tallest tree: (19|20)\.\d m"],
