@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmark-data.md"
+PAGE = Path(__file__).with_name("DATA.md")
 
 
 class Unavailable(Exception):
