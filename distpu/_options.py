@@ -98,7 +98,7 @@ class ReadOptions(Group):
         _FITTERS,
         "HOW",
         "the most that levelling may do to a line. With offset it is only shifted, with drift it is also "
-        "tilted, and with wander it is also bent. The default, auto, bends lines only if the crossovers "
+        "tilted, and with wander it is also bent. The default, auto, bends lines only if the crossings "
         "need that",
         default="auto",
         check=one_of("auto", "offset", "drift", "wander"),

@@ -10,7 +10,7 @@ import numpy as np
 _PAIRS_AT_ONCE = 1 << 20  # of a face and a place that may lie on it
 _ON_THE_EDGE = 1e-7  # of a face's own size: a place so little outside it is on it
 _VERTICES_ACROSS = 9  # along a segment within one face, so that the triangulation follows it
-_SAME_HEIGHT = 1e-3
+_SAME_HEIGHT = 1e-3  # in the unit of z: a segment that lies so near a face does not split it
 
 
 def lay_faces(faces: np.ndarray, places: np.ndarray, z: np.ndarray, gradient: np.ndarray) -> None:
@@ -117,6 +117,5 @@ def _split_face(face: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     _, firsts = np.unique(np.round(shares / _ON_THE_EDGE), axis=0, return_index=True)
     corners = firsts[Delaunay(vertices[firsts, :2] - face[0, :2]).simplices]
     areas = np.abs(np.linalg.det(shares[corners[:, 1:]] - shares[corners[:, :1]]))
-    return np.asarray(
-        vertices[corners[areas > _ON_THE_EDGE]]
-    )  # a sliver along an edge would keep its heights
+    # A sliver along an edge is dropped, since it would keep that edge's old heights.
+    return np.asarray(vertices[corners[areas > _ON_THE_EDGE]])

@@ -138,7 +138,7 @@ class Tuning:
     notable: float = math.inf
     # Multiplies every kriging standard deviation, so that they cover the errors that the pilot measured.
     std_factor: float = 1.0
-    # No standard deviation is less. It is that of the rounding of z, which hides the ground's own shape.
+    # The least standard deviation that a cell may have. It is the error that comes from the rounding of z.
     least_std: float = 0.0
     # The standard deviation of an error that neighbouring points share, so that no patch can see it. It is
     # what levelling leaves.

@@ -58,6 +58,7 @@ class Footprint(NamedTuple):
         assert self.cells is not None
         top, left, height, width = arrays["window"].tolist()
         mask = np.unpackbits(arrays["bits"], count=height * width).view(bool).reshape(height, width)
+        # Leave out each cell whose four neighbours are all in the footprint too.
         mask[1:-1, 1:-1] &= ~(mask[:-2, 1:-1] & mask[2:, 1:-1] & mask[1:-1, :-2] & mask[1:-1, 2:])
         rows, columns = np.nonzero(mask)
         cells = self.cells

@@ -87,8 +87,8 @@ def relaxed(
 ) -> np.ndarray:
     """Give the field f that minimises Σ weights (f - target)² + length² Σ |∇f|². The length is in cells.
 
-    It uses conjugate gradients. SciPy's sum with BLAS, whose rounding depends on its number of threads, so a
-    cluster would give another bed than a laptop.
+    It uses conjugate gradients. SciPy's solver is not used, because it adds up with BLAS, whose rounding
+    depends on the number of threads. A cluster would then give another bed than a laptop.
     """
     from scipy.sparse import diags
 

@@ -43,10 +43,11 @@ def inherited_errors(source: Input) -> list[Inherited]:
         conversion = origin.conversion
         assert file.raster_grid is not None
         box = rectangle_around(file.raster_grid.bounds, conversion)
-        lengths = (conversion.source.xy_metres or 1.0) / (conversion.target.xy_metres or 1.0)
-        for name, factor in (("z_std", conversion.deviation_factor()), ("distance", lengths)):
+        to_job_lengths = (conversion.source.xy_metres or 1.0) / (conversion.target.xy_metres or 1.0)
+        number = origin.source + 1 if source.sources else 0
+        for name, factor in (("z_std", conversion.deviation_factor()), ("distance", to_job_lengths)):
             with contextlib.suppress(InputError):
                 sampler = RasterSampler(open_raster(file.with_errors, name, crs_is_given=True), conversion)
                 sent = InMemory(sampler) if sampler.raster.path is None else sampler
-                inherited.append(Inherited(origin.source + bool(source.sources), name, sent, factor, box))
+                inherited.append(Inherited(number, name, sent, factor, box))
     return inherited

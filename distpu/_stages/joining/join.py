@@ -286,8 +286,8 @@ def _rank_footprints(
 ) -> Footprints:
     """Order the footprints by priority, the highest first. Among equals, the least noisy comes first.
 
-    Within the footprint of a coarse source, the surface's standard deviation is at least that source's. So it
-    is on a raster or a TIN whose uncertainty is given, since their values are copied and not averaged.
+    Within the footprint of a coarse source, the surface's standard deviation is at least that source's. The
+    same holds for a raster or a TIN whose uncertainty is given, since its values are copied and not averaged.
     """
     ranked = []
     for number in sorted(by_source, key=lambda number: (-sources[number].priority, noises[number], number)):

@@ -66,9 +66,8 @@ def write(
         raster_report.warn_of_empty_clip(reporter, context.clip, context.target.grid, report["cells"])
 
     report["notes"], warnings = reporter.remarks()
-    report["warnings"] = list(
-        dict.fromkeys([*report.get("warnings", ()), *warnings])
-    )  # a surface has its own
+    of_the_fit = report.get("warnings", ())  # if the raster is made from a fitted surface
+    report["warnings"] = list(dict.fromkeys([*of_the_fit, *warnings]))
     attrs = output.attributes(runner.calibration) | _attributes(blend, report, found, voided)
     raster = None
     if output.destination:
