@@ -138,11 +138,9 @@ class Tuning:
     notable: float = math.inf
     # Multiplies every kriging standard deviation, so that they cover the errors that the pilot measured.
     std_factor: float = 1.0
-    # The least standard deviation that a cell may have. It is the error that comes from the rounding of z.
+    # The least standard deviation that a cell may have. It stands for the errors that no patch can see: the
+    # rounding of z, and what levelling leaves.
     least_std: float = 0.0
-    # The standard deviation of an error that neighbouring points share, so that no patch can see it. It is
-    # what levelling leaves.
-    shared_std: float = 0.0
     # If the points lie on contours: the levels of those, in rising order.
     levels: tuple[float, ...] = ()
     # If not 0, a patch's standard deviation is computed from only so many of its nearest points, which is

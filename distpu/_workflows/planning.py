@@ -76,9 +76,9 @@ def plan_prepared(
     options = replace(prepared.options, model=prepared.model)
     planned, constraints = plan_patches(runner, survey, options, prepared.source.frame, cell_size)
     levelling = prepared.levelling
-    if levelling and levelling.report["crossings"] and len(prepared.source.sources) <= 1:
-        method = planned.method.with_tuning(shared_std=std_left_by(levelling))
-        planned = replace(planned, method=method)
+    if levelling and not prepared.footprints:  # else each source's footprint holds what its levelling leaves
+        least_std = math.hypot(planned.method.tuning.least_std, std_left_by(levelling))
+        planned = replace(planned, method=planned.method.with_tuning(least_std=least_std))
     inherited = inherited_errors(prepared.source)
     return planned, constraints._replace(
         water=prepared.water, footprints=prepared.footprints, inherited=inherited

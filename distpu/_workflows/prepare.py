@@ -127,8 +127,8 @@ def _prepare_sources(
     on_grid = sources_on_the_grid(source.sources, wanted)
     bins = bins_beforehand(options, wanted, runner.calibration) if may_sum else None
 
-    survey, levelling = level_each_source(runner, survey, source)
-    survey, joined = join_sources(runner, survey, source, options.model, on_grid, bins)
+    survey, levelling, stds_left = level_each_source(runner, survey, source)
+    survey, joined = join_sources(runner, survey, source, options.model, on_grid, bins, stds_left)
     model = _model_for(runner, options, survey)
     return Prepared(source, options, survey, model, water, levelling, bins, joined)
 

@@ -1,6 +1,7 @@
 """A result knows its own error: `expected_rmse`, `z_std` and `source`."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import xarray as xr
@@ -48,7 +49,8 @@ def test_z_std_allows_for_the_rounding_of_z(unit, to_crs, metres):
     assert raster.z_std.min() == pytest.approx(metres / 12**0.5, rel=0.01)
 
 
-def test_z_std_on_a_line_includes_what_levelling_leaves():
+@pytest.mark.parametrize("has_another_source", [False, True])
+def test_z_std_on_a_line_includes_what_levelling_leaves(has_another_source):
     """Levelling cannot find the mean of the lines' offsets, so many surveys are needed to see its spread."""
     along, across = (part.ravel() for part in np.meshgrid(np.arange(0, 400, 5.0), np.arange(22, 400, 70.0)))
     points = np.vstack([np.column_stack([along, across]), np.column_stack([across, along])])
@@ -56,9 +58,15 @@ def test_z_std_on_a_line_includes_what_levelling_leaves():
     scores = []
     for seed in range(12):
         offsets = np.random.default_rng(seed).normal(0, 1, lines.max() + 1)
-        z, std = distpu.fit(points, truth + offsets[lines], line=lines, level=True).predict(
-            points, return_std=True
+        survey = pd.DataFrame(
+            {"x": points[:, 0], "y": points[:, 1], "z": truth + offsets[lines], "line": lines}
         )
+        if has_another_source:
+            chart = np.random.default_rng(0).uniform((600, 0, 0), (900, 400, 0.1), (50, 3))
+            surface = distpu.fit([distpu.Source(survey, line="line", level=True), distpu.Source(chart)])
+        else:
+            surface = distpu.fit(survey, line="line", level=True)
+        z, std = surface.predict(points, return_std=True)
         scores.append((z - truth) / std)
     assert 0.6 < rmse(scores) < 1.5
 

@@ -88,20 +88,12 @@ def finish(method: Method, sums: Sums) -> tuple[np.ndarray, np.ndarray, np.ndarr
     least_weight = np.where(sums.closed, _LEAST_WEIGHT_IF_CLOSED, 0.0)
     weight = np.where(sums.plain[:, WEIGHT] > least_weight, sums.plain[:, WEIGHT], np.nan)
     value = sums.plain[:, VALUE] / weight
-    std = whole_std(method, sums.plain[:, _STD] / weight)
+    std = np.maximum(sums.plain[:, _STD] / weight, method.tuning.least_std)
     gradient = sums.slopes[:, VALUE]
     if len(gradient):
         gradient = (gradient - value[:, None] * sums.slopes[:, WEIGHT]) / weight[:, None]
         gradient[(value < method.z_min) | (value > method.z_max)] = 0
     return np.clip(value, method.z_min, method.z_max), std, gradient
-
-
-def whole_std(method: Method, std: np.ndarray) -> np.ndarray:
-    """Complete the patches' standard deviations with the errors that their points cannot show."""
-    tuning = method.tuning
-    if tuning.least_std or tuning.shared_std:
-        return np.asarray(np.hypot(np.maximum(std, tuning.least_std), tuning.shared_std))
-    return std
 
 
 class _Scratch(NamedTuple):

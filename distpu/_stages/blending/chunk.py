@@ -33,7 +33,6 @@ from distpu._io.store.records import Arrays
 from distpu._io.store.workspace import InMemory, Record, Ref, Workspace, unwrap
 from distpu._numerics.expected_error import sum_of_squares
 from distpu._numerics.full_cells.surface import Surface
-from distpu._numerics.rbf.blending import whole_std
 from distpu._numerics.volume_error import ErrorModel, sum_cells
 from distpu._stages.blending.chunk_mask import cells_near_points, within_clip_and_shore
 from distpu._stages.blending.chunk_sources import with_sources
@@ -226,7 +225,8 @@ def _mix_in_small_patches(
     if context.method.tuning.sign and not background:
         low, high = (max(low, 0.0), high) if context.method.tuning.sign > 0 else (low, min(high, 0.0))
     shares = np.where(wanted, small.share, 0.0).ravel()
-    mixed = [(surface.z, np.clip(small.z, low, high)), (surface.std, whole_std(context.method, small.std))]
+    small_std = np.maximum(small.std, context.method.tuning.least_std)
+    mixed = [(surface.z, np.clip(small.z, low, high)), (surface.std, small_std)]
     if slopes is not None:
         slopes[(small.z < low) | (small.z > high)] = 0
         mixed += [(surface.gradient[:, axis], slopes[..., axis]) for axis in (0, 1)]

@@ -57,7 +57,12 @@ def error_model_of(fits: FittedPatches, levelling: Levelling | None) -> ErrorMod
 
 
 def std_left_by(levelling: Levelling) -> float:
-    """Give the standard deviation of the error that a usual line still has as a whole."""
+    """Give the standard deviation of the error that a usual line still has as a whole.
+
+    It is 0 if no lines met, since nothing is then known of their errors.
+    """
+    if not levelling.report["crossings"]:
+        return 0.0
     line_variances, mean_offset = _errors_left_by(levelling)
     return math.sqrt(float(np.median(line_variances)) + mean_offset**2)
 

@@ -107,11 +107,13 @@ def join_sources(
     model: ModelOptions,
     on_grid: Collection[int],
     bins: Bins | None,
+    left_by_levelling: Mapping[int, float],
 ) -> tuple[Survey, Joined]:
     """Make one survey of the input's sources, and tell the user what was done to each.
 
     The sources in `on_grid` are rasters that lie on the result's grid. With `bins`, the crowded cells of
-    large tables are summed as the tables are rewritten.
+    large tables are summed as the tables are rewritten. `left_by_levelling` has a standard deviation for each
+    source that was levelled.
     """
     sources = source.sources
     check_extent(survey)
@@ -148,7 +150,7 @@ def join_sources(
     noises = settled("noise", estimate_noise(sources, own_noises, given_noises, characters, overlaps))
     noises |= {number: noise for number, noise in given_noises.items() if _is_stated(sources[number], model)}
     by_source = find_footprints(runner, survey, sources, blocks, characters)
-    footprints = _rank_footprints(by_source, sources, noises, coarse)
+    footprints = _rank_footprints(by_source, sources, noises, coarse, left_by_levelling)
     mismatched = _settle_mismatches(calibration, sources, characters, overlaps, offsets)
     seams = find_seams(runner, blocks, footprints, characters, mismatched, offsets.values)
     shores = settled("has_a_shore", _sources_with_shores(survey, blocks, offsets))
@@ -283,11 +285,13 @@ def _rank_footprints(
     sources: Sequence[JoinedSource],
     noises: Mapping[int, float],
     coarse: Collection[int],
+    left_by_levelling: Mapping[int, float],
 ) -> Footprints:
     """Order the footprints by priority, the highest first. Among equals, the least noisy comes first.
 
     Within the footprint of a coarse source, the surface's standard deviation is at least that source's. The
     same holds for a raster or a TIN whose uncertainty is given, since its values are copied and not averaged.
+    Within that of a levelled source, it is at least what the levelling leaves.
     """
     ranked = []
     for number in sorted(by_source, key=lambda number: (-sources[number].priority, noises[number], number)):
@@ -296,6 +300,8 @@ def _rank_footprints(
             footprint = footprint._replace(least_std=noises[number])
         elif footprint.kind == "faces" or sources[number].is_raster:
             footprint = footprint._replace(least_std=sources[number].uncertainty or 0.0)
+        elif number in left_by_levelling:
+            footprint = footprint._replace(least_std=left_by_levelling[number])
         ranked.append(footprint)
     return Footprints(ranked)
 

@@ -16,6 +16,7 @@ from distpu._errors import InputError
 from distpu._io.points.inputs import Input
 from distpu._io.points.source import PointSource
 from distpu._runtime.runner import Runner
+from distpu._stages.fitting.error_model import std_left_by
 from distpu._stages.levelling.level import Levelling, LevelReport, level
 from distpu._stages.levelling.survey_lines import NoLinesError
 from distpu._stages.reading.survey import BlockSummary, Survey, is_drawn, survey_of
@@ -23,11 +24,18 @@ from distpu._stages.reading.survey import BlockSummary, Survey, is_drawn, survey
 _TINY_WEIGHT = 1e-9  # is added to each source's weight, so that a mean exists even without any crossover
 
 
-def level_each_source(runner: Runner, survey: Survey, source: Input) -> tuple[Survey, Levelling | None]:
-    """Level the lines of each source among themselves. The `Levelling` is None if no source was levelled."""
+def level_each_source(
+    runner: Runner, survey: Survey, source: Input
+) -> tuple[Survey, Levelling | None, dict[int, float]]:
+    """Level the lines of each source among themselves.
+
+    The `Levelling` is None if no source was levelled. The mapping has the standard deviation that levelling
+    leaves in each source, by the source's number.
+    """
     source_numbers = [source.pieces[part["piece"]].source for part in survey.parts]
     parts = []
     levellings: dict[str, Levelling] = {}
+    stds_left = {}
     for number, joined in enumerate(source.sources):
         own_parts = [
             part for part, owner in zip(survey.parts, source_numbers, strict=True) if owner == number
@@ -40,9 +48,10 @@ def level_each_source(runner: Runner, survey: Survey, source: Input) -> tuple[Su
             own_parts, levelling = _level_one_source(runner, own_parts, source, number)
             if levelling is not None:
                 levellings[joined.name] = levelling
+                stds_left[number] = std_left_by(levelling)
         parts += own_parts
     combined = _combine_levellings(levellings) if levellings else None
-    return replace(survey, parts=parts), combined
+    return replace(survey, parts=parts), combined, stds_left
 
 
 def _level_one_source(
