@@ -23,7 +23,8 @@ from distpu._io.points.opening import open_points
 from distpu._io.rasters.base import Raster
 from distpu._io.rasters.opening import open_raster
 from distpu._io.shapes import open_shape
-from distpu._io.sources.opening import open_background, open_sources
+from distpu._io.sources.background import open_background
+from distpu._io.sources.opening import open_sources
 from distpu._io.sources.source import as_sources
 from distpu._options import GridOptions, ModelOptions, Options, ReadOptions
 from distpu._stages.planning.settings import method_for

@@ -23,6 +23,7 @@ from distpu._runtime.tasks import ClusterError
 from distpu._wording import spell
 
 _CONNECT_SECONDS = 5
+_HANDSHAKE_SECONDS = 3 * _CONNECT_SECONDS  # Dask's own timeout does not cover its handshake
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Compute:
         return cls(options.client, options.scheduler, options.workers).resolved()
 
     def resolved(self) -> Compute:
-        """With nothing set, follow Dask: its current client, then its configuration."""
+        """Give the place to run. If none is set, use Dask's current client, or else its configuration."""
         if self != Compute():
             return self
         import dask.config
@@ -69,7 +70,11 @@ def in_notebook() -> bool:
 def engine_for(
     compute: Compute, reporter: Reporter, needs: Needs, embed: bool
 ) -> Iterator[Threads | Cluster]:
-    """With no cluster named, threads. In a notebook it may `embed` one, so as to link its dashboard."""
+    """Give the engine that runs a job's tasks. It uses threads unless a cluster is named.
+
+    With `embed`, a job in a notebook starts a cluster in this process, so that it can link to Dask's
+    dashboard.
+    """
     if compute.is_external:
         with _client_of(compute) as client:
             yield Cluster(client, reporter, _dashboard_link(client), needs)
@@ -82,7 +87,7 @@ def engine_for(
 
 @contextlib.contextmanager
 def _client_of(compute: Compute) -> Iterator[Any]:
-    """The user's own client, which is left open; or one for the scheduler or cluster that was named."""
+    """Give the user's own client and leave it open, or connect to the named scheduler or cluster."""
     if hasattr(compute.client, "compute"):
         if compute.client.status != "running" or compute.client.asynchronous:
             state = "asynchronous" if compute.client.status == "running" else compute.client.status
@@ -90,9 +95,8 @@ def _client_of(compute: Compute) -> Iterator[Any]:
         yield compute.client
         return
     with quiet_dask("distributed.client", "distributed.comm", "distributed.batched"):
-        client = _connect(
-            compute.client if compute.scheduler is None else _address(os.fspath(compute.scheduler))
-        )
+        target = compute.client if compute.scheduler is None else _address(os.fspath(compute.scheduler))
+        client = _connect(target)
         try:
             yield client
         finally:
@@ -107,8 +111,12 @@ def _dashboard_link(client: Any) -> str:
 
 
 def _address(scheduler: str) -> str:
+    """Give a scheduler's address. `scheduler` is the address itself, or the path of a scheduler file."""
     path = Path(scheduler).expanduser()
-    if "://" in scheduler or not ("/" in scheduler or scheduler.endswith(".json") or path.is_file()):
+    if "://" in scheduler:
+        return scheduler
+    names_a_file = "/" in scheduler or scheduler.endswith(".json") or path.is_file()
+    if not names_a_file:
         return scheduler
     try:
         return json.loads(path.read_text())["address"]
@@ -120,14 +128,17 @@ def _address(scheduler: str) -> str:
 
 
 def _connect(target: Any) -> Any:
+    """Give a new client of an address or a cluster, or raise an error that says why there is none."""
     from distributed import Client
 
-    client = Client.__new__(Client)  # kept, because one that is left half connected hangs the process's exit
+    # The client is made in two steps, so that it can be closed even if `__init__` fails or never returns.
+    # A client that is left half connected hangs the process's exit.
+    client = Client.__new__(Client)
     frozen = SchedulerLostError(f"The Dask scheduler at {target} takes a connection, but does not answer.")
     connecting = in_background(
         lambda: Client.__init__(client, target, timeout=_CONNECT_SECONDS, set_as_default=False)
     )
-    if not wait([connecting], 3 * _CONNECT_SECONDS).done:  # Dask's own timeout does not cover its handshake
+    if not wait([connecting], _HANDSHAKE_SECONDS).done:
         try_briefly(client.close)
         raise frozen
     try:
@@ -148,17 +159,22 @@ def _connect(target: Any) -> Any:
 
 
 def _missing_key() -> str | None:
+    """Give the first TLS file that Dask's configuration names and that does not exist, if there is one."""
     import dask.config
 
     names = (
         dask.config.get(f"distributed.comm.tls.{key}", None)
         for key in ("ca-file", "client.cert", "client.key")
     )
+    # A value with a line break is the key itself, and not a path.
     return next((name for name in names if name and "\n" not in name and not Path(name).exists()), None)
 
 
 def _is_frozen(address: str, error: Exception) -> bool:
-    """The system takes connections for a process that has been stopped."""
+    """Tell whether the scheduler timed out although its port takes connections.
+
+    That happens if its process is suspended, since the operating system still takes connections for it.
+    """
     if not any(isinstance(cause, TimeoutError) for cause in causes(error)):
         return False
     host, _, port = address.rpartition("://")[2].rpartition(":")

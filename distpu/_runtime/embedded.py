@@ -1,7 +1,7 @@
 """A Dask cluster inside this process.
 
 The compiled code releases the GIL, so threads do as well as processes, and need no __main__ guard.
-Its parts talk through queues, because any user of the machine could run code through a loopback port.
+The cluster's parts talk through queues, because a loopback port would let any user of the machine run code.
 """
 
 from __future__ import annotations
@@ -15,7 +15,8 @@ from typing import Any
 
 _LOOPBACK = "127.0.0.1:0"
 _CONFIGURING = threading.Lock()  # Dask's configuration and loggers belong to the whole process
-_silenced: dict[str, tuple[int, int]] = {}  # by logger: the jobs that silence it, and its own level
+# For each silenced logger: how many jobs silence it, and the level that it had before.
+_silenced: dict[str, tuple[int, int]] = {}
 
 
 @contextlib.contextmanager
@@ -42,7 +43,7 @@ def quiet_dask(*names: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def embedded_client(threads: int) -> Iterator[tuple[Any, str]]:
-    """A client of a new cluster, and the link to Dask's dashboard."""
+    """Start a cluster in this process. Give its client, and the link to Dask's dashboard."""
     from distributed import Client
 
     # Otherwise Dask looks up the route to a public address, only to name its queues, and warns if offline.
@@ -90,7 +91,7 @@ def _ordinary_cluster(threads: int) -> Any:
 
 
 def _no_keys() -> Any:
-    """Queues need none, whatever Dask's configuration asks of a real cluster."""
+    """Give security settings without TLS. Queues need none, whatever Dask's configuration asks for."""
     from distributed.security import Security
 
     keys = {
@@ -99,8 +100,8 @@ def _no_keys() -> Any:
     return Security(require_encryption=False, tls_ca_file=None, **keys)
 
 
-def _unless_a_timeout(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """A timer of Dask's may expire just as the loop stops, which asyncio would print."""
+def _report_unless_timeout(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Report an error of the event loop, unless it is a timeout. Dask's may expire as the loop stops."""
     if not isinstance(context.get("exception"), TimeoutError):
         loop.default_exception_handler(context)
 
@@ -109,7 +110,7 @@ async def _start(threads: int) -> tuple[Any, Any]:
     import dask.config
     from distributed import Scheduler, Worker
 
-    asyncio.get_running_loop().set_exception_handler(_unless_a_timeout)
+    asyncio.get_running_loop().set_exception_handler(_report_unless_timeout)
     settings: dict[str, Any] = {
         "distributed.worker.http.routes": [],
         "distributed.worker.profile.enabled": False,
@@ -126,7 +127,7 @@ async def _start(threads: int) -> tuple[Any, Any]:
             dashboard=True,
             dashboard_address=_LOOPBACK,
             security=_no_keys(),
-            worker_ttl=365 * 86_400,  # a laptop may sleep
+            worker_ttl=365 * 86_400,  # a year, so that the worker is not given up while a laptop sleeps
         )
         worker = await Worker(
             scheduler.address,
@@ -134,7 +135,7 @@ async def _start(threads: int) -> tuple[Any, Any]:
             nthreads=threads,
             security=_no_keys(),
             dashboard_address=_LOOPBACK,
-            memory_limit=0,  # the worker would take the caller's own memory for its own
+            memory_limit=0,  # no limit, since the caller's memory would count against it
         )
     return scheduler, worker
 

@@ -1,4 +1,8 @@
-"""What carries out a graph of tasks: Dask's threads, a Dask cluster, or the thread of a larger task."""
+"""What carries out a graph of tasks: Dask's threads, a Dask cluster, or the thread of a larger task.
+
+These three *engines* have the same methods, which the runner calls. `start` gives a future for each node,
+`poll` tells which of them are running, and `endings` gives the outcomes of those that have ended.
+"""
 
 from __future__ import annotations
 
@@ -29,11 +33,11 @@ from distpu._runtime.tasks import (
 TICK = 0.2  # seconds between looks at the cluster, and at whether the job was cancelled
 PATIENCE = 4  # times that a task is sent again after its worker, or its input, was lost
 _SENT_AT_ONCE = 16  # large arguments in one message through the scheduler
-_REVIEW = 2.0  # seconds between looks at the health of the scheduler and the workers
-_CHECKED_AT_ONCE = 32
+_REVIEW_SECONDS = 2.0  # seconds between looks at the health of the scheduler and the workers
+_CHECKED_AT_ONCE = 32  # workers whose preflights run at the same time
 _IN_FLIGHT = 8192  # Dask tasks that a scheduler knows of at once
-_TASKS_AHEAD = 2  # for each thread of this machine
-_FAREWELL = 2.0  # seconds that a scheduler is given to acknowledge the end of a job
+_TASKS_AHEAD = 2  # a new graph starts once fewer tasks than this are pending for each thread
+_FAREWELL_SECONDS = 2.0  # seconds that a scheduler is given to acknowledge the end of a job
 
 Ending = Records | BaseException | None  # None: the task was lost, and should be sent again
 _Answer = TypeVar("_Answer")
@@ -66,17 +70,20 @@ def in_background(call: Callable[[], _Answer]) -> Future[_Answer]:
 
 
 def try_briefly(call: Callable[[], Any]) -> None:
-    wait([in_background(call)], _FAREWELL)
+    """Make a call, but wait only a moment for it, and ignore any error."""
+    wait([in_background(call)], _FAREWELL_SECONDS)
 
 
 def _is_lazy(argument: InMemory) -> bool:
+    """Tell whether an argument is a Dask collection, which must be computed before a task can use it."""
     return hasattr(argument.content, "__dask_graph__")
 
 
 class Threads:
     """Runs tasks with Dask's threaded scheduler. A job that nobody watches is spared starting a cluster."""
 
-    link, is_remote = "", False
+    link = ""  # to Dask's dashboard, of which there is none
+    is_remote = False
 
     def __init__(self, count: int) -> None:
         self._pool, self._count = ThreadPoolExecutor(count), count
@@ -90,9 +97,8 @@ class Threads:
         import dask.threaded
 
         futures: list[Future[Records]] = [Future() for _ in nodes]
-        keys = [
-            (node.work.step.__name__, -place) for place, node in enumerate(nodes)
-        ]  # it starts the last first
+        # The places are negated, because Dask starts the task with the greatest key first.
+        keys = [(node.work.step.__name__, -place) for place, node in enumerate(nodes)]
         graph = {
             key: (partial(self._perform, future, node.work), *(keys[place] for place in node.earlier))
             for key, future, node in zip(keys, futures, nodes, strict=True)
@@ -144,10 +150,10 @@ class Inline(Threads):
     def start(self, nodes: Sequence[Node]) -> list[Any]:
         futures: list[Future[Records]] = []
         for node in nodes:
-            futures.append(Future())
-            futures[-1].set_result(
-                perform_all(node.work, [futures[place].result() for place in node.earlier])
-            )
+            earlier = [futures[place].result() for place in node.earlier]
+            future: Future[Records] = Future()
+            future.set_result(perform_all(node.work, earlier))
+            futures.append(future)
         return futures
 
 
@@ -158,14 +164,15 @@ class Cluster:
 
     def __init__(self, client: Any, reporter: Reporter, link: str, needs: Needs | None) -> None:
         self._client, self._reporter, self.link, self._needs = client, reporter, link, needs
-        self._sent: dict[InMemory, Any] = {}
+        self._sent: dict[InMemory, Any] = {}  # the future of each large argument that is on the workers
         self._demand: Any = None  # a task that makes an adaptive cluster start a worker, and keep it
         self._address = client.scheduler.address
         self._checks: dict[str, Future[None]] = {}  # each worker's preflight
-        self._allowed: list[str] | None = None  # while some have not answered it, the others
+        # The workers that may be given tasks. It is None if all have answered the preflight.
+        self._allowed: list[str] | None = None
         self._watch, self._reviewed = WorkerWatch(reporter), time.monotonic()
         if needs:
-            self._inquire(lambda: check_scheduler(client))
+            self._ask_with_retries(lambda: check_scheduler(client))
             self._await_workers()
 
     def has_room(self, pending: int, more: int) -> bool:
@@ -206,6 +213,7 @@ class Cluster:
             self._sent.update(zip(part, self._scatter(part), strict=True))
 
     def _scatter(self, payload: list[InMemory], attempts: int = PATIENCE) -> list[Any]:
+        """Send large arguments to the workers, and give their futures. `attempts` is the retries left."""
         if self._needs:
             self._await_workers()
         try:
@@ -213,13 +221,12 @@ class Cluster:
         except OSError:  # perhaps the worker died on receipt, or was retired
             if not attempts:
                 raise
-            self._reporter.cancelled.wait(
-                TICK * 2 ** (PATIENCE - attempts)
-            )  # until the scheduler knows of it
+            # Give the scheduler time to learn of that, and twice as long after each failure.
+            self._reporter.cancelled.wait(TICK * 2 ** (PATIENCE - attempts))
             return self._scatter(payload, attempts - 1)
 
     def endings(self, futures: list[Any]) -> list[Ending]:
-        """What became of tasks that are no longer pending."""
+        """Give the outcome of each ended task: its records, its error, or None if it was lost."""
         from distributed import KilledWorker
 
         finished = [future for future in futures if future.status == "finished"]
@@ -234,23 +241,25 @@ class Cluster:
                 self._reporter.checkpoint()
         for future in futures:
             if future.status == "error":
-                self._meet_workers()  # an unfit newcomer explains the error better than it does itself
+                self._meet_workers()  # if a new worker is unfit, this raises a clearer error than the task's
                 error = self._ask(future.exception)
                 found[future] = None if isinstance(error, KilledWorker) else error
         return [found.get(future) for future in futures]
 
     def poll(self, futures: list[Any]) -> tuple[int, list[Any]]:
-        """The number of threads, and the tasks that have been handed to them."""
+        """Give the number of threads, and the futures whose tasks have been handed to workers."""
         try:
-            bound_to = self._allowed
-            threads, processing = self._meet_workers(), self._ask(self._client.processing)
+            allowed_before = self._allowed
+            threads = self._meet_workers()
+            processing = self._ask(self._client.processing)
         except (SchedulerLostError, ClusterIdleError):
             raise
-        except OSError:  # too busy to answer; had it gone, the client would say so
+        except OSError:  # the scheduler is too busy to answer; if it had gone, the client would say so
             return self._reporter.status.workers, []
         if not threads:
             self._reporter.note_of_the_run("The cluster has no worker. Waiting for one.")
-        if futures and bound_to is not None and bound_to != self._allowed:  # so that they are sent again
+        if futures and allowed_before is not None and allowed_before != self._allowed:
+            # The tasks are bound to an outdated list of workers. Once cancelled, they are sent again.
             self._ask(lambda: self._client.cancel(futures))
         keys = {key for assigned in processing.values() for key in assigned}
         return threads, [future for future in futures if future.key in keys]
@@ -264,8 +273,8 @@ class Cluster:
         self._demand = None
 
     def _meet_workers(self) -> int:
-        """Check the new ones, and count the threads of those that answer."""
-        threads = self._inquire(self._client.nthreads)
+        """Run the preflight on any new workers, and give the number of threads of all those that answer."""
+        threads = self._ask_with_retries(self._client.nthreads)
         if self._needs is None:
             return sum(threads.values())
         new = sorted(threads.keys() - self._checks.keys())
@@ -283,17 +292,18 @@ class Cluster:
         for address in silent:
             self._reporter.warn(f"The worker at {address} does not answer, so the job goes on without it.")
         self._allowed = sorted(threads.keys() - silent) if silent else None
-        if time.monotonic() - self._reviewed > _REVIEW:
+        if time.monotonic() - self._reviewed > _REVIEW_SECONDS:
             self._reviewed = time.monotonic()
-            self._watch.review(
-                self._inquire(partial(self._client.sync, self._client.scheduler.identity))["workers"], silent
-            )
+            identity = self._ask_with_retries(partial(self._client.sync, self._client.scheduler.identity))
+            self._watch.review(identity["workers"], silent)
         return sum(count for address, count in threads.items() if address not in silent)
 
     def _await_workers(self) -> None:
-        """An adaptive cluster starts no worker until it has a task, and may retire one that has none.
+        """Wait until the cluster has a worker.
 
-        It keeps the last worker that holds a result, so the result of that task is held until the job ends.
+        An adaptive cluster starts no worker until it has a task, so it is given a trivial one. It may also
+        retire an idle worker, but keeps the last that holds a result. So that task's result is held until the
+        job ends.
         """
         while not self._meet_workers():
             self._reporter.note_of_the_run("The cluster has no worker. Waiting for one.")
@@ -302,8 +312,8 @@ class Cluster:
             self._reporter.cancelled.wait(TICK)
             self._reporter.checkpoint()
 
-    def _inquire(self, call: Callable[[], _Answer]) -> _Answer:
-        """Ask what is harmless to ask again. One dropped connection does not mean a lost scheduler."""
+    def _ask_with_retries(self, call: Callable[[], _Answer]) -> _Answer:
+        """Make a call that is safe to repeat. One dropped connection does not mean a lost scheduler."""
         from distributed.comm import CommClosedError
 
         for _ in range(PATIENCE):
@@ -314,7 +324,8 @@ class Cluster:
     def _ask(self, call: Callable[[], _Answer]) -> _Answer:
         """Wait for the cluster's answer, but not past a cancellation or the loss of the scheduler."""
         self._check_scheduler()
-        answer, heard = in_background(call), time.monotonic()
+        answer = in_background(call)
+        heard = time.monotonic()  # when the scheduler last gave a sign of life
         ping: Future[Any] | None = None
         while not wait([answer], TICK).done:
             self._check_scheduler()
@@ -322,12 +333,14 @@ class Cluster:
             if ping is not None and ping.done() and not ping.exception():
                 ping, heard = None, time.monotonic()
             silence = time.monotonic() - heard
-            if self._needs and silence > _REVIEW:  # a long call is no fault, if the scheduler answers others
+            # A long call is no fault, as long as the scheduler still answers a ping.
+            if self._needs and silence > _REVIEW_SECONDS:
                 if ping is not None and silence > timeout("scheduler"):
                     raise SchedulerLostError(
                         f"The Dask scheduler at {self._address} has not answered for {silence:.0f} s."
                     )
-                ping = in_background(self._client.nthreads) if ping is None or ping.done() else ping
+                if ping is None or ping.done():
+                    ping = in_background(self._client.nthreads)
         if error := answer.exception():
             if isinstance(error, OSError | CancelledError):
                 self._reporter.cancelled.wait(TICK)  # the client takes a moment to notice a loss

@@ -1,8 +1,8 @@
 """A graph of tasks, as the stages describe it and as Dask is given it.
 
 A *round* is all the tasks of one step. A task may wait for tasks of earlier rounds, which it names. A
-*bundle* is a run of one round's tasks that travel as one Dask task. Unless there are many threads, it has
-only one.
+*bundle* is a run of one round's tasks that travel as one Dask task. Unless there are many threads, a bundle
+has only one task.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _THREADS_FED_SINGLY = 32
 class Round(NamedTuple):
     """The tasks of one step."""
 
-    stage: Stage | None  # under which their progress is shown, if it is
+    stage: Stage | None  # the stage under which their progress is shown; None hides it
     step: Step[Any]
     tasks: Sequence[Task]
     is_drawn: bool = False  # whether a map reads their records
@@ -36,21 +36,24 @@ class Round(NamedTuple):
 class Bundle:
     """Some tasks of one round."""
 
-    round: int  # its number
+    round: int  # the number of the round
     numbers: range  # of the tasks, within the round
     earlier: list[Bundle] = field(default_factory=list)  # those that it waits for
 
 
 def bundle_size(tasks: int, threads: int, least_bundles: int = 1) -> int:
-    """How many tasks make one Dask task.
+    """Give the number of tasks that make one Dask task.
 
     Every thread gets the same number of bundles, as nearly as can be.
     """
     if threads <= _THREADS_FED_SINGLY:
         return 1
-    turns = math.ceil(tasks / threads)  # that each thread must take
-    bundles = math.ceil(turns / math.ceil(threads / _THREADS_FED_SINGLY))
-    return max(min(math.ceil(turns / max(bundles, 1)), turns // least_bundles), 1)
+    tasks_per_thread = math.ceil(tasks / threads)
+    wanted_size = math.ceil(threads / _THREADS_FED_SINGLY)
+    bundles_per_thread = max(math.ceil(tasks_per_thread / wanted_size), 1)
+    even_size = math.ceil(tasks_per_thread / bundles_per_thread)
+    largest_size = tasks_per_thread // least_bundles
+    return max(min(even_size, largest_size), 1)
 
 
 def bundles_of(rounds: Sequence[Round], threads: int) -> list[Bundle]:
@@ -74,7 +77,11 @@ def bundles_of(rounds: Sequence[Round], threads: int) -> list[Bundle]:
 
 
 def _in_running_order(bundles: list[Bundle]) -> list[Bundle]:
-    """Keep the order of the bundles that wait for none. Put each other after the last that it waits for."""
+    """Sort the bundles so that each comes soon after those that it waits for.
+
+    A *root* is a bundle that waits for none. The roots keep their order. Every other bundle follows the last
+    root that it depends on, directly or through others.
+    """
     position: dict[Bundle, tuple[int, int]] = {}
     for number, bundle in enumerate(bundles):
         last_root = max((position[earlier][0] for earlier in bundle.earlier), default=number)

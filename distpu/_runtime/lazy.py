@@ -1,4 +1,4 @@
-"""A graph of tasks as Dask arrays, which the user computes, and not a runner."""
+"""A graph of tasks as Dask arrays, which the user computes later. No runner takes part."""
 
 from __future__ import annotations
 
@@ -29,19 +29,29 @@ class _Folder:
             weakref.finalize(self, shutil.rmtree, path, ignore_errors=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Folder, (None,)  # a copy owns nothing
+        return _Folder, (None,)  # a pickled copy must not remove the folder
 
 
 def _perform(packed: bytes, earlier: Sequence[Records], folder: _Folder, *payload: Any) -> Records:
+    """Do one task. `folder` is an argument only so that the graph keeps the temporary folder alive."""
     return perform_packed(BUILD, packed, earlier, *payload)
 
 
 def _cells(
     read: Callable[..., np.ndarray], name: str, window: tuple[slice, slice], *results: Any
 ) -> np.ndarray:
-    """Give one chunk of one array. Unless it is empty, `results` are its task's and the folder."""
+    """Give one chunk of one array.
+
+    `results` are the records of the chunk's task, and then the `_Folder`. An empty chunk has neither.
+    """
     record = next(iter(results[0].values())) if results else None
     return read(record, name, *window)
+
+
+def _spans(sizes: Sequence[int]) -> list[slice]:
+    """Give the slice of each chunk along one axis, from the chunks' sizes."""
+    edges = np.cumsum([0, *sizes]).tolist()
+    return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
 def as_arrays(
@@ -72,7 +82,8 @@ def as_arrays(
         task = rounds[bundle.round].tasks[bundle.numbers.start]
         packed, payload = pack(Work(workspace, step, [task], finished={}))
         for each in payload:
-            graph[payload_keys.setdefault(each, (f"points-{token}", len(payload_keys)))] = each
+            payload_key = payload_keys.setdefault(each, (f"points-{token}", len(payload_keys)))
+            graph[payload_key] = each
         keys[task.name] = (f"{step.__name__}-{token}", bundle.numbers.start)
         earlier = [keys[name] for name in (*task.needs, *task.after)]
         graph[keys[task.name]] = (
@@ -83,15 +94,14 @@ def as_arrays(
         )
 
     chunks = dask.array.core.normalize_chunks(side, shape)
-    spans = [
-        list(itertools.starmap(slice, itertools.pairwise(np.cumsum([0, *sizes]).tolist())))
-        for sizes in chunks
-    ]
+    row_spans, column_spans = (_spans(sizes) for sizes in chunks)
     arrays = {}
     for name, dtype in dtypes.items():
         label = f"{name}-{token}"
         layer = {}
-        for (row, rows), (column, columns) in itertools.product(*map(enumerate, spans)):
+        for (row, rows), (column, columns) in itertools.product(
+            enumerate(row_spans), enumerate(column_spans)
+        ):
             made_from = [keys[makers[row, column]], folder_key] if (row, column) in makers else []
             layer[label, row, column] = (
                 partial(_cells, partial(read, workspace), name, (rows, columns)),

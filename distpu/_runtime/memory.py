@@ -5,6 +5,6 @@ import ctypes
 
 
 def release_free_memory() -> None:
-    """glibc keeps the gaps between live blocks, so a long job would otherwise seem to grow without end."""
-    with contextlib.suppress(OSError, AttributeError, TypeError):  # only glibc has it
+    """Ask glibc to give back the gaps between live blocks. Otherwise a long job seems to grow without end."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # only glibc has malloc_trim
         ctypes.CDLL(None).malloc_trim(0)

@@ -1,4 +1,4 @@
-"""How long a job waits for a cluster. Dask's configuration may set each, as `distpu.timeouts.NAME`."""
+"""How long a job waits for a cluster. Dask's configuration may set each limit, as `distpu.timeouts.NAME`."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ class ClusterIdleError(ConnectionError):
 
 
 def timeout(name: str) -> float:
+    """Give the limit of this name, in seconds."""
     import dask.config
     from dask.utils import parse_timedelta
 
@@ -32,14 +33,17 @@ class WorkerWatch:
 
     def __init__(self, reporter: Reporter) -> None:
         self._reporter = reporter
-        self._heard: dict[
-            str, tuple[float, float]
-        ] = {}  # the last heartbeat, and when it was first seen here
+        # For each worker: its last heartbeat by the scheduler's clock, and when this process first saw that.
+        self._heard: dict[str, tuple[float, float]] = {}
         self._idle_since: float | None = None
 
     def review(self, workers: Mapping[str, Mapping[str, Any]], passed_over: set[str]) -> None:
-        """Warn of workers that are paused or silent, and raise once none has been able for too long."""
-        now, able = time.monotonic(), 0
+        """Warn of workers that are paused or silent, and raise once none has been able to work for too long.
+
+        The job does not use the workers that are `passed_over`, so they count as unable.
+        """
+        now = time.monotonic()
+        can_any_work = False
         for address, worker in workers.items():
             if self._heard.get(address, (None,))[0] != worker["last_seen"]:
                 self._heard[address] = worker["last_seen"], now
@@ -52,10 +56,12 @@ class WorkerWatch:
                 self._reporter.warn(
                     f"The worker at {address} is silent. Dask gives its tasks to others in time."
                 )
-            else:
-                able += address not in passed_over
-        if able or self._idle_since is None:
-            self._idle_since = None if able else now
+            elif address not in passed_over:
+                can_any_work = True
+        if can_any_work:
+            self._idle_since = None
+        elif self._idle_since is None:
+            self._idle_since = now
         elif now - self._idle_since > (limit := timeout("paused" if workers else "no-worker")):
             state = "Every worker has been paused or silent" if workers else "The cluster has had no worker"
             raise ClusterIdleError(f"{state} for {limit:.0f} s.")

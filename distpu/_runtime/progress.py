@@ -15,8 +15,9 @@ from distpu._errors import Brief
 from distpu._io.locations import filesystem, write_atomically
 from distpu._wording import without_secrets
 
+# The state of a task is one letter, so that the states of many tasks make a short string.
 WAITING, RUNNING, DONE, FAILED = "wrdf"
-_SAVE_INTERVAL = 0.5
+_SAVE_INTERVAL = 0.5  # seconds between writes of status.json
 
 
 class JobCancelledError(Brief, CancelledError):
@@ -29,7 +30,7 @@ class Stage:
 
     name: str
     unit: str = ""  # of its tasks' sizes; without one, tasks are counted
-    # More fields of the status, from the amount done, the total, and a letter for each task.
+    # Gives more fields of the status, from the amount done, the total, and a letter for each task.
     details: Callable[[int, int, str], dict[str, Any]] | None = None
 
 
@@ -83,14 +84,17 @@ class Status:
 
 
 class Reporter:
-    """The job's thread writes here and any other reads. With a folder, other processes can read too."""
+    """Holds the status of a job. The job's thread updates it, and any other thread may read it.
+
+    With a folder, the status is also saved there, so that other processes can read it.
+    """
 
     def __init__(self, folder: str | None = None, on_change: Callable[[Status], None] | None = None) -> None:
         self.status, self.folder, self._on_change = Status(), folder, on_change
         self.cancelled = threading.Event()
         self.cache: dict[str, Any] = {}  # what a map needs and cannot find in a folder
-        self._held: list[str] | None = None
-        self._of_the_run: set[str] = set()
+        self._held: list[str] | None = None  # the warnings, while `holding_back` is in force
+        self._of_the_run: set[str] = set()  # the notes that no report keeps
         self._started, self._saved = time.monotonic(), 0.0
 
     def update(self, **changes: Any) -> None:
@@ -106,7 +110,10 @@ class Reporter:
 
     @contextlib.contextmanager
     def holding_back(self) -> Iterator[list[str]]:
-        """Say nothing meanwhile, since it would be true only of a sample or a part. Gives the warnings."""
+        """Drop notes and hold back warnings, while the job works on only a sample or a part.
+
+        Give the list in which the warnings are collected.
+        """
         before, self._held = self._held, []
         try:
             yield self._held
@@ -157,6 +164,5 @@ class Reporter:
         self._saved = time.monotonic()
         if self.folder:
             with contextlib.suppress(OSError):  # a full disk is for the tasks to report
-                write_atomically(
-                    f"{self.folder}/status.json", json.dumps(asdict(replace(self.status, **changes))).encode()
-                )
+                status = replace(self.status, **changes)
+                write_atomically(f"{self.folder}/status.json", json.dumps(asdict(status)).encode())

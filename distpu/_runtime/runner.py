@@ -34,8 +34,8 @@ from distpu._runtime.progress import (
 )
 from distpu._runtime.tasks import Step, Task, Work
 
-_SUBMITTED_AT_ONCE = 256
-_FEW = 16  # with no more tasks than this left, each result is fetched at once
+_SUBMITTED_AT_ONCE = 256  # Dask tasks in one part of a graph
+_FEW_PENDING = 16  # with no more tasks than this left, each result is fetched at once
 
 
 class Runner:
@@ -50,18 +50,19 @@ class Runner:
 
     @classmethod
     def inline(cls, calibration: Calibration) -> Runner:
-        """A runner for use within a task. It keeps its records in memory, and reports to nobody."""
+        """Give a runner for use within a task. It keeps its records in memory, and reports to nobody."""
         runner = cls(Inline(), Workspace(None), Reporter())
         runner.calibration = calibration.copy()
         return runner
 
     def apart(self, prefix: str) -> Runner:
-        """The same runner, but its records have names of their own, so that a stage can be run again."""
+        """Give a copy of the runner whose records' names have this prefix, so that a stage can run again."""
         other = copy.copy(self)
         other.workspace = dataclasses.replace(self.workspace, prefix=self.workspace.prefix + prefix)
         return other
 
     def one(self, stage: Stage, step: Step[SummaryT], name: str, *arguments: Any) -> Record[SummaryT]:
+        """Run a single task, and give its record."""
         return self.map(stage, step, [Task(name, arguments)])[0]
 
     def map(
@@ -102,11 +103,12 @@ class Runner:
                     graph.mark(self._pending[future], RUNNING)
                 graph.report()
             has_more = self._submit(graph, ended)
-            is_busy = len(self._pending) > _FEW and ended.qsize() < _SUBMITTED_AT_ONCE
+            is_busy = len(self._pending) > _FEW_PENDING and ended.qsize() < _SUBMITTED_AT_ONCE
             if is_busy and not has_more and self.engine.is_remote:
                 time.sleep(TICK / 4)  # one request for many results is cheaper than one for each
             ready = _drain(ended, TICK if self._pending and not has_more else 0)
-            ready.sort(key=lambda future: self._pending[future].round)  # a fault shows where it began
+            # Earlier rounds come first, so that an error is raised for the task in which it began.
+            ready.sort(key=lambda future: self._pending[future].round)
             for future, ending in zip(ready, self.engine.endings(ready), strict=True):
                 self._settle(graph, self._pending.pop(future), ending)
         graph.report()
@@ -177,7 +179,7 @@ def runner_for(
     needs: Needs = Needs(),
     embed: bool = False,
 ) -> Iterator[Runner]:
-    """A runner that keeps its records in `folder`, or else in memory."""
+    """Give a runner that keeps its records in `folder`, or else in memory."""
     with engine_for(compute, reporter, needs, embed) as engine:
         runner = Runner(engine, Workspace(folder), reporter)
         try:
@@ -187,6 +189,7 @@ def runner_for(
 
 
 def _drain(ended: queue.SimpleQueue[Any], timeout: float) -> list[Any]:
+    """Take all the futures from the queue. If it is empty, wait up to `timeout` seconds for the first."""
     try:
         ready = [ended.get(timeout=timeout)]
     except queue.Empty:
@@ -197,22 +200,24 @@ def _drain(ended: queue.SimpleQueue[Any], timeout: float) -> list[Any]:
 
 
 class _Graph:
-    """The fate of a graph's tasks, and the status that follows from it."""
+    """The state of each task of a graph, and the job's status that follows from those states."""
 
     def __init__(self, reporter: Reporter, rounds: Sequence[Round]) -> None:
         self._reporter = reporter
         self.rounds = rounds
         self.bundles = bundles_of(rounds, reporter.status.workers)
         self._places = {bundle: place for place, bundle in enumerate(self.bundles)}
-        self.waiting = list(range(len(self.bundles)))  # a heap of the places of those that are yet to be sent
-        self.futures: dict[Bundle, Any] = {}  # of those that are sent
+        # A heap of the places, in `bundles`, of the bundles that are yet to be sent.
+        self.waiting = list(range(len(self.bundles)))
+        self.futures: dict[Bundle, Any] = {}  # of the bundles that were sent and have not ended
         self.records: dict[str, Record[Any]] = {}
-        self.losses: Counter[Bundle] = Counter()
+        self.losses: Counter[Bundle] = Counter()  # how often each bundle was lost
         # For each round: a letter for each task, and the sizes of the tasks that are done and of all.
         self._letters = [bytearray(WAITING.encode() * len(each.tasks)) for each in rounds]
         self._done = [0] * len(rounds)
         self._totals = [sum(task.size for task in each.tasks) for each in rounds]
-        self._shown = [number for number, each in enumerate(rounds) if each.stage]  # and not yet ended
+        # The numbers of the rounds that show their progress and have not yet ended.
+        self._shown = [number for number, each in enumerate(rounds) if each.stage]
         self._began = time.monotonic()
 
     def tasks_of(self, bundle: Bundle) -> Sequence[Task]:
@@ -245,7 +250,8 @@ class _Graph:
         while self._shown:
             number, *later = self._shown
             changes = self._progress_of(number)
-            for other in [other for other in later if self._done[other]] + [number]:
+            begun = [other for other in later if self._done[other]]
+            for other in [*begun, number]:
                 changes |= self._details_of(other)
             self._reporter.update(**changes)
             if self._letters[number].count(ord(DONE)) < len(self._letters[number]):

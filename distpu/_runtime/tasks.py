@@ -18,6 +18,7 @@ from distpu._io.store.workspace import InMemory, Record, SummaryT, Workspace
 from distpu._version import __version__
 from distpu._wording import AS_FLAGS, spelling
 
+# A step takes a workspace and a task's arguments, and gives the summary and the arrays of the task's record.
 Step = Callable[..., tuple[SummaryT, Arrays]]
 Records = Mapping[str, Record[Any]]  # by the names of their tasks
 
@@ -27,36 +28,37 @@ class ClusterError(InputError):
 
 
 def _build() -> str:
+    """Give the version of distpu, with a digest of its code and data files."""
     digest = hashlib.sha256()
     for folder, subfolders, names in os.walk(Path(__file__).parents[1]):
-        subfolders[:] = sorted(
-            set(subfolders) - {"__pycache__", "_cli", "_viz"}
-        )  # no worker runs the last two
+        # No worker runs the command line or the plots, so they are left out.
+        subfolders[:] = sorted(set(subfolders) - {"__pycache__", "_cli", "_viz"})
         for name in sorted(names):
             if name.endswith((".py", ".npz")):
                 digest.update(Path(folder, name).read_bytes().replace(b"\r\n", b"\n"))
     return f"{__version__}+{digest.hexdigest()[:8]}"
 
 
-# Differs between installs that could give different rasters. Taken on import: the files may change later.
+# This differs between installs that could give different rasters. It is found on import, since the files may
+# change later.
 BUILD = _build()
 
 
 @dataclass(frozen=True)
 class Task:
-    """`step(workspace, *arguments)`, kept under `name`. It must be safe to repeat.
+    """One call `step(workspace, *arguments)`, whose record is kept under `name`. It must be safe to repeat.
 
-    It waits for the tasks that it `needs`, and their records follow its own arguments. It also waits for
-    those that it comes `after`. Both are named.
+    `needs` and `after` name the tasks that it waits for. The records of those in `needs` are passed to the
+    step, after its own arguments.
     """
 
     name: str
     arguments: tuple[Any, ...]
-    size: int = 1
+    size: int = 1  # how much it counts in its stage's progress
     needs: Sequence[str] = ()
     after: Sequence[str] = ()
     as_flags: bool = field(default_factory=AS_FLAGS.get)  # how its messages spell options
-    call: str = field(default_factory=CALL.get)
+    call: str = field(default_factory=CALL.get)  # the call of a public function that it belongs to
 
 
 class Work(NamedTuple):
@@ -65,7 +67,7 @@ class Work(NamedTuple):
     workspace: Workspace
     step: Step[Any]
     tasks: Sequence[Task]
-    finished: Records  # of those tasks that they need, and that had ended when these were sent
+    finished: Records  # of the needed tasks that had already ended when this work was sent
 
 
 def perform(workspace: Workspace, step: Step, task: Task, records: Records) -> Record:
@@ -78,7 +80,7 @@ def perform(workspace: Workspace, step: Step, task: Task, records: Records) -> R
 
 
 def perform_all(work: Work, earlier: Sequence[Records]) -> Records:
-    """`earlier` has the results of the Dask tasks that this one has waited for."""
+    """Do the tasks, and give their records. `earlier` has the results of the Dask tasks that they awaited."""
     records = dict(work.finished)
     for result in earlier:
         records.update(result)
@@ -86,7 +88,10 @@ def perform_all(work: Work, earlier: Sequence[Records]) -> Records:
 
 
 def pack(work: Work) -> tuple[bytes, list[InMemory]]:
-    """Bytes that Dask does not look into, and the large arguments, which travel beside them."""
+    """Pickle the work, so that Dask does not look into it.
+
+    Give the bytes and the *payload*: the large arguments, which are left out and travel separately.
+    """
     payload: list[InMemory] = []
 
     def set_aside(value: Any) -> int | None:
@@ -105,12 +110,13 @@ def unpack(packed: bytes, payload: Sequence[Any]) -> Work:
 
 
 def perform_packed(build: str, packed: bytes, earlier: Sequence[Records], *payload: Any) -> Records:
+    """Unpack work on a worker, and do it. `build` is that of the distpu which sent it."""
     if build != BUILD:  # a new worker can be given a task before it has been checked
         raise ClusterError(f"This is distpu {build}, but a worker has {BUILD}. Install the same everywhere.")
     try:
         return perform_all(unpack(packed, payload), earlier)
     except (InputError, OSError, DamagedRecordError) as error:
-        # Dask makes a bare Exception of one whose causes cannot be pickled, as GDAL's cannot.
+        # Dask turns an error into a bare Exception if its causes cannot be pickled, and GDAL's cannot.
         error.__cause__ = error.__context__ = None
         raise
 
@@ -127,8 +133,8 @@ class _Packer(pickle.Pickler):
 class _Unpacker(pickle.Unpickler):
     def __init__(self, file: io.BytesIO, payload: Sequence[Any]) -> None:
         super().__init__(file)
-        self._cargo = payload
+        self._payload = payload
 
     def persistent_load(self, number: int) -> InMemory:
-        value = self._cargo[number]
+        value = self._payload[number]
         return value if isinstance(value, InMemory) else InMemory(value)

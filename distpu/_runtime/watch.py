@@ -16,7 +16,10 @@ from distpu._runtime.progress import Reporter, Status
 
 @dataclass(frozen=True)
 class Watch:
-    """A job of this process is followed through its reporter, and any other through its working folder."""
+    """A view of one job.
+
+    A job of this process is followed through its reporter, and any other through its working folder.
+    """
 
     output: str | None
     reporter: Reporter | None = None
@@ -41,7 +44,8 @@ class Watch:
             return self.reporter.status
         assert self.output is not None
         folder = work_folder(self.output)
-        alive = is_held(f"{folder}/lock")  # asked first: a job that ends meanwhile has left its last status
+        # The lock is read before the status. Otherwise a job that ends in between would seem to have died.
+        alive = is_held(f"{folder}/lock")
         if read_manifest(folder) is None:
             return self._finished()
         try:
@@ -61,6 +65,7 @@ class Watch:
             write_atomically(f"{work_folder(self.output)}/cancel", b"")
 
     def _finished(self) -> Status:
+        """Give the status of a job that has ended, from the report in its output."""
         assert self.output is not None
         system, path = filesystem(self.output)
         if not system.exists(path):
@@ -70,5 +75,13 @@ class Watch:
         patches = report.get("patches", 0)
         notes, warnings = (tuple(report.get(kind, ())) for kind in ("notes", "warnings"))
         return Status(
-            "done", "write", 1, 1, patches, patches, seconds_left=0.0, notes=notes, warnings=warnings
+            state="done",
+            stage="write",
+            done=1,
+            total=1,
+            patches_done=patches,
+            patches=patches,
+            seconds_left=0.0,
+            notes=notes,
+            warnings=warnings,
         )

@@ -6,7 +6,6 @@ CRS, and the unit, sense and datum of z) is then chosen from all their files tog
 is described by a `JoinedSource`: its priority, offset, uncertainty and footprint, as numbers in that frame.
 
 A piece is a part of the input that one task reads. Pieces that lie far outside the raster are left out.
-A background is opened here too, because it may be given as a `Source` with an offset.
 """
 
 from __future__ import annotations
@@ -37,12 +36,13 @@ from distpu._io.rasters.sampler import RasterSampler
 from distpu._io.shapes import open_shape
 from distpu._io.sources.source import AUTO, Source, invalid_range, is_constant, reading_options, valid_range
 from distpu._options import GridOptions, Options, ReadOptions
-from distpu._wording import at_most, counted, spell, without_secrets
+from distpu._wording import at_most, counted, without_secrets
 
-_MARGIN = 0.25  # of the bounds' size: points this far outside them still shape the surface within
-_COARSE = 1.5  # times the result's cell: from this size, a raster's cell is taken for a mean over its area
+# Points outside the bounds still shape the surface, up to this share of the bounds' longer side away.
+_REGION_MARGIN = 0.25
+# A raster's cell is taken for a mean over its area if it is more than this many times the result's cell.
+_COARSE_RATIO = 1.5
 _SAMPLES_A_SIDE = 17  # of the lattice by which the region is carried into a source's own CRS
-_OPTIONS_OF_A_BACKGROUND = ("z", "crs", "unit", "positive", "nodata")
 
 
 class _OpenedSource(NamedTuple):
@@ -60,7 +60,7 @@ def open_sources(sources: list[Source], options: Options, wanted: Frame, like_cr
     opened = [_open(source, name, options.read) for source, name in zip(sources, names, strict=True)]
     files_by_source, warnings = _declared_frames(opened, options.read)
     together = _together(opened)
-    with_options_checked(together, options.read.changed())  # the job's must apply to one source at least
+    with_options_checked(together, options.read.changed())  # each must apply to at least one source
     all_files = [file for files in files_by_source for file in files]
     settled = settle_files(together, all_files, warnings, wanted, like_crs)
 
@@ -122,7 +122,7 @@ def _default_name(source: Source, number: int) -> str:
 
 
 @contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
+def naming_errors(name: str) -> Iterator[None]:
     """Put a source's name before the message of any InputError that is raised within."""
     try:
         yield
@@ -134,7 +134,7 @@ def _naming(name: str) -> Iterator[None]:
 
 def _open(source: Source, name: str, job: ReadOptions) -> _OpenedSource:
     """Open one source. An uncertainty such as "15cm" is a length, unless the source has such a column."""
-    source = _with_offset_read(source)
+    source = with_offset_parsed(source)
     length: Any = length_with_unit(source.uncertainty)
     if length is None:
         return _read_headers(source, name, job)
@@ -142,13 +142,13 @@ def _open(source: Source, name: str, job: ReadOptions) -> _OpenedSource:
         opened = _read_headers(source, name, job)
         if _has_uncertainty_column(opened.points):
             return opened
-    with _naming(name):
+    with naming_errors(name):
         if length.value < 0:
             raise InputError(f"uncertainty is {source.uncertainty!r}. Give a standard deviation, 0 or more.")
     return _read_headers(replace(source, uncertainty=length), name, job)
 
 
-def _with_offset_read(source: Source) -> Source:
+def with_offset_parsed(source: Source) -> Source:
     """Turn an offset such as "-35cm" into a Length, unless a file has that name."""
     length = length_with_unit(source.offset)
     if length is None or Path(source.offset).exists():
@@ -167,7 +167,7 @@ def _read_headers(source: Source, name: str, job: ReadOptions) -> _OpenedSource:
     inherited = [option for option in job.changed() if option not in own]
     if is_constant(source.uncertainty):
         options = replace(options, uncertainty=None)
-    with _naming(name):
+    with naming_errors(name):
         try:
             points = open_points(source.source, options, inherited)
         except InputError:
@@ -194,7 +194,7 @@ def _declared_frames(opened: list[_OpenedSource], job: ReadOptions) -> tuple[lis
 
     files_by_source, warnings = [], []
     for each, left_out in zip(opened, ignored, strict=True):
-        with _naming(each.name):
+        with naming_errors(each.name):
             files, guesses = declared_frames(each.points, replace(each.options, **left_out))
         has_offset = not (is_constant(each.given.offset) and number_of(each.given.offset) == 0)
         labels = [file.label for file in files] if each.points.parts else [each.name]
@@ -202,7 +202,7 @@ def _declared_frames(opened: list[_OpenedSource], job: ReadOptions) -> tuple[lis
             [Declared(label, file.frame, has_offset) for label, file in zip(labels, files, strict=True)]
         )
         warnings += [(each.name, text) for text in guesses]
-    return files_by_source, _by_remark(warnings)
+    return files_by_source, _merge_remarks(warnings)
 
 
 def _declares(points: PointSource, option: str, job: ReadOptions) -> bool:
@@ -214,8 +214,8 @@ def _declares(points: PointSource, option: str, job: ReadOptions) -> bool:
     return is_in_degrees or all(part.crs is not None for _, part in points.files)
 
 
-def _by_remark(remarks: list[tuple[str, str]]) -> list[str]:
-    """Word each remark once, after the sources that it is about. Each is given as a name and a text."""
+def _merge_remarks(remarks: list[tuple[str, str]]) -> list[str]:
+    """Give each text once, after the sources that it is about. A remark is a source's name and a text."""
     names_by_text = defaultdict(list)
     for name, text in remarks:
         names_by_text[text].append(name)
@@ -237,8 +237,8 @@ def _together(opened: list[_OpenedSource]) -> PointSource:
         notes += [(each.name, text) for text in each.points.notes]
     return PointSource(
         [piece for each in opened for piece in each.points.pieces],
-        notes=_by_remark(notes),
-        warnings=_by_remark([(each.name, text) for each in opened for text in each.points.warnings]),
+        notes=_merge_remarks(notes),
+        warnings=_merge_remarks([(each.name, text) for each in opened for text in each.points.warnings]),
         paths=[path for each in opened for path in each.points.paths],
         referred=[path for each in opened for path in each.points.referred],
         xy_by_order=any(each.points.xy_by_order for each in opened),
@@ -259,12 +259,14 @@ def _region(options: Options) -> Box | None:
     west, south, east, north = bounds
     if east < west:  # the bounds cross 180°
         east += 360
-    margin = _MARGIN * max(east - west, north - south)
+    margin = _REGION_MARGIN * max(east - west, north - south)
     region = west - margin, south - margin, east + margin, north + margin
     if not is_calibrated:
         return region
     both = np.array([region, calibration["region"]])
-    return tuple(np.r_[both[:, :2].min(axis=0), both[:, 2:].max(axis=0)].tolist())
+    lower = both[:, :2].min(axis=0)
+    upper = both[:, 2:].max(axis=0)
+    return tuple(np.r_[lower, upper].tolist())
 
 
 def _may_meet(origin: InputPiece, region: Box) -> bool:
@@ -290,7 +292,7 @@ def _describe(
     """Gather what the stages need to know of one source. `frame` is the job's."""
     given, points = opened.given, opened.points
     is_unmoved = not any(piece.conversion.reprojects or piece.conversion.xy_factor != 1 for piece in pieces)
-    with _naming(opened.name):
+    with naming_errors(opened.name):
         offset, is_auto = open_offset(given, frame)
         within = None if given.within is None else open_shape("within", given.within, frame).shape
         valid = _valid_in_own_unit(given, files)
@@ -352,7 +354,7 @@ def open_offset(source: Source, frame: Frame) -> tuple[float | RasterSampler, bo
         raise InputError(
             f'{error} An offset is a number, a raster, or "auto". A number may have a unit, as in "-35cm".'
         ) from error
-    # It holds differences, so it has a unit, but no datum or sense of its own.
+    # The raster holds differences, so it has a unit, but no datum or sense of its own.
     own, wanted = (each._replace(z=ZAxis(each.z.unit)) for each in (raster.frame, frame))
     return RasterSampler(raster, conversion_between(own, wanted, "The offset"), fingerprint), False
 
@@ -381,7 +383,7 @@ def _with_coarse_rasters(
         best = max(source.priority for source in joined)
         wanted = min(cell for source, cell in zip(joined, cells, strict=True) if source.priority == best)
     return [
-        replace(source, holds_means=cell > _COARSE * wanted)
+        replace(source, holds_means=cell > _COARSE_RATIO * wanted)
         for source, cell in zip(joined, cells, strict=True)
     ]
 
@@ -420,39 +422,3 @@ def _with_identity(
         if isinstance(each.given.within, str | os.PathLike):
             referred.append(os.fspath(each.given.within))
     return replace(together, fingerprint=digest(described), referred=referred)
-
-
-def open_background(given: Any, frame: Frame) -> RasterSampler:
-    """Open the background in the job's frame. It is given as a raster, or as a `Source` of one."""
-    source = _with_offset_read(given) if isinstance(given, Source) else Source(given)
-    label = spell("background")
-    own = reading_options(source)
-    misplaced = [name for name in own if name not in _OPTIONS_OF_A_BACKGROUND]
-    misplaced += [name for name in ("uncertainty", "within", "valid") if getattr(source, name) is not None]
-    if source.priority:
-        misplaced.append("priority")
-    if misplaced:
-        raise InputError(
-            f"{misplaced[0]} does not apply to {label}. Drop it, or list that raster as a source."
-        )
-    options = ReadOptions(**own)
-    with _naming(label):
-        band = None if options.z is None else str(options.z)
-        raster = open_raster(source.source, band, crs_is_given="crs" in own)
-        points = open_points(source.source, options)
-        offset, is_auto = open_offset(source, frame)
-    files, _ = declared_frames(replace(points, looks_geographic=False), options)
-    declared = files[0].frame
-    raster = replace(raster, grid=replace(raster.grid, crs=declared.crs)).with_nodata(options.nodata)
-    try:
-        conversion = conversion_between(declared, frame, label)
-    except InputError:
-        if not (offset or is_auto):
-            raise
-        # Its datum cannot be converted, but its offset brings it to the job's level.
-        conversion = conversion_between(declared._replace(z=replace(declared.z, datum=None)), frame, label)
-    fingerprint = points.fingerprint
-    if isinstance(given, Source):
-        stored = {name: ReadOptions.declared()[name].stored(getattr(options, name)) for name in own}
-        fingerprint = digest((fingerprint, stored, getattr(offset, "fingerprint", offset), is_auto))
-    return RasterSampler(raster, conversion, fingerprint, offset, is_auto)

@@ -11,12 +11,14 @@ BRIDGE_ARRAYS = ("bridge_heights", "bridge_shares", "bridge_rounding", "bridge_i
 
 
 class StoredBridge(NamedTuple):
+    """A bridge whose arrays are in a record. It is small enough to be sent with each task."""
+
     ref: Ref
     lattice: Lattice
 
     @classmethod
     def of(cls, ref: Ref, lattice: list[Any]) -> StoredBridge:
-        """From a lattice as JSON holds it."""
+        """Make one from its record and from the fields of its lattice, as JSON holds them."""
         corner, steps, shape, geographic = lattice
         return cls(ref, Lattice(tuple(corner), tuple(steps), tuple(shape), geographic))
 
@@ -24,4 +26,5 @@ class StoredBridge(NamedTuple):
 def load_bridge(workspace: Workspace, stored: StoredBridge | None) -> Bridge | None:
     if stored is None:
         return None
-    return Bridge(stored.lattice, *workspace.load(stored.ref, names=list(BRIDGE_ARRAYS)).values())
+    arrays = workspace.load(stored.ref, names=list(BRIDGE_ARRAYS))
+    return Bridge(stored.lattice, *arrays.values())

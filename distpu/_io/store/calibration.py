@@ -85,7 +85,7 @@ class Calibration:
         return self[name]
 
     def settle_for_source(self, source: str, name: str, found: Any) -> Any:
-        """Give what is settled of one joined source. If that is nothing yet, it is what was `found`."""
+        """Give an entry of one joined source. If it is not yet settled, it is set to `found`."""
         if name not in self.settle("sources", dict).get(source, {}):
             self.set_for_source(source, name, found)
         return self["sources"][source][name]
@@ -94,7 +94,7 @@ class Calibration:
         self.settle("sources", dict).setdefault(source, {})[name] = _as_json_gives_it(value)
 
     def extends(self, other: Calibration) -> bool:
-        """Say whether this may be the other, with what a later job has added to it."""
+        """Tell whether this calibration may have grown from the other, by entries that a later job added."""
         return all(
             self._entries.get(name) == other[name]
             for name in ("made_for", "least_residuals")

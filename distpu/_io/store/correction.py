@@ -19,11 +19,12 @@ from distpu._geo.grid import Grid
 from distpu._io.grouping import group_by_square
 from distpu._io.store.workspace import Ref, Workspace
 
-CORRECTION_PREFIX = "correction_"  # of a saved surface's arrays, which a tile's row and column follow
+CORRECTION_PREFIX = "correction_"  # in a saved surface, a tile's name is this, then its row and column
 BED_PREFIX = "bed_"
-_CHANNELS = 3  # numbers at each node
+# How many numbers each node holds. `Correction` and `Bed` say what they mean.
+_CORRECTION_CHANNELS = 3
 _BED_CHANNELS = 4
-_FILLED = 0.05  # a place is in a corridor if the last of those is greater
+_CORRIDOR_THRESHOLD = 0.05  # a place is in a corridor if the bed's last channel is greater there
 
 
 def in_cells(grid: Grid, points: np.ndarray) -> np.ndarray:
@@ -79,21 +80,23 @@ class Correction(NamedTuple):
 
     def at(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
         """Give what is added to z at each row of x and y."""
-        return _channels_at(workspace, self, points, 1, _CHANNELS)[0]
+        return _channels_at(workspace, self, points, 1, _CORRECTION_CHANNELS)[0]
 
     def restore(
         self, workspace: Workspace, points: np.ndarray, distance: np.ndarray, z: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Correct the patches' value and standard deviation. The distance from the data plays no part."""
-        added_z, added_std, replaced_share = _channels_at(workspace, self, points, _CHANNELS, _CHANNELS)
+        added_z, added_std, replaced_share = _channels_at(
+            workspace, self, points, _CORRECTION_CHANNELS, _CORRECTION_CHANNELS
+        )
         return z + added_z, std * np.maximum(1 - replaced_share, 0) + added_std
 
 
 class Bed(NamedTuple):
-    """The beds of a job's rivers.
+    """The beds of a job's rivers. A *corridor* is the strip of ground that a bed covers.
 
-    The third channel of a node is the bed's share of the surface. The first two are that share of its
-    z and of its z_std. The last is 1 in a corridor.
+    Each node has four channels. The first two are the bed's z and z_std, each multiplied by the third, which
+    is the bed's share of the surface. The fourth is 1 in a corridor.
     """
 
     grid: Grid
@@ -102,11 +105,13 @@ class Bed(NamedTuple):
     is_alone: bool  # whether the survey has hardly a point beyond the corridors
 
     def at(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
+        """Give the bed's z, multiplied by its share, at each row of x and y."""
         return _channels_at(workspace, self, points, 1, _BED_CHANNELS)[0]
 
     def holds(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
         """Say which rows of x and y lie in a corridor."""
-        return np.asarray(_channels_at(workspace, self, points, _BED_CHANNELS, _BED_CHANNELS)[-1] > _FILLED)
+        channels = _channels_at(workspace, self, points, _BED_CHANNELS, _BED_CHANNELS)
+        return np.asarray(channels[-1] > _CORRIDOR_THRESHOLD)
 
     def restore(
         self, workspace: Workspace, points: np.ndarray, distance: np.ndarray, z: np.ndarray, std: np.ndarray
@@ -119,7 +124,10 @@ class Bed(NamedTuple):
 def _channels_at(
     workspace: Workspace, field: Correction | Bed, points: np.ndarray, channels: int, stored: int
 ) -> np.ndarray:
-    """Interpolate the first so many of the `stored` channels at rows of x and y. They become rows."""
+    """Interpolate the first `channels` of the field's `stored` channels at rows of x and y.
+
+    The result has one row for each channel.
+    """
     from scipy.ndimage import map_coordinates
 
     cells = in_cells(field.grid, points)

@@ -15,27 +15,31 @@ FaceRecord = tuple[Ref, list[float], int]  # a record, the box around its faces,
 
 
 def keep_faces(workspace: Workspace, name: str, faces: np.ndarray, geographic: bool) -> list[FaceRecord]:
+    """Store faces in records that each cover a small area. A face is three rows of x, y and z."""
     if geographic:  # a face across 180° stays in one piece
         faces = faces.copy()
         faces[..., 0] -= 360 * np.rint((faces[..., 0] - faces[:, :1, 0]) / 360)
     records = []
     for number, part in enumerate(_compact_parts(faces)):
-        box = [*part[..., :2].min(axis=(0, 1)).tolist(), *part[..., :2].max(axis=(0, 1)).tolist()]
-        records.append((workspace.keep(f"{name}-{number}", {}, {"faces": part}).ref, box, len(part)))
+        corners = part[..., :2]
+        box = corners.min(axis=(0, 1)).tolist() + corners.max(axis=(0, 1)).tolist()
+        record = workspace.keep(f"{name}-{number}", {}, {"faces": part})
+        records.append((record.ref, box, len(part)))
     return records
 
 
 def _compact_parts(faces: np.ndarray) -> list[np.ndarray]:
-    """Halve them across their longer side until each part fits in a record."""
+    """Halve the faces across the longer side of their box, again and again, until each part fits a record."""
     if len(faces) <= _FACES_PER_RECORD:
         return [faces] if len(faces) else []
     places = faces[:, 0, :2]
-    order = np.argsort(places[:, np.argmax(np.ptp(places, axis=0))], kind="stable")
+    longer_axis = np.argmax(np.ptp(places, axis=0))
+    order = np.argsort(places[:, longer_axis], kind="stable")
     return [part for half in np.array_split(order, 2) for part in _compact_parts(faces[half])]
 
 
 class Tin(NamedTuple):
-    """All of a job's faces."""
+    """All the triangular faces of a job's input."""
 
     records: Sequence[FaceRecord]
     radius: float | None  # of the sphere, for longitude and latitude
@@ -44,21 +48,29 @@ class Tin(NamedTuple):
 
     @property
     def boxes(self) -> np.ndarray:
+        """The west, south, east and north of each record."""
         return np.reshape([box for _, box, _ in self.records], (-1, 4))
 
     def at(self, workspace: Workspace, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The height, which is NaN off the faces, and its gradient: per metre east and north, on degrees."""
-        z, gradient = np.full(len(points), np.nan), np.full((len(points), 2), np.nan)
-        for turn in (0, -360, 360) if self.radius else (0,):
-            places, boxes = points + np.array([turn, 0]), self.boxes
-            lower, upper = places.min(axis=0, initial=np.inf), places.max(axis=0, initial=-np.inf)
+        """Give the height and its gradient at each row of x and y. Both are NaN off the faces.
+
+        For longitude and latitude, the gradient is per metre east and north.
+        """
+        z = np.full(len(points), np.nan)
+        gradient = np.full((len(points), 2), np.nan)
+        boxes = self.boxes
+        turns = (0, -360, 360) if self.radius else (0,)  # longitudes may differ by a whole turn
+        for turn in turns:
+            places = points + np.array([turn, 0])
+            lower = places.min(axis=0, initial=np.inf)
+            upper = places.max(axis=0, initial=-np.inf)
             is_near = ((boxes[:, :2] <= upper) & (boxes[:, 2:] >= lower)).all(axis=1)
             for number in np.flatnonzero(is_near).tolist():
-                rows = np.flatnonzero(
-                    ((places >= boxes[number, :2]) & (places <= boxes[number, 2:])).all(axis=1)
-                )
-                found = z[rows], gradient[rows]
-                lay_faces(workspace.load(self.records[number][0])["faces"], places[rows], *found)
+                is_in_box = ((places >= boxes[number, :2]) & (places <= boxes[number, 2:])).all(axis=1)
+                rows = np.flatnonzero(is_in_box)
+                faces = workspace.load(self.records[number][0])["faces"]
+                found = z[rows], gradient[rows]  # copies, which `lay_faces` fills in
+                lay_faces(faces, places[rows], *found)
                 z[rows], gradient[rows] = found
         if self.radius:
             gradient /= np.radians(self.radius)

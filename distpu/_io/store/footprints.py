@@ -16,25 +16,28 @@ from distpu._io.store.shapes import Water
 from distpu._io.store.workspace import Ref, Workspace
 from distpu._numerics.spatial.binning import Binning, rows_and_columns
 
-FOOTPRINT_PREFIX = "footprint_"  # of a saved surface's arrays
+FOOTPRINT_PREFIX = "footprint_"  # of the names of a saved surface's arrays
 _OUTLINE_STEPS = 2000  # around one piece of a polygon
 
 
 def mask_arrays(mask: np.ndarray, row: int, column: int) -> Arrays:
-    """A record of some cells of a footprint. Its first cell is at this row and column."""
+    """Give the arrays of a record of a footprint's cells. The mask's first cell is at this row and column."""
     return {"bits": np.packbits(mask), "window": np.array([row, column, *mask.shape])}
 
 
 class Footprint(NamedTuple):
-    """That of one source, or some of it. Its records hold cells, pieces of a polygon, or a TIN's faces."""
+    """The ground that one source covers, or a part of that ground.
+
+    Its records hold cells, pieces of a polygon, or a TIN's faces.
+    """
 
     source: int
     kind: str  # "cells", "polygon" or "faces"
     refs: Sequence[Ref]
-    boxes: np.ndarray
+    boxes: np.ndarray  # the west, south, east and north of each record
     radius: float | None  # of the sphere, for longitude and latitude
     cells: Binning | None = None
-    least_std: float = 0.0  # of the surface within it
+    least_std: float = 0.0  # the least standard deviation of the surface within the footprint
 
     @property
     def spacing(self) -> float:
@@ -62,14 +65,16 @@ class Footprint(NamedTuple):
         mask[1:-1, 1:-1] &= ~(mask[:-2, 1:-1] & mask[2:, 1:-1] & mask[1:-1, :-2] & mask[1:-1, 2:])
         rows, columns = np.nonzero(mask)
         cells = self.cells
-        return np.column_stack(
-            [cells.west + (left + columns + 0.5) * cells.dx, cells.north - (top + rows + 0.5) * cells.dy]
-        )
+        x = cells.west + (left + columns + 0.5) * cells.dx
+        y = cells.north - (top + rows + 0.5) * cells.dy
+        return np.column_stack([x, y])
 
     def part(self, numbers: Sequence[int]) -> Footprint:
+        """Give the part of the footprint that is in the records with these numbers."""
         return self._replace(refs=[self.refs[number] for number in numbers], boxes=self.boxes[list(numbers)])
 
     def holds(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
+        """Say which rows of x and y lie in the footprint."""
         if self.kind == "polygon":
             return Water(list(self.refs), self.boxes, self.radius is not None).holds(workspace, points)
         if self.kind == "faces":
@@ -90,27 +95,28 @@ class Footprint(NamedTuple):
 
 
 class Footprints:
-    """Those of all the sources. Where several hold a place, the first of them is its source."""
+    """The footprints of all the sources. A place that lies in several belongs to the first of them."""
 
     def __init__(self, footprints: Sequence[Footprint]) -> None:
         self.ranked = footprints
         self._boxes = np.vstack([each.boxes for each in footprints])
+        # For each of those boxes: the rank of its footprint, and the number of its record in that footprint.
         self._records = [
-            (place, number) for place, each in enumerate(footprints) for number in range(len(each.refs))
+            (rank, number) for rank, each in enumerate(footprints) for number in range(len(each.refs))
         ]
 
     def near(self, box: np.ndarray) -> list[Footprint]:
-        """The parts of them that may reach into the box, in the same order."""
+        """Give the parts of the footprints that may reach into the box, in the same order."""
         is_near = meets(self._boxes, box, self.ranked[0].radius is not None)
         records = (self._records[row] for row in np.flatnonzero(is_near))
         return [
-            self.ranked[place].part([number for _, number in own])
-            for place, own in itertools.groupby(records, lambda record: record[0])
+            self.ranked[rank].part([number for _, number in own])
+            for rank, own in itertools.groupby(records, lambda record: record[0])
         ]
 
 
 def sources_at(workspace: Workspace, footprints: Sequence[Footprint], points: np.ndarray) -> np.ndarray:
-    """The first source whose footprint holds each point, counted from 1; or 0."""
+    """Give the first source whose footprint holds each point. Sources count from 1, and 0 means none."""
     sources, undecided = np.zeros(len(points), np.int64), np.arange(len(points))
     for footprint in footprints:
         inside = footprint.holds(workspace, points.take(undecided, axis=0))

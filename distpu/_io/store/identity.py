@@ -8,18 +8,19 @@ from typing import Any
 from distpu._geo.bounds import parse_bounds
 from distpu._options import GROUPS
 
-# What follows from reading the input, and so may differ between releases under one command.
+# These entries follow from reading the input. So two releases may give different ones for the same command.
 READING = ("input", "crs", "to_crs", "z_axis", "breaklines")
 
 
 def settings_in(identity: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the options that are set in an identity."""
     return {name: value for name, value in identity.items() if name != "input" and value is not None}
 
 
 def differences(
     stored: Mapping[str, Any], wanted: Mapping[str, Any], ignored: Sequence[str] = ()
 ) -> list[str]:
-    """What keeps a job from resuming the stored one, in words."""
+    """Describe each difference that keeps the wanted job from resuming the stored one."""
     before, now = _comparable(stored), _comparable(wanted)
     return [
         "the input has changed"
@@ -31,9 +32,14 @@ def differences(
 
 
 def _comparable(identity: Mapping[str, Any]) -> dict[str, Any]:
-    """An option that a release did not know was at its default. Format 1 kept some values as typed."""
+    """Give an identity in a form that is the same whichever release stored it.
+
+    A missing option gets its default, since the release may not have known it. Numbers are brought to one
+    spelling, since format 1 kept some of them as the user typed them.
+    """
     found = dict(identity)
-    for name, option in (each for group in GROUPS for each in group.declared().items()):
+    declared = [each for group in GROUPS for each in group.declared().items()]
+    for name, option in declared:
         if (value := found.get(name)) is None:
             found[name] = None if option.default is None else option.stored(option.default)
         elif option.flag_type is float and isinstance(value, str):

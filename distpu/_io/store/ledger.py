@@ -30,12 +30,13 @@ class PieceEntry(TypedDict):
 class Ledger(NamedTuple):
     """The contents of a ledger."""
 
-    build: str  # of the distpu that wrote it. Another may give other values, so it does not use this ledger.
+    # The build of distpu that wrote it. Another build may give other values, and so does not use this ledger.
+    build: str
     is_tiled: bool  # whether the job took the pieces' rectangles from their headers
     tiling: Tiling  # of the chunks
     pieces: dict[str, PieceEntry]  # by a key that changes whenever the piece's file does
     chunks: dict[Place, Any]  # the summary of each, with its need
-    suspects: np.ndarray  # the worst, as rows of x, y, value and residual
+    suspects: np.ndarray  # the worst suspect points, as rows of x, y, value and residual
     bodies: Sequence[Any] = ()  # of water
 
     def save(self, url: str) -> None:
@@ -46,7 +47,8 @@ class Ledger(NamedTuple):
             "bodies": [body | {"ref": ""} for body in self.bodies],
             "chunks": list(self.chunks.items()),
         }
-        packed = np.frombuffer(zlib.compress(json.dumps(contents).encode(), 1), np.uint8)
+        compressed = zlib.compress(json.dumps(contents).encode(), level=1)
+        packed = np.frombuffer(compressed, np.uint8)
         write_record(url, {"build": self.build}, {"contents": packed, "suspects": self.suspects})
 
     @classmethod

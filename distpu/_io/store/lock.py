@@ -1,4 +1,9 @@
-"""One job at a time for each output."""
+"""A lock that lets only one job at a time write an output.
+
+The lock is a file that holds a *claim*: who took it, and when. On a disk, the file is locked by the operating
+system, which frees it when the process dies. In an object store, on Windows, and on a file system without
+locks, the claim is a *lease*: it lapses unless its holder keeps renewing it.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +25,13 @@ from distpu._io.locations import filesystem, is_remote
 from distpu._io.windows import when_free
 
 LEASE_SECONDS = 60.0
+_RENEWALS_PER_LEASE = 6
+_CLOCK_TOLERANCE = 2  # seconds by which the reported start of a process may be wrong
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # some cluster file systems have none
 
 
 class Lock:
-    """On a disk, the system's lock, which dies with its process. Elsewhere, a lease that is kept renewed."""
+    """The lock on one output. Making it takes the lock, or raises an InputError if another job holds it."""
 
     def __init__(self, url: str, output: str) -> None:
         self._url, self._released = url, threading.Event()
@@ -47,7 +54,7 @@ class Lock:
         self._renewer.start()
 
     def is_ours(self) -> bool:
-        """False once another job has taken over, or the working folder was deleted."""
+        """Tell whether this job still holds the lock. It is lost if another takes it, or if it is deleted."""
         self.lost = self.lost or _holder(self._url).get("token") != self._token
         return not self.lost
 
@@ -78,6 +85,7 @@ class Lock:
             return self._lease()
 
     def _flock(self) -> bool:
+        """Try to take the operating system's lock on the file. Tell whether that succeeded."""
         import fcntl
 
         handle = os.open(self._url, os.O_RDWR | os.O_CREAT, 0o666)
@@ -99,6 +107,7 @@ class Lock:
         return True
 
     def _lease(self) -> bool:
+        """Try to take a lease, in place of any whose holder has gone. Tell whether that succeeded."""
         system, path = filesystem(self._url)
         existed = system.exists(path)
         if (holder := _holder(self._url)) and _is_alive(self._url, holder):
@@ -110,12 +119,16 @@ class Lock:
             system.pipe_file(path, self._claim(), mode="create")
         except FileExistsError:
             return False
-        return _holder(self._url).get("token") == self._token  # not every store can refuse to replace
+        # Some stores replace a file even in this mode, so read back whose claim is there.
+        return _holder(self._url).get("token") == self._token
 
     def _renew(self) -> None:
-        """Other machines cannot see this process, so they go by when the lock was last renewed."""
+        """Renew the claim until it is released or lost.
+
+        Other machines cannot see this process, so they judge by the time of the last renewal.
+        """
         system, path = filesystem(self._url)
-        while not self._released.wait(LEASE_SECONDS / 6):
+        while not self._released.wait(LEASE_SECONDS / _RENEWALS_PER_LEASE):
             with contextlib.suppress(Exception):  # the store may answer the next time
                 if not self.is_ours():
                     return
@@ -126,13 +139,16 @@ class Lock:
 
 
 def is_held(url: str) -> bool:
-    """Whether a job seems to hold the lock. It takes nothing, so it cannot make a starting job fail."""
+    """Tell whether a job seems to hold the lock. This only reads, so it cannot make a starting job fail."""
     holder = _holder(url)
     return bool(holder) and _is_alive(url, holder)
 
 
 def _here() -> dict[str, str | int]:
-    """Containers may share a host's name without seeing each other's processes."""
+    """Identify the set of processes that this one can see.
+
+    The host's name is not enough: containers may share it without seeing each other's processes.
+    """
     namespace = Path("/proc/self/ns/pid")
     return {"host": socket.gethostname(), "namespace": namespace.stat().st_ino if namespace.exists() else 0}
 
@@ -142,6 +158,7 @@ def _is_leased(url: str) -> bool:
 
 
 def _holder(url: str) -> dict:
+    """Give the claim that is in the lock's file, or an empty dict if there is none."""
     system, path = filesystem(url)
     try:
         holder = json.loads(when_free(path, lambda: system.cat_file(path)))
@@ -151,12 +168,16 @@ def _holder(url: str) -> dict:
 
 
 def _is_alive(url: str, holder: dict) -> bool:
+    """Tell whether the holder of a claim still runs. One on another machine is judged by its last renewal."""
     try:
-        if any(holder.get(name) != value for name, value in _here().items()):
+        is_elsewhere = any(holder.get(name) != value for name, value in _here().items())
+        if is_elsewhere:
             renewed = holder["time"] if is_remote(url) else Path(url).stat().st_mtime
             return time.time() - renewed < LEASE_SECONDS
         process = psutil.Process(holder["pid"])
-        # A process younger than the claim has only inherited the number.
-        return process.status() != psutil.STATUS_ZOMBIE and process.create_time() <= holder["time"] + 2
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        # A process that began after the claim is a different one, which was given the same id.
+        return process.create_time() <= holder["time"] + _CLOCK_TOLERANCE
     except (psutil.NoSuchProcess, FileNotFoundError):
         return False

@@ -1,4 +1,8 @@
-"""A file of named arrays behind a JSON header. Any rows of it can be read alone, also from S3."""
+"""A *record* is a file of named arrays. Any rows of them can be read alone, also from S3.
+
+The file holds `MAGIC`, the length of the header, the header, and then the arrays. The header is JSON. It has
+a small *summary* of the writer's choice, and the type, shape and offset of each array.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +23,14 @@ Arrays = dict[str, np.ndarray]
 Summary = dict[str, Any]
 
 MAGIC = b"DISTPU\r\n"
-_PREAMBLE = len(MAGIC) + 8
-_ALIGNMENT = 64
-# The first read holds most headers. A remote one, since requests are slow, holds a small record whole.
+_LENGTH_BYTES = 8  # of the number that gives the header's length
+_PREAMBLE = len(MAGIC) + _LENGTH_BYTES
+_ALIGNMENT = 64  # each array begins at a multiple of this many bytes
+# So many bytes are read when a record is opened. That is enough for most headers. Remote requests are slow,
+# so there it is enough for the whole of a small record.
 _FIRST_READ = 1 << 12
 _FIRST_REMOTE_READ = 1 << 15
-_MAPPED_FROM = 1 << 20
+_MAPPED_FROM = 1 << 20  # a local read of at least this many bytes maps the file into memory
 
 
 class DamagedRecordError(ValueError):
@@ -32,17 +38,17 @@ class DamagedRecordError(ValueError):
 
 
 def constant_column(value: Any, count: int, dtype: Any) -> np.ndarray:
-    """A column with one value in every row. It takes no room, in memory or in a record."""
+    """Give a column with one value in every row. It takes no room, in memory or in a record."""
     return np.broadcast_to(np.array(value, dtype), count)
 
 
 def is_constant(column: np.ndarray) -> bool:
-    """Whether it is stored as `constant_column` stores it."""
+    """Tell whether a column is stored as `constant_column` stores it."""
     return column.strides == (0,) and len(column) > 0
 
 
 def take_rows(column: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """By their numbers. A constant column stays one."""
+    """Give the rows of a column that have these numbers. A constant column stays constant."""
     if is_constant(column):
         return constant_column(column[0], len(rows), column.dtype)
     return column.take(rows, axis=0)
@@ -61,7 +67,7 @@ def write_record(url: str, summary: Summary, arrays: Mapping[str, np.ndarray]) -
         end += array.nbytes + len(padding)
     header = json.dumps({"summary": summary, "arrays": entries, "size": end}).encode()
     header += b" " * (-(len(header) + _PREAMBLE) % _ALIGNMENT)
-    write_atomically(url, MAGIC, len(header).to_bytes(8, "little"), header, *parts)
+    write_atomically(url, MAGIC, len(header).to_bytes(_LENGTH_BYTES, "little"), header, *parts)
 
 
 class RecordFile:
@@ -74,8 +80,9 @@ class RecordFile:
             length = system.size(path)
         else:
             length = Path(url).stat().st_size
-        self._head = b""
-        self._head = bytes(self._read(0, min(_FIRST_REMOTE_READ if is_remote(url) else _FIRST_READ, length)))
+        first_read = _FIRST_REMOTE_READ if is_remote(url) else _FIRST_READ
+        self._head = b""  # the start of the file, which `_read` uses in place of the file where it can
+        self._head = bytes(self._read(0, min(first_read, length)))
         preamble = self._head[:_PREAMBLE]
         self._start = _PREAMBLE + int.from_bytes(preamble[len(MAGIC) :], "little")
         try:
@@ -90,30 +97,36 @@ class RecordFile:
             raise DamagedRecordError(f"{url} is damaged or was not written by distpu: {error}.") from error
 
     def arrays(self, rows: slice = slice(None), names: list[str] | None = None) -> Arrays:
+        """Read these rows of the named arrays. By default, read all rows of all arrays."""
         spans, shapes, found = {}, {}, {}
         names = list(self._entries) if names is None else names
         for name in names:
             entry = self._entries[name]
-            count, *rest = entry["shape"]
+            count, *row_shape = entry["shape"]
             first, end, _ = rows.indices(count)
             if "constant" in entry:
                 found[name] = constant_column(entry["constant"], end - first, entry["dtype"])
                 continue
-            start, stride = self._start + entry["offset"], np.dtype(entry["dtype"]).itemsize * math.prod(rest)
-            spans[name], shapes[name] = (start + first * stride, start + end * stride), (end - first, *rest)
+            start = self._start + entry["offset"]
+            row_bytes = np.dtype(entry["dtype"]).itemsize * math.prod(row_shape)
+            spans[name] = (start + first * row_bytes, start + end * row_bytes)
+            shapes[name] = (end - first, *row_shape)
         for name, content in zip(spans, self._read_all(list(spans.values())), strict=True):
             found[name] = np.frombuffer(content, self._entries[name]["dtype"]).reshape(shapes[name])
         return {name: found[name] for name in names}
 
     def _read_all(self, spans: list[tuple[int, int]]) -> list[memoryview]:
+        """Give the bytes of each span, which is a start and an end in the file, in the cheapest way."""
         wanted = sum(end - start for start, end in spans)
-        first, last = min((start for start, _ in spans), default=0), max((end for _, end in spans), default=0)
-        # A map holds a file descriptor, and one task may load thousands of small pieces.
-        # Windows can neither replace nor delete a file while any array of its map is alive.
+        first = min((start for start, _ in spans), default=0)
+        last = max((end for _, end in spans), default=0)
+        # Small reads are not mapped, since a map holds a file descriptor and one task may load thousands.
+        # Nothing is mapped on Windows, which can neither replace nor delete a file while its map is in use.
         if wanted >= _MAPPED_FROM and not is_remote(self._url) and not IS_WINDOWS:
             with Path(self._url).open("rb") as file:
                 # Copy-on-write, since compiled code would be compiled again for read-only arrays.
-                whole, first = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)), 0
+                whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+            first = 0
         elif last - first <= 2 * wanted:  # one request, where little lies between the arrays
             whole = self._read(first, last)
         else:
@@ -124,6 +137,7 @@ class RecordFile:
         return self._read_each([(start, end)])[0]
 
     def _read_each(self, spans: list[tuple[int, int]]) -> list[memoryview]:
+        """Give the bytes of each span, with a separate read for each."""
         contents = []
         with contextlib.ExitStack() as stack:
             file = None

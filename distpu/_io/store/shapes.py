@@ -17,7 +17,7 @@ _SEGMENTS_PER_RECORD = 4096
 
 
 class Water(NamedTuple):
-    """All that the shore encloses, in pieces."""
+    """The area that the shore encloses, as polygons. Each has its own record and its own box."""
 
     refs: list[Ref]
     boxes: np.ndarray
@@ -33,29 +33,29 @@ class Water(NamedTuple):
         return cls(refs, np.array([piece.bounds for piece in pieces]), geographic)
 
     def holds(self, workspace: Workspace, points: np.ndarray) -> np.ndarray:
+        """Say which rows of x and y lie in the water."""
         import shapely
 
-        (x, y), inside = np.ascontiguousarray(points.T), np.zeros(len(points), bool)
+        x, y = np.ascontiguousarray(points.T)
         west, south, east, north = self.boxes.T
-        near = (south <= y.max(initial=-np.inf)) & (north >= y.min(initial=np.inf))
-        turns = np.array([[0], [-360], [360]]) * self.geographic
-        near &= ((west <= x.max(initial=-np.inf) + turns) & (east >= x.min(initial=np.inf) + turns)).any(
-            axis=0
-        )
-        for piece in np.flatnonzero(near):
-            inside |= covers(
-                shapely.from_wkb(workspace.load(self.refs[piece])["wkb"].tobytes()), x, y, self.geographic
-            )
+        turns = np.array([[0], [-360], [360]]) * self.geographic  # longitudes may differ by a whole turn
+        meets_in_x = (west <= x.max(initial=-np.inf) + turns) & (east >= x.min(initial=np.inf) + turns)
+        meets_in_y = (south <= y.max(initial=-np.inf)) & (north >= y.min(initial=np.inf))
+        inside = np.zeros(len(points), bool)
+        for piece in np.flatnonzero(meets_in_x.any(axis=0) & meets_in_y):
+            polygon = shapely.from_wkb(workspace.load(self.refs[piece])["wkb"].tobytes())
+            inside |= covers(polygon, x, y, self.geographic)
         return inside
 
 
 class StoredWalls(NamedTuple):
-    """Records of segments, each within a box."""
+    """The segments of a job's walls, in records."""
 
     refs: Sequence[Ref]
+    # The corners of the box around each record's segments.
     lower: np.ndarray
     upper: np.ndarray
-    side: float  # to which the quads along them are split, in working units
+    side: float  # the quads along the walls are split down to this size, in working units
 
     @classmethod
     def keep(cls, workspace: Workspace, segments: np.ndarray, side: float = 0.0) -> StoredWalls:
@@ -63,18 +63,22 @@ class StoredWalls(NamedTuple):
         refs = [
             workspace.keep(f"walls-{number}", {}, {"segments": part}).ref for number, part in enumerate(parts)
         ]
-        lower, upper = (np.array([end(part, axis=(0, 1)) for part in parts]) for end in (np.min, np.max))
+        lower = np.array([np.min(part, axis=(0, 1)) for part in parts])
+        upper = np.array([np.max(part, axis=(0, 1)) for part in parts])
         return cls(refs, lower, upper, side)
 
     def finder(self, workspace: Workspace, coords: WorkingCoordinates) -> WallsNear:
+        """Give a function that finds the walls near some balls, or None if no record is near them.
+
+        The function keeps the last walls that it built, since the next call often needs the same.
+        """
         loaded: dict[tuple[int, ...], Walls] = {}
 
         def near(centres: np.ndarray, radii: np.ndarray) -> Walls | None:
             lower = (centres - radii[:, None]).min(axis=0, initial=np.inf)
             upper = (centres + radii[:, None]).max(axis=0, initial=-np.inf)
-            chosen = tuple(
-                np.flatnonzero(((self.lower <= upper) & (self.upper >= lower)).all(axis=1)).tolist()
-            )
+            is_near = ((self.lower <= upper) & (self.upper >= lower)).all(axis=1)
+            chosen = tuple(np.flatnonzero(is_near).tolist())
             if chosen and chosen not in loaded:
                 loaded.clear()
                 parts = [workspace.load(self.refs[number])["segments"] for number in chosen]

@@ -1,4 +1,4 @@
-"""A saved surface: one record, so that loading it runs no code."""
+"""Writing and reading a saved surface. It is one record and no pickle, so loading it runs no code."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ CONSTRAINT_ARRAYS = ("segments", "shore", "background", "faces", "beyond", *BRID
 
 
 def check_may_write(path: Location, overwrite: bool) -> str:
+    """Give the URL of a path, or raise an InputError if a surface may not be saved there."""
     url = absolute(path)
     system, inner = filesystem(url)
     if system.exists(inner):
@@ -49,6 +50,7 @@ def write_surface(
     about: dict[str, Any],
     overwrite: bool,
 ) -> None:
+    """Save a surface, with further `arrays` such as its constraints, and with `about` in the header."""
     url = check_may_write(path, overwrite)
     if "://" not in url:
         Path(url).parent.mkdir(parents=True, exist_ok=True)
@@ -71,21 +73,25 @@ def write_surface(
 
 
 def read_surface(path: Location) -> tuple[Fitted, Arrays, dict[str, Any]]:
+    """Give the `fitted`, `arrays` and `about` that `write_surface` was given."""
     url = absolute(path)
     try:
         file = RecordFile(url)
-        check_format(file.summary["distpu_format"], SURFACE_FORMAT, url)
+        version = file.summary["distpu_format"]
+        check_format(version, SURFACE_FORMAT, url)
         arrays = {name: array.copy() for name, array in file.arrays().items()}
-        points, others = arrays.pop("points"), {name: arrays.pop(name) for name in ("suspects", "holes")}
+        # Arrays are taken out until only those of the patches are left.
+        points = arrays.pop("points")
+        others = {name: arrays.pop(name) for name in ("suspects", "holes")}
         tiles = [
             name for name in arrays if name.startswith((CORRECTION_PREFIX, BED_PREFIX, FOOTPRINT_PREFIX))
         ]
         others |= {name: arrays.pop(name) for name in (*CONSTRAINT_ARRAYS, *tiles) if name in arrays}
         if "segments" in others and others["segments"].shape[1:] != (3, points.shape[1]):
             raise ValueError("segments has the wrong shape")
-        marks = arrays.pop("marks") if file.summary["distpu_format"] > 1 else no_marks(points.shape[1])
+        marks = arrays.pop("marks") if version > 1 else no_marks(points.shape[1])
         coords = WorkingCoordinates.from_fields(file.summary["chart"])
-        if file.summary["distpu_format"] < 4:  # its patches took no plane and no skew out of their values
+        if version < 4:  # in those formats, no plane and no skew were taken out of a patch's values
             count = len(arrays["centres"])
             arrays |= {"plane": np.zeros((count, 1 + coords.axes)), "skew": np.zeros(count)}
             arrays["sides"] = np.full(count, np.nan)
@@ -111,17 +117,19 @@ def read_surface(path: Location) -> tuple[Fitted, Arrays, dict[str, Any]]:
 
 
 def _check_consistent(fitted: Fitted) -> None:
-    """Compiled code trusts every index, so a damaged one must not reach it."""
+    """Raise a ValueError if the arrays do not fit together. Compiled code would trust a damaged index."""
     coords, method, patches, points, marks = fitted
-    count, width = len(patches.centres), coords.axes + coords.spherical
-    model = empty_patches(np.zeros((count, width)), coords.axes, np.zeros(count, int))
-    for name, array, expected in zip(Patches._fields, patches, model, strict=True):
-        if array.dtype != expected.dtype or array.shape != (
-            expected.shape if len(expected) else patches.rows.shape
-        ):
+    count = len(patches.centres)
+    width = coords.axes + coords.spherical  # the number of working coordinates of a point
+    template = empty_patches(np.zeros((count, width)), coords.axes, np.zeros(count, int))
+    for name, array, expected in zip(Patches._fields, patches, template, strict=True):
+        # The template's patches have no points, so its arrays with an entry for each point are empty.
+        shape = expected.shape if len(expected) else patches.rows.shape
+        if array.dtype != expected.dtype or array.shape != shape:
             raise ValueError(f"{name} has the wrong shape or type")
     if method.tuning.kernel not in KERNELS or points.shape[1:] != (width,) or points.dtype != np.float64:
         raise ValueError("its kernel or points are unknown")
+    # A mark is a centre, and then a radius, a value and a residual.
     if marks.shape[1:] != (width + 3,) or marks.dtype != np.float64:
         raise ValueError("marks has the wrong shape or type")
     ends = patches.first + patches.counts

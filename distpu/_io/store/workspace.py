@@ -19,19 +19,19 @@ class InMemory:
     content: Any
 
 
-Ref = str | InMemory
+Ref = str | InMemory  # leads to a record's arrays: its name in the folder, or the arrays themselves
 SummaryT = TypeVar("SummaryT", bound=Mapping[str, Any], covariant=True)
 _Columns = TypeVar("_Columns", bound=NamedTuple)
-_STORED_AS = {"codes": "keys"}
+_STORED_AS = {"codes": "keys"}  # the fields that have another name in a record
 
 
 def arrays_of(columns: NamedTuple) -> Arrays:
-    """A tuple of arrays, as `Workspace.load_as` reads it back."""
+    """Give a named tuple's arrays by their stored names, so that `Workspace.load_as` can read it back."""
     return {_STORED_AS.get(name, name): column for name, column in columns._asdict().items()}
 
 
 def unwrap(value: Any) -> Any:
-    """The thing itself, whether or not it had to travel in memory."""
+    """Give the content of an `InMemory`. Any other value is given as it is."""
     return value.content if isinstance(value, InMemory) else value
 
 
@@ -45,19 +45,23 @@ class Record(Generic[SummaryT]):
 
 @dataclass(frozen=True)
 class Workspace:
-    """A record appears whole or not at all, so its presence is the proof that its task is done."""
+    """The records of a job. They are files in `folder`, or are held in memory if that is None.
+
+    A record appears whole or not at all, so its presence proves that its task is done.
+    """
 
     folder: str | None
     prefix: str = ""  # of the names of new records, for a stage that runs more than once
 
     def keep(self, name: str, summary: Any, arrays: Arrays) -> Record[Any]:
+        """Store a summary and arrays as a record of this name."""
         if self.folder is None:
             return Record(InMemory(arrays), summary)
         write_record(f"{self.folder}/{self.prefix}{name}", summary, arrays)
         return Record(self.prefix + name, summary)
 
     def recall(self, name: str) -> Record[Any] | None:
-        """What an earlier run of a task left, unless a crash cut it short."""
+        """Give the record that an earlier run of a task left, or None if it is missing or damaged."""
         if self.folder is None:
             return None
         try:
@@ -81,12 +85,13 @@ class Workspace:
                 self.forget(name)
 
     def load(self, ref: Ref, rows: slice = slice(None), names: list[str] | None = None) -> Arrays:
+        """Give these rows of a record's named arrays. By default, give all rows of all its arrays."""
         if isinstance(ref, str):
             return RecordFile(f"{self.folder}/{ref}").arrays(rows, names)
         assert isinstance(ref.content, dict)
         return {name: ref.content[name][rows] for name in names or ref.content}
 
     def load_as(self, kind: type[_Columns], ref: Ref, rows: slice = slice(None)) -> _Columns:
-        """Those of a record's arrays that make up a named tuple."""
+        """Give a named tuple of this `kind`, whose fields are read from a record's arrays."""
         names = [_STORED_AS.get(name, name) for name in kind._fields]
         return kind._make(self.load(ref, rows, names).values())
