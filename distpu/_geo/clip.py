@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from pyproj import CRS
 
 
+_OUTLINE_PIECES = 10_000  # an outline is cut into so many before it is projected, so that its edges can bend
+_PROBES_A_SIDE = 65  # of the lattice of places that tests whether a polygon covers any of the grid
+
+
 @dataclass(frozen=True)
 class Clip:
     """The polygon stays in its own CRS, and cell centres are projected to it.
@@ -35,7 +39,7 @@ class Clip:
         return hashlib.sha256(self.wkb + (self.crs.to_wkt().encode() if self.crs else b"")).hexdigest()
 
     def mask(self, grid: Grid, rows: slice, cols: slice) -> np.ndarray:
-        """Which cells of a window have their centre inside the polygon or on its outline."""
+        """Mark the cells of a window whose centre is inside the polygon or on its outline."""
         x, y = np.meshgrid(
             grid.x_of(np.arange(*cols.indices(grid.shape[1]))),
             grid.y_of(np.arange(*rows.indices(grid.shape[0]))),
@@ -49,9 +53,11 @@ class Clip:
         polygon = shapely.from_wkb(self.wkb)
         west, south, east, north = grid.bounds
         # A large polygon covers some of a lattice over the grid; a small one has its outline in the grid.
-        if self._covers(*np.meshgrid(np.linspace(west, east, 65), np.linspace(south, north, 65))).any():
+        if self._covers(
+            *np.meshgrid(np.linspace(west, east, _PROBES_A_SIDE), np.linspace(south, north, _PROBES_A_SIDE))
+        ).any():
             return
-        outline = shapely.get_coordinates(shapely.segmentize(polygon, polygon.length / 10_000))
+        outline = shapely.get_coordinates(shapely.segmentize(polygon, polygon.length / _OUTLINE_PIECES))
         x, y = reproject(outline[:, 0], outline[:, 1], self.crs, self.grid_crs)
         with np.errstate(invalid="ignore"):
             along = (x - west) % 360 if grid.geographic else x - west
@@ -66,7 +72,10 @@ class Clip:
             )
 
     def cells_in(self, grid: Grid) -> tuple[float, float, float]:
-        """In cells: the polygon's area, its part within the grid, and how uncertain a count of that is."""
+        """Give three numbers of cells: the polygon's area, the part of it in the grid, and an error.
+
+        The error is about how far a count of the cell centres inside the polygon may differ from that part.
+        """
         import shapely
 
         middle = grid.west + grid.dx * grid.shape[1] / 2
@@ -78,7 +87,9 @@ class Clip:
 
         polygon = shapely.from_wkb(self.wkb)
         with np.errstate(invalid="ignore"):
-            polygon = shapely.transform(shapely.segmentize(polygon, polygon.length / 10_000), to_cells)
+            polygon = shapely.transform(
+                shapely.segmentize(polygon, polygon.length / _OUTLINE_PIECES), to_cells
+            )
         if not np.isfinite(shapely.get_coordinates(polygon)).all():  # it reaches off the map
             return math.inf, 0.0, 0.0
         polygon = shapely.make_valid(polygon)

@@ -80,20 +80,20 @@ class Conversion:
         return self.xy_factor == 1 and self.z_factor == 1 and self.shift is None
 
     def positions(self, points: np.ndarray) -> np.ndarray:
-        """Rows of x and y, in the target's CRS. A place that it cannot hold comes back not finite."""
+        """Convert rows of x and y to the target's CRS. A place that it cannot hold becomes non-finite."""
         points = points if self.xy_factor == 1 else points * self.xy_factor
         if not self.reprojects:
             return points
         return np.column_stack(reproject(points[:, 0], points[:, 1], self.source.crs, self.target.crs))
 
     def source_positions(self, points: np.ndarray) -> np.ndarray:
-        """The opposite of `positions`."""
+        """Convert rows of x and y back from the target's CRS to the source's."""
         if self.reprojects:
             points = np.column_stack(reproject(points[:, 0], points[:, 1], self.target.crs, self.source.crs))
         return points if self.xy_factor == 1 else points / self.xy_factor
 
     def heights(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The values in the target's unit, sense and datum. `points` are their positions in the source."""
+        """Convert values to the target's unit, sense and datum. `points` are their source positions."""
         if self.shift is not None:
             return self.points(points, values)[1]
         return values if self.z_factor == 1 else values * self.z_factor
@@ -117,7 +117,7 @@ class Conversion:
         return np.column_stack(self.points(vertices[:, :2], vertices[:, 2]))
 
     def shift_range(self, values: np.ndarray, converted: np.ndarray) -> list[float]:
-        """The least and greatest that the datum shift added, in the target's unit. Empty if it added none."""
+        """Give the least and greatest that the datum shift added, in the target's unit, or an empty list."""
         if self.shift is None or not len(values):
             return []
         added = converted - values * self.z_factor
@@ -125,13 +125,13 @@ class Conversion:
         return [float(added.min()), float(added.max())] if len(added) else []
 
     def deviation_factor(self, unit: str | None = None) -> float:
-        """For standard deviations, which are in the source's unit of z unless they have their own."""
+        """Give the factor for standard deviations, which are in `unit`, or else in the source's unit of z."""
         if unit is None or not metres_in(unit):
             return abs(self.z_factor)
         return length_factor(unit, self.target.z.metres or self.source.xy_metres or 1.0)
 
     def remarks(self, label: str, subject: str = "z") -> Remarks:
-        """`label` names the input, and `subject` its heights."""
+        """Say what is converted and what is guessed. `label` names the input, and `subject` its heights."""
         notes, warnings = [], []
         own, wanted = self.source.z, self.target.z
         if self.z_factor != 1:
@@ -176,9 +176,10 @@ def _datums_in_words(source: Frame, target: Frame) -> tuple[str | None, str | No
 
 
 def conversion_between(source: Frame, target: Frame, label: str, beside: str = "the result") -> Conversion:
-    """Where either frame leaves something open, the two are taken to agree. Raises if they cannot be joined.
+    """Make the conversion between two frames, or raise InputError if there is none.
 
-    `label` and `beside` name the two in messages.
+    Where either frame leaves something unknown, the two are taken to agree. In messages, `label` names the
+    source and `beside` names the target.
     """
     own, wanted = source.z, target.z
     if own.measures_other_than(wanted):

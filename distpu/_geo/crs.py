@@ -31,7 +31,7 @@ class CrsPair(NamedTuple):
 
     @property
     def radius(self) -> float | None:
-        """Of the sphere that the points are wanted on, if on one."""
+        """The radius of the target's sphere, or None if the target is not longitude and latitude."""
         return sphere_radius(self.target) if self.geographic else None
 
 
@@ -68,12 +68,12 @@ def crs_label(crs: CRS) -> str:
 
 
 def _name_of(crs: CRS) -> str:
-    """One made from a PROJ string has no name."""
+    """Give the system's name. One that was made from a PROJ string has none, so give that string."""
     return crs.srs.removesuffix(" +type=crs") if crs.name == "unknown" and len(crs.srs) < 200 else crs.name
 
 
 def horizontal(crs: CRS) -> CRS:
-    """Without its vertical axis. `to_2d` alone fails on some systems that have none."""
+    """Give the system without its vertical axis. `to_2d` alone fails on some systems that have none."""
     return crs if len(crs.axis_info) == 2 else crs.to_2d()
 
 
@@ -91,8 +91,8 @@ def _same_definitions(*definitions: str) -> bool:
     first, second = (horizontal(pyproj.CRS(definition)) for definition in definitions)
     if first.equals(second, ignore_axis_order=True):
         return True
-    # That ignores the order of longitude and latitude, but not of easting and northing.
-    # ESRI's dialect has no order.
+    # That comparison ignores the order of longitude and latitude, but not of easting and northing. So the two
+    # are compared again in ESRI's dialect of WKT, which has no order of axes.
     if {axis.direction for axis in first.axis_info} != {axis.direction for axis in second.axis_info}:
         return False
     try:
@@ -103,19 +103,19 @@ def _same_definitions(*definitions: str) -> bool:
 
 
 def declared_crs(value: Any, label: str, overruled: bool = False) -> CRS | None:
-    """The CRS that an input declares. One that cannot be used is no matter if the user has `overruled` it."""
+    """Read the CRS that an input declares. If it is unusable but the user has `overruled` it, give None."""
     try:
         crs = parse_crs(value, f"In {label}, the CRS")
     except InputError as error:
         if overruled:
             return None
         raise InputError(f"{error} If the file is wrong, name the true one with {spell('crs')}.") from error
-    # GeoPackage's way of giving none.
+    # A GeoPackage without a CRS declares one whose name begins with "undefined".
     return None if crs is not None and (crs.name or "").lower().startswith("undefined") else crs
 
 
 def sphere_radius(crs: CRS | None) -> float:
-    """In metres, of the body that longitude and latitude lie on. All the Earth's ellipsoids share one."""
+    """Give the radius in metres of the CRS's body. All the Earth's ellipsoids get the same radius."""
     ellipsoid = None if crs is None else crs.ellipsoid
     radius = (
         EARTH_RADIUS
@@ -126,7 +126,7 @@ def sphere_radius(crs: CRS | None) -> float:
 
 
 def ground_per_unit(crs: CRS | None) -> float:
-    """The metres in a degree of latitude; 1 for plane coordinates."""
+    """Give the metres in a degree of latitude, or 1 for plane coordinates."""
     return math.radians(sphere_radius(crs)) if crs is not None and crs.is_geographic else 1.0
 
 
@@ -200,9 +200,9 @@ def check_degrees(xmin: float, ymin: float, xmax: float, ymax: float) -> None:
 
 
 def longitude_bins(lon: np.ndarray) -> np.ndarray:
-    """The least and greatest longitude, modulo 360, in each whole degree; NaN where there is none.
+    """Give the least and greatest longitude, modulo 360, in each whole degree, or NaN where there is none.
 
-    Merge two with `np.fmin` on column 0 and `np.fmax` on column 1.
+    To merge two results, use `np.fmin` on column 0 and `np.fmax` on column 1.
     """
     lon = np.asarray(lon, dtype=np.float64)
     wrapped = np.mod(lon[np.isfinite(lon)], 360.0)
@@ -215,7 +215,11 @@ def longitude_bins(lon: np.ndarray) -> np.ndarray:
 
 
 def longitude_extent(bins: np.ndarray, raw_min: float, raw_max: float) -> tuple[float, float]:
-    """The shortest span of longitude that holds the survey, in the input's own convention if it can be."""
+    """Give the shortest span of longitude that holds the survey.
+
+    `bins` come from `longitude_bins`. `raw_min` and `raw_max` are the extremes as the input writes them, and
+    are kept if their span is the shortest.
+    """
     least, greatest = bins[~np.isnan(bins[:, 0])].T
     gaps = np.append(least[1:], least[0] + 360) - greatest
     widest = int(np.argmax(gaps))

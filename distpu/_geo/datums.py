@@ -45,8 +45,8 @@ hidden_folders: list[str] = []
 class _System(NamedTuple):
     """Longitude, latitude and z on one vertical datum, with the axes that EPSG gives them."""
 
-    horizontal: CRS  # that places are projected to before an operation, or from after it
-    whole: CRS
+    horizontal: CRS  # places are projected to this before an operation, or from this after it
+    whole: CRS  # with all three axes
     is_own: bool  # whether its frame is that of the places' CRS
 
     @property
@@ -70,11 +70,12 @@ def _system(frame: CRS | None, datum: str, crs: CRS) -> _System | None:
     horizontal = own if own is not None and _is_global(own) and _is_global(frame) else frame
     if is_ellipsoid(datum):
         return _System(horizontal, frame.to_3d(), horizontal == own)
+    # EPSG's coordinate system 6499 is metres upward, which is preferred.
     codes = ask_proj(
         """SELECT crs.code FROM vertical_crs crs JOIN vertical_datum datum
            ON crs.datum_auth_name = datum.auth_name AND crs.datum_code = datum.code
            WHERE crs.auth_name = 'EPSG' AND datum.name = ?
-           ORDER BY crs.deprecated, crs.coordinate_system_code != 6499, crs.code""",  # metres upward first
+           ORDER BY crs.deprecated, crs.coordinate_system_code != 6499, crs.code""",
         datum,
     )
     if not codes:
@@ -182,7 +183,10 @@ class _Way(NamedTuple):
     operation: _Operation
 
     def follow(self, longitude: np.ndarray, latitude: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """Give the same three, as rows, in the target. Heights are in metres and upward at both ends."""
+        """Transform places to the target, and give rows of longitude, latitude and height.
+
+        Heights are in metres and upward, both before and after.
+        """
         given = [latitude, longitude] if self.source.is_latitude_first else [longitude, latitude]
         first, second, z = _transformer(self.operation.pipeline).transform(
             *given, heights / self.source.metres_up
@@ -197,7 +201,7 @@ def _known_operations(source: str, target: str) -> list[_Operation]:
     from pyproj.transformer import TransformerGroup
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that the best one lacks its grid
+        warnings.simplefilter("ignore")  # pyproj warns if the best operation lacks its grid
         group = TransformerGroup(source, target, allow_ballpark=False)
     described: list[tuple[str, Any]] = [(each.description, each) for each in group.transformers]
     described += [(each.name, each) for each in group.unavailable_operations]
@@ -247,7 +251,10 @@ class DatumShift:
     def between(
         cls, crs: CRS | None, datum: str, to_crs: CRS | None, to_datum: str, conflict: str
     ) -> DatumShift:
-        """Raise unless PROJ knows a shift. Whether its grid is here is known only once the places are."""
+        """Make the shift, or raise InputError if PROJ knows none.
+
+        A missing grid file is found only by `transform`, since the places decide which file is needed.
+        """
         if crs is None:
             raise InputError(
                 f"{conflict}, and the shift between those vertical datums depends on the place. "
@@ -272,7 +279,7 @@ class DatumShift:
         Each place takes the most accurate operation that covers it. A point that is not finite becomes NaN.
         """
         x, y = points.T
-        longitude, latitude = reproject(x, y, self.crs, parse_crs(_WGS_84))  # as the areas are given
+        longitude, latitude = reproject(x, y, self.crs, parse_crs(_WGS_84))  # the areas are in WGS 84
         is_waiting = np.isfinite(heights) & np.isfinite(longitude) & np.isfinite(latitude)
         new_points = np.full(points.shape, np.nan)
         new_heights = np.full(len(heights), np.nan)
@@ -308,7 +315,7 @@ class DatumShift:
                 f"{self.conflict}, and PROJ has no shift between those vertical datums at {place}. "
                 f"{_remedy()}"
             )
-        # The one that needs the fewest files. Of those, one whose files PROJ itself distributes.
+        # Name the operation that needs the fewest files. Prefer .tif files, which PROJ itself distributes.
         best = min(lacking, key=lambda each: (len(each.missing), not each.missing[0].endswith(".tif")))
         return InputError(
             f"{self.conflict}. At {place}, the shift between those vertical datums needs PROJ's grid "

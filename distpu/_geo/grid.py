@@ -15,11 +15,12 @@ if TYPE_CHECKING:
 
 
 MAX_CELLS = 10**11
-MAX_SIDE = 10**7  # cells along one axis, whose coordinates every task holds
+MAX_SIDE = 10**7  # cells along one axis; every task holds the coordinates of them all
+_ALIGNED = 1e-3  # as a share of a cell: tiles whose edges are off by no more than this share their cells
 
 
 def oversize(rows: float, columns: float) -> str | None:
-    """What is too large about a grid of this shape, if anything."""
+    """Say what is too large about a grid of this shape, or give None if nothing is."""
     if rows * columns > MAX_CELLS:
         return f"{rows * columns:.3g} cells; the limit is {MAX_CELLS:.0e}"
     if max(rows, columns) > MAX_SIDE:
@@ -85,9 +86,9 @@ class Grid:
     def window(self, row: int, col: int, size: int) -> tuple[slice, slice]:
         """The cells of one square window, cut short at the grid's edge."""
         rows, columns = self.shape
-        return slice(row * size, min((row + 1) * size, rows)), slice(
-            col * size, min((col + 1) * size, columns)
-        )
+        down = slice(row * size, min((row + 1) * size, rows))
+        across = slice(col * size, min((col + 1) * size, columns))
+        return down, across
 
     def windows(self, size: int) -> list[tuple[int, int]]:
         """The (row, col) index of every square window, row by row."""
@@ -107,20 +108,20 @@ class Grid:
 
 
 def mosaic(tiles: Sequence[Grid | None]) -> Grid | None:
-    """The grid that holds these cell for cell, if there is one."""
+    """Give the smallest grid that holds every cell of these tiles, or None if their cells do not line up."""
     grids = [tile for tile in tiles if tile is not None]
     if len(grids) < max(len(tiles), 1):
         return None
     first = grids[0]
     edges = np.array([grid.bounds for grid in grids])
-    cells = (edges - first.bounds[:2] * 2) / ((first.dx, first.dy) * 2)
+    west, south, _, _ = first.bounds
+    # Each tile's four edges, counted in cells from the first tile's south-west corner.
+    cells = (edges - (west, south, west, south)) / (first.dx, first.dy, first.dx, first.dy)
+    lower, upper = cells[:, :2].round(), cells[:, 2:].round()
     shapes = np.array([grid.shape[::-1] for grid in grids])
-    if (
-        np.abs(cells - cells.round()).max() > 1e-3
-        or (cells[:, 2:].round() - cells[:, :2].round() != shapes).any()
-    ):
+    if np.abs(cells - cells.round()).max() > _ALIGNED or (upper - lower != shapes).any():
         return None
-    columns, rows = cells[:, 2:].round().max(axis=0) - cells[:, :2].round().min(axis=0)
+    columns, rows = upper.max(axis=0) - lower.min(axis=0)
     if len(grids) > 1 and first.geographic and columns * first.dx > 180:
         return None  # they may meet across 180°
     crs = next((grid.crs for grid in grids if grid.crs is not None), None)

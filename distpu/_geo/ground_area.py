@@ -9,12 +9,14 @@ import numpy as np
 from distpu._geo.grid import Grid
 
 _KNOTS = 17  # along each side of a window. A projection's scale is interpolated between them.
+_PROBE_METRES = 10  # the side of the square on the map with which that scale is measured
 
 
 def cell_areas(grid: Grid, rows: slice, columns: slice) -> np.ndarray:
-    """On the CRS's ellipsoid, in the square of its unit, or in square metres on degrees.
+    """Give the area of each cell of a window, measured on the CRS's ellipsoid.
 
-    The result has the window's shape, but may be a read-only view.
+    The unit is the square of the CRS's unit, or square metres on a grid in degrees. The result has the
+    window's shape, but may be a read-only view.
     """
     shape = rows.stop - rows.start, columns.stop - columns.start
     if grid.crs is None or grid.crs.ellipsoid is None:
@@ -29,8 +31,12 @@ def cell_areas(grid: Grid, rows: slice, columns: slice) -> np.ndarray:
 
 
 def _area_from_the_equator(ellipsoid: Any, latitudes: np.ndarray) -> np.ndarray:
-    """Of the zone all round the globe (Snyder, Map Projections: A Working Manual, equation 3-12)."""
-    major, minor, sine = ellipsoid.semi_major_metre, ellipsoid.semi_minor_metre, np.sin(np.radians(latitudes))
+    """Give the area between the equator and each latitude, all round the globe.
+
+    See Snyder, Map Projections: A Working Manual, equation 3-12.
+    """
+    major, minor = ellipsoid.semi_major_metre, ellipsoid.semi_minor_metre
+    sine = np.sin(np.radians(latitudes))
     eccentricity = max(np.sqrt(1 - (minor / major) ** 2), 1e-8)
     return (
         np.pi
@@ -40,15 +46,19 @@ def _area_from_the_equator(ellipsoid: Any, latitudes: np.ndarray) -> np.ndarray:
 
 
 def _ground_over_map(grid: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The ratio of areas at these places. Off the map, it is the median of the others."""
+    """Give the area on the ground over the area on the map, at each place.
+
+    A place that is off the map gets the median of the others.
+    """
     from distpu._geo.crs import reproject
 
     assert grid.crs is not None and grid.crs.ellipsoid is not None and grid.crs.geodetic_crs is not None
     globe, metres = grid.crs.geodetic_crs, grid.crs.axis_info[0].unit_conversion_factor
     major, minor = grid.crs.ellipsoid.semi_major_metre, grid.crs.ellipsoid.semi_minor_metre
-    step = 10 / metres
+    step = _PROBE_METRES / metres
 
     def on_the_ellipsoid(east: float, north: float) -> np.ndarray:
+        """Move the places on the map by this much, and give their geocentric X, Y and Z."""
         angles = reproject(x.ravel() + east, y.ravel() + north, grid.crs, globe)
         longitude, latitude = np.multiply(angles, globe.axis_info[0].unit_conversion_factor)
         ring, height = major**2 * np.cos(latitude), minor**2 * np.sin(latitude)
@@ -59,7 +69,8 @@ def _ground_over_map(grid: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         sides = [on_the_ellipsoid(*half) - on_the_ellipsoid(*-half) for half in np.eye(2) * step / 2]
         scales = np.linalg.norm(np.cross(sides[0], sides[1], axis=0), axis=0) / (step * metres) ** 2
     is_known = np.isfinite(scales)
-    return np.where(is_known, scales, np.median(scales[is_known]) if is_known.any() else 1.0).reshape(x.shape)
+    usual = np.median(scales[is_known]) if is_known.any() else 1.0
+    return np.where(is_known, scales, usual).reshape(x.shape)
 
 
 def _linear_weights(count: int) -> np.ndarray:
@@ -68,10 +79,11 @@ def _linear_weights(count: int) -> np.ndarray:
 
 
 def covered_shares(polygon: Any, rows: slice, columns: slice) -> np.ndarray:
-    """Of each cell of a window, exactly. The polygon's x and y count columns and rows from the grid's corner.
+    """Give the exact share of each cell of a window that a polygon covers.
 
-    Its outline is cut at the cells' edges. A piece that crosses a height h of its row then adds h to every
-    cell to its right, and to its own cell the part of that which lies to its right.
+    The polygon's x and y count columns and rows from the grid's corner. Its outline is cut at the cells'
+    edges. A piece that crosses a height h of its row adds h to every cell to its right. To its own cell it
+    adds h times the share of the cell's width that lies to its right.
     """
     import shapely
 
@@ -90,9 +102,11 @@ def covered_shares(polygon: Any, rows: slice, columns: slice) -> np.ndarray:
         starts, ends, cut_from = _cut_at_whole_numbers(starts, ends, axis)
         signs = signs[cut_from]
 
-    middles, crossed = (starts + ends) / 2, signs * (ends[:, 1] - starts[:, 1])
+    middles = (starts + ends) / 2
+    crossed = signs * (ends[:, 1] - starts[:, 1])
     column, row = np.clip(middles, 0, (width - 1, height - 1)).astype(np.int64).T
-    to_the_left, cells = middles[:, 0] - column, row * (width + 1) + column
+    to_the_left = middles[:, 0] - column
+    cells = row * (width + 1) + column
     steps = np.bincount(
         np.r_[cells, cells + 1],
         np.r_[crossed * (1 - to_the_left), crossed * to_the_left],
@@ -104,7 +118,7 @@ def covered_shares(polygon: Any, rows: slice, columns: slice) -> np.ndarray:
 def _cut_at_whole_numbers(
     starts: np.ndarray, ends: np.ndarray, axis: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pieces' starts and ends, and the edge that each was cut from."""
+    """Cut edges at the whole numbers of an axis. Give each piece's start, its end, and its edge's index."""
     lowest, highest = np.sort([starts[:, axis], ends[:, axis]], axis=0)
     counts = np.maximum(np.ceil(highest) - np.floor(lowest), 1).astype(np.int64)
     edge = np.repeat(np.arange(len(counts)), counts)

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 # In cells. Absorbs binary rounding, so that 0.3 / 0.1 counts as 3.
 _SLACK = 1e-6
 _FEWEST_DEFAULT_CELLS_ACROSS = 50
+# On a projected grid, a spacing is taken for degrees given by mistake if it passes all three of these limits.
+_SUSPECT_CELL_COUNT = 1e9
+_SUSPECT_SPACING = 0.01
+_SUSPECT_CELLS_BETWEEN_POINTS = 1000
 
 
 def check_size(spacing: tuple[Step, Step] | None, bounds: Box | None) -> None:
@@ -79,6 +83,7 @@ def place_grid(
 
 
 def _match(template: Grid, extent: Box, crs: CRS | None, gridline: bool) -> Grid:
+    """Give the grid of `like`, or raise InputError if it has another CRS or misses the data."""
     if crs is not None and template.crs is not None and not same_crs(crs, template.crs):
         raise InputError(
             f"{spell('like')} is in {crs_label(template.crs)}, but the grid is to be in {crs_label(crs)}. "
@@ -118,11 +123,13 @@ def _snap(low: float, high: float, step: float) -> tuple[float, float, int]:
 
 
 def _within_one_turn(west: float, columns: int, dx: float, xmin: float) -> tuple[float, int]:
+    """Give the west edge and the number of columns, cut so that the grid spans at most 360°."""
     most = max(1, int(360 / dx + _SLACK))
     return (west, columns) if columns <= most else (xmin, most)
 
 
 def _between_the_poles(north: float, rows: int, dy: float, ymin: float, ymax: float) -> tuple[float, int]:
+    """Give the north edge and the number of rows, changed so that no cell passes a pole."""
     most = max(1, int(180 / dy + _SLACK))
     if north > 90 + _SLACK * dy:
         north, rows = 90.0, min(most, max(1, math.ceil((90 - ymin) / dy - _SLACK)))
@@ -181,7 +188,8 @@ def _check_unit_is_meant(box: Box, dx: float, dy: float, crs: CRS | None, natura
             + f". For a grid in other units, use {spell('crs')} and {spell('to_crs')}."
         )
     cells = _cell_count(box, dx, dy)
-    if crs is not None and not crs.is_geographic and cells > 1e9 and max(dx, dy) < min(0.01, natural / 1000):
+    is_tiny = max(dx, dy) < min(_SUSPECT_SPACING, natural / _SUSPECT_CELLS_BETWEEN_POINTS)
+    if crs is not None and not crs.is_geographic and cells > _SUSPECT_CELL_COUNT and is_tiny:
         raise InputError(
             f"{_describe(box, dx, dy, crs)} makes {cells:.3g} cells from points {figure(natural, 3)} apart. "
             f"For a grid in degrees, use {spell('to_crs', 'EPSG:4326')}. If the size is meant, write its "
@@ -190,6 +198,7 @@ def _check_unit_is_meant(box: Box, dx: float, dy: float, crs: CRS | None, natura
 
 
 def _describe(box: Box, dx: float, dy: float, crs: CRS | None) -> str:
+    """Begin a message about the spacing. The caller ends the sentence, as with "makes a single cell"."""
     size = figure(dx) if dx == dy else f"{figure(dx)},{figure(dy)}"
     hint = " (metres or degrees, whichever they are in)" if crs is None else ""
     return (

@@ -35,7 +35,10 @@ class Segments(NamedTuple):
 
 
 def joined_to_previous(vertex: np.ndarray) -> np.ndarray:
-    """Which rows continue the line of the row before them. `vertex` is as in a table of points."""
+    """Mark the rows that continue the line of the row before them.
+
+    `vertex` is the column of a table of points that counts along each line. It is 0 for a point on no line.
+    """
     return np.r_[False, (np.diff(vertex.astype(np.int64)) == 1) & (vertex[:-1] > 0)]
 
 
@@ -53,7 +56,7 @@ def on_a_level_line(values: np.ndarray, vertex: np.ndarray) -> np.ndarray:
 
 
 def straight_stretches(places: np.ndarray, vertex: np.ndarray, geographic: bool) -> Segments:
-    """From corner to corner of each line. `places` are rows of x, y and z."""
+    """Give the segments from corner to corner of each line. `places` are rows of x, y and z."""
     is_joined = joined_to_previous(vertex)
     is_repeat = is_joined & (places == np.roll(places, 1, axis=0)).all(axis=1)
     rows = np.flatnonzero(~is_repeat)
@@ -86,7 +89,7 @@ def without_repeats(segments: Segments) -> tuple[Segments, np.ndarray]:
 
     merged = both_ends[firsts]
     differences = np.zeros(len(firsts))
-    for z in (2, 5):
+    for z in (2, 5):  # the columns of the two ends' heights
         offsets = both_ends[:, z] - merged[copy_of, z]  # exactly 0 where the copies agree
         merged[:, z] += np.bincount(copy_of, offsets) / np.bincount(copy_of)
         np.maximum.at(differences, copy_of, np.abs(offsets))
@@ -115,9 +118,9 @@ class Tally(NamedTuple):
     """What one table has in some cells of a lattice."""
 
     cells: np.ndarray
-    lengths: np.ndarray  # of its lines
-    lone_points: np.ndarray  # how many are on no line
-    heights: np.ndarray  # the mean of its lines'
+    lengths: np.ndarray  # of the lines in each cell
+    lone_points: np.ndarray  # the number of points that are on no line
+    heights: np.ndarray  # the mean height of the lines
     signatures: np.ndarray  # the same for two tables whose lines in the cell are the same in plan
 
 
@@ -131,6 +134,7 @@ class Lattice(NamedTuple):
 
     @classmethod
     def over(cls, lower: np.ndarray, upper: np.ndarray, geographic: bool) -> Lattice:
+        # The length on the ground of a unit of x and of y, in units of y.
         shrink = np.array([math.cos(math.radians(lower[1] + upper[1]) / 2) if geographic else 1.0, 1.0])
         sides = ((upper - lower) * shrink).max() / _CELLS / shrink
         # The shift keeps lines at round coordinates off the cells' edges, where rounding would place them.
@@ -146,7 +150,7 @@ class Lattice(NamedTuple):
         return columns * self.shape[1] + rows
 
     def lengths(self, segments: Segments) -> np.ndarray:
-        """In cells."""
+        """Give the length of each segment, in cells."""
         return np.hypot(*((segments.ends - segments.starts)[:, :2] / self.sides).T)
 
     def tally(self, segments: Segments, lone_points: np.ndarray) -> Tally:
@@ -166,21 +170,24 @@ class Lattice(NamedTuple):
 
 
 def step_in_each_cell(lattice: Lattice, tally: np.ndarray) -> np.ndarray:
-    """How far apart, in cells, the points along a line may be. `tally` sums those of all the tables.
+    """Give how far apart, in cells, the points along a line may be in each cell.
 
-    The spacing of the data is the side of a window over the number of lines, or rows of points, that cross
-    it. Each cell takes the smallest window around it in which a line has a neighbour.
+    `tally` holds the lengths of lines and the counts of lone points, summed over all the tables. The spacing
+    of the data is the side of a window over the number of lines, or rows of points, that cross it. Each cell
+    takes the smallest window around it in which a line has a neighbour.
     """
     from scipy.ndimage import uniform_filter
 
     spacing = np.full(lattice.shape, np.nan)
     level, side = tally.reshape(2, *lattice.shape), 1
     while side < 2 * _CELLS:
+        # A window is 3 by 3 blocks, and a block is `side` by `side` cells. These are each window's sums.
         length, count = 9 * uniform_filter(level, (1, 3, 3), mode="constant")
         crossings = length / (3 * side) + np.sqrt(np.rint(count).clip(0))
         found = np.where(crossings > _CROSSINGS_WITH_A_NEIGHBOUR, 3 * side / (crossings + 1e-12), np.nan)
         columns, rows = (np.arange(cells) // side for cells in lattice.shape)
         spacing = np.where(np.isnan(spacing), found[np.ix_(columns, rows)], spacing)
+        # Join the blocks, 2 by 2, for the next size of window.
         level = np.pad(level, [(0, 0), *((0, cells % 2) for cells in level.shape[1:])])
         level = level[:, ::2, ::2] + level[:, 1::2, ::2] + level[:, ::2, 1::2] + level[:, 1::2, 1::2]
         side *= 2
@@ -198,5 +205,6 @@ def subdivide(lattice: Lattice, segments: Segments, steps: np.ndarray) -> Segmen
         done.append(segments.take(~is_long))
         if not is_long.any():
             return Segments(*map(np.concatenate, zip(*done, strict=True)))
-        (starts, ends, rows), middles = segments.take(is_long), middles[is_long]
+        starts, ends, rows = segments.take(is_long)
+        middles = middles[is_long]
         segments = Segments(np.vstack([starts, middles]), np.vstack([middles, ends]), np.tile(rows, 2))

@@ -14,6 +14,10 @@ from distpu._wording import figure, spell
 
 _PIECE_VERTICES = 8000
 _SKETCH_VERTICES = 3000
+# Where lines cross, their heights may differ by this much plus this share of the range of all the heights.
+_HEIGHT_TOLERANCE = 0.05
+_HEIGHT_TOLERANCE_SHARE = 0.01
+_SIMPLIFY_PARTS = 20  # a simplified line strays from the true one by at most a step over this number
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,11 @@ class Shape:
         return hashlib.sha256(self.wkb).hexdigest()
 
     def geometry(self, beside: Box | None = None) -> Any:
-        """With `beside`, a box of longitudes and latitudes, moved by whole turns to lie nearest to it."""
+        """Give the shapely geometry.
+
+        If `beside` is a box of longitudes and latitudes, the geometry is moved by whole turns to lie nearest
+        to it.
+        """
         import shapely
 
         geometry = shapely.from_wkb(self.wkb)
@@ -37,6 +45,7 @@ class Shape:
         return shapely.affinity.translate(geometry, 360 * turns) if turns else geometry
 
     def check_meets(self, extent: Box, geographic: bool) -> None:
+        """Refuse a shape that lies further from the points' extent than that extent is long."""
         west, south, east, north = box = self.geometry(extent if geographic else None).bounds
         margin = max(extent[2] - extent[0], extent[3] - extent[1])
         if max(west - extent[2], extent[0] - east, south - extent[3], extent[1] - north) > margin:
@@ -47,6 +56,7 @@ class Shape:
 
 
 def check_heights_agree(lines: np.ndarray, label: str) -> None:
+    """Refuse lines that have no heights, or that cross each other at different heights."""
     import shapely
 
     heights = shapely.get_coordinates(lines, include_z=True)[:, 2]
@@ -62,9 +72,11 @@ def check_heights_agree(lines: np.ndarray, label: str) -> None:
         )[:, 2]
         for own in pairs[:, pair]
     )
-    if len(places) and np.abs(first - second)[
-        worst := np.argmax(np.abs(first - second))
-    ] > 0.05 + 0.01 * np.ptp(heights):
+    if not len(places):
+        return
+    differences = np.abs(first - second)
+    worst = np.argmax(differences)
+    if differences[worst] > _HEIGHT_TOLERANCE + _HEIGHT_TOLERANCE_SHARE * np.ptp(heights):
         raise InputError(
             f"{label} cross at ({figure(places[worst, 0], 10)}, {figure(places[worst, 1], 10)}) with the "
             f"heights {figure(first[worst])} and {figure(second[worst])}. Make them agree there, or end one "
@@ -73,22 +85,24 @@ def check_heights_agree(lines: np.ndarray, label: str) -> None:
 
 
 def vertices_of(geometry: Any, step: float, is_simplified: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of x, y and z at most `step` apart along its lines or outlines, and each one's line."""
+    """Give rows of x, y and z at most `step` apart along the lines or outlines, and each row's line."""
     import shapely
 
     lines = shapely.get_parts(geometry.boundary if geometry.area else geometry)
     if is_simplified:
-        lines = shapely.simplify(lines, step / 20, preserve_topology=False)
+        lines = shapely.simplify(lines, step / _SIMPLIFY_PARTS, preserve_topology=False)
     vertices, line = shapely.get_coordinates(lines, include_z=True, return_index=True)
-    # Not shapely's segmentize, which with older GEOS loses the heights.
-    steps = np.diff(vertices, axis=0, append=vertices[-1:]) * np.r_[line[1:] == line[:-1], False][:, None]
+    # Shapely's segmentize is not used, because with older GEOS it loses the heights.
+    has_next = np.r_[line[1:] == line[:-1], False]
+    steps = np.diff(vertices, axis=0, append=vertices[-1:]) * has_next[:, None]
     parts = np.maximum(np.ceil(np.hypot(*steps[:, :2].T) / step), 1).astype(np.int64)
-    share = (np.arange(parts.sum()) - (np.cumsum(parts) - parts).repeat(parts)) / parts.repeat(parts)
+    first_parts = np.cumsum(parts) - parts
+    share = (np.arange(parts.sum()) - first_parts.repeat(parts)) / parts.repeat(parts)
     return vertices.repeat(parts, axis=0) + share[:, None] * steps.repeat(parts, axis=0), line.repeat(parts)
 
 
 def pieces_of(polygon: Any) -> list[Any]:
-    """Halve it until each part has few vertices."""
+    """Halve a polygon again and again, until each piece has few vertices."""
     import shapely
 
     if shapely.get_num_coordinates(polygon) <= _PIECE_VERTICES:
@@ -101,7 +115,10 @@ def pieces_of(polygon: Any) -> list[Any]:
 
 
 def covers(polygon: Any, x: np.ndarray, y: np.ndarray, geographic: bool) -> np.ndarray:
-    """Which places lie inside it or on its outline. A prepared geometry is not thread-safe: pass your own."""
+    """Mark the places that lie inside a polygon or on its outline.
+
+    This prepares the polygon, and a prepared geometry is not thread-safe. So each thread must pass its own.
+    """
     import shapely
 
     shapely.prepare(polygon)
@@ -121,7 +138,7 @@ def holds(polygon: Any, places: np.ndarray) -> np.ndarray:
 def fill_between(edges: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Mark the cells of a grid that lie within closed rings. Its `x` rises, and its `y` falls.
 
-    `edges` have the shape (edge, 2 ends, x and y). A cell is inside if an odd number pass to its west.
+    `edges` have the shape (edge, 2 ends, x and y). A cell is inside if an odd number of them pass west of it.
     """
     first_rows = np.searchsorted(-y, -edges[..., 1].max(axis=1), "right")
     counts = np.searchsorted(-y, -edges[..., 1].min(axis=1), "right") - first_rows
@@ -134,7 +151,7 @@ def fill_between(edges: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def sketch(vertices: np.ndarray, lines: np.ndarray) -> list[list[list[float]]]:
-    """The lines with few enough vertices for a picture."""
+    """Give the lines, thinned to few enough vertices for a picture. `lines` has each vertex's line."""
     parts = np.split(vertices[:, :2], np.flatnonzero(np.diff(lines)) + 1)
     stride = len(vertices) // _SKETCH_VERTICES + 1
     return [np.vstack([part[:-1:stride], part[-1:]]).tolist() for part in parts if len(part) > stride]

@@ -66,7 +66,7 @@ def shape_of(window: Window) -> tuple[int, int]:
 
 
 def edges_of(window: Window) -> tuple[int, int, int, int]:
-    """Give a window's top, bottom, left and right. Unlike slices, those can be a key."""
+    """Give a window's top, bottom, left and right. Unlike slices, those can be a dictionary's key."""
     rows, columns = window
     return rows.start, rows.stop, columns.start, columns.stop
 

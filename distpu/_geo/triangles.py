@@ -18,7 +18,8 @@ def lay_faces(faces: np.ndarray, places: np.ndarray, z: np.ndarray, gradient: np
 
     `z` is NaN where no face has been found yet. Where faces overlap, the greatest value holds.
     """
-    origins, sides = faces[:, 0], faces[:, 1:] - faces[:, :1]
+    origins = faces[:, 0]
+    sides = faces[:, 1:] - faces[:, :1]
     twice_area = sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]
     has_area = np.abs(twice_area) > 1e-12 * (sides[..., :2] ** 2).sum(axis=(1, 2))  # an upright face has none
     faces, origins, sides = faces[has_area], origins[has_area], sides[has_area]
@@ -30,8 +31,10 @@ def lay_faces(faces: np.ndarray, places: np.ndarray, z: np.ndarray, gradient: np
     order, run_faces, firsts, counts = _runs_of_places(faces, places)
     cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
     for runs in np.split(np.arange(len(counts)), cuts):
-        face, place = run_faces[runs].repeat(counts[runs]), order[_ranges(firsts[runs], counts[runs])]
+        face = run_faces[runs].repeat(counts[runs])
+        place = order[_ranges(firsts[runs], counts[runs])]
         offsets = places[place] - origins[face, :2]
+        # Each place is the face's origin plus these shares of its two sides.
         shares = np.einsum("pi,pij->pj", offsets, inverses[face])
         is_on = (shares.min(axis=1) >= -_ON_THE_EDGE) & (shares.sum(axis=1) <= 1 + _ON_THE_EDGE)
         face, place = face[is_on], place[is_on]
@@ -48,8 +51,9 @@ def _runs_of_places(
 
     A run is a face's number, a first position in the order, and a count.
     """
-    lower, side = places.min(axis=0), math.isqrt(len(places))
-    size = np.ptp(places, axis=0) / side + 1e-300
+    lower = places.min(axis=0)
+    side = math.isqrt(len(places))  # the number of bins along each axis
+    size = np.ptp(places, axis=0) / side + 1e-300  # of a bin, which must not be 0
 
     def bins_of(points: np.ndarray) -> np.ndarray:
         return (np.clip(points - lower, 0, size * (side - 0.5)) / size).astype(np.int64).T
@@ -60,9 +64,12 @@ def _runs_of_places(
     margin = _ON_THE_EDGE * np.ptp(faces[..., :2], axis=1)
     left, bottom = bins_of(faces[..., :2].min(axis=1) - margin)
     right, top = bins_of(faces[..., :2].max(axis=1) + margin)
-    face, row = np.arange(len(faces)).repeat(top - bottom + 1), _ranges(bottom, top - bottom + 1)
+    row_counts = top - bottom + 1
+    face = np.arange(len(faces)).repeat(row_counts)
+    row = _ranges(bottom, row_counts)
     firsts = starts[row * side + left[face]]
-    return np.argsort(keys, kind="stable"), face, firsts, starts[row * side + right[face] + 1] - firsts
+    ends = starts[row * side + right[face] + 1]
+    return np.argsort(keys, kind="stable"), face, firsts, ends - firsts
 
 
 def _ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -71,7 +78,7 @@ def _ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def edges_of(faces: np.ndarray, outer_only: bool) -> np.ndarray:
-    """Each edge once, in the shape (edges, 2 ends, x y z). An outer edge belongs to one face only."""
+    """Give each edge once, in the shape (edges, 2 ends, x y z). An outer edge belongs to one face only."""
     corners, numbers = np.unique(faces.reshape(-1, 3), axis=0, return_inverse=True)
     numbers = numbers.reshape(-1, 3)
     pairs = np.sort(np.stack([numbers, np.roll(numbers, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
@@ -96,7 +103,8 @@ def split_along(faces: np.ndarray, segments: np.ndarray) -> np.ndarray:
     for pair in np.unique(pairs).tolist():
         start, end = segments[line_rows[pair]]
         step = (end - start)[:2]
-        along = (ends[slice(*np.searchsorted(pairs, [pair, pair + 1]))] - start[:2]) @ step / (step @ step)
+        first, stop = np.searchsorted(pairs, [pair, pair + 1])
+        along = (ends[first:stop] - start[:2]) @ step / (step @ step)
         shares = np.linspace(along.min(), along.max(), _VERTICES_ACROSS)
         on_faces[int(face_rows[pair])].append(start + shares[:, None] * (end - start))
     parts = [_split_face(faces[row], np.vstack(vertices)) for row, vertices in on_faces.items()]

@@ -21,9 +21,12 @@ from distpu._viz.relief import ground_aspect, value_range
 
 _MOST_ELLIPSES = 400
 _MOST_POINTS = 100_000
+_KERNEL_SIZE = 0.48  # a kernel's long semi-axis is drawn as this share of the distance to the next centre
+_TOUCHING = 0.95  # two ellipses touch if their centres are nearer than this share of their summed radii
 
 
 def draw_surface(fitted: Fitted, crs: Any, title: str, sketch: Sequence[Any] = ()) -> Figure:
+    """Draw the patches, coloured by their error, beside their kernels, coloured by their anisotropy."""
     coords = fitted.coords
     if coords.axes != 2:
         raise InputError(
@@ -41,7 +44,8 @@ def draw_surface(fitted: Fitted, crs: Any, title: str, sketch: Sequence[Any] = (
     shown = shown if len(shown) else np.arange(len(centres))
     heading = f"{len(points):,} points and their patches"
     if len(shown) > _MOST_ELLIPSES:
-        middle = centres[shown[np.argmin(np.hypot(*(centres[shown] - np.median(points, axis=0)).T))]]
+        from_median = np.hypot(*(centres[shown] - np.median(points, axis=0)).T)
+        middle = centres[shown[np.argmin(from_median)]]
         away = np.abs((centres[shown] - middle) * (1, aspect)).max(axis=1)
         heading = f"The middle {_MOST_ELLIPSES} of {len(centres):,} patches"
         shown = shown[np.argsort(away)[:_MOST_ELLIPSES]]
@@ -59,7 +63,7 @@ def draw_surface(fitted: Fitted, crs: Any, title: str, sketch: Sequence[Any] = (
     offsets = centres[shown, None] - centres[shown]
     apart = np.hypot(offsets[..., 0] / aspect, offsets[..., 1])
     room = np.where(apart > 0, apart, np.inf).min(axis=1).clip(max=2 * semi_axes[shown, 1])
-    kernel = shape.min(axis=1, keepdims=True) / shape * 0.48 * room[:, None]
+    kernel = shape.min(axis=1, keepdims=True) / shape * _KERNEL_SIZE * room[:, None]
     bold = _disjoint(offsets, semi_axes[shown])
     least, greatest = value_range(np.log(errors[errors > 0]))
     pictures = (
@@ -86,14 +90,14 @@ def draw_surface(fitted: Fitted, crs: Any, title: str, sketch: Sequence[Any] = (
         )
         colours = ScalarMappable(norm, "viridis").to_rgba(np.clip(values, norm.vmin, norm.vmax))
         colours[np.isnan(values)] = 0.6, 0.6, 0.6, 1
-        edges, faces = (
-            np.column_stack([colours[:, :3], np.where(bold, *opacities)])
-            for opacities in ((1, 0.22), (0.85, 0.85) if filled else (0.3, 0))
-        )
+        edge_opacity = np.where(bold, 1, 0.22)
+        face_opacity = np.full(len(bold), 0.85) if filled else np.where(bold, 0.3, 0)
+        edges = np.column_stack([colours[:, :3], edge_opacity])
+        faces = np.column_stack([colours[:, :3], face_opacity])
         ellipses.set(facecolor=faces, edgecolor=edges)
         axes.add_collection(ellipses)
-        dot = float(np.clip(5000 / max(len(points), 1), 0.3, 6))
-        axes.scatter(points[:, 0], points[:, 1], s=dot, c="#20242b", linewidths=0, rasterized=True)
+        dot_area = float(np.clip(5000 / max(len(points), 1), 0.3, 6))
+        axes.scatter(points[:, 0], points[:, 1], s=dot_area, c="#20242b", linewidths=0, rasterized=True)
         axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect=aspect)
         colour_bar(axes, norm, "viridis", label, Extremes.of(values))
         draw_shapes(axes, sketch)
@@ -102,8 +106,8 @@ def draw_surface(fitted: Fitted, crs: Any, title: str, sketch: Sequence[Any] = (
 
 
 def _disjoint(offsets: np.ndarray, semi_axes: np.ndarray) -> np.ndarray:
-    """Some ellipses that barely overlap, to stand out from the tangle of them all."""
-    touching = np.linalg.norm(offsets / (semi_axes[:, None] + semi_axes), axis=2) < 0.95
+    """Choose some ellipses that barely overlap. They are drawn bold, to stand out from the others."""
+    touching = np.linalg.norm(offsets / (semi_axes[:, None] + semi_axes), axis=2) < _TOUCHING
     chosen = np.zeros(len(semi_axes), bool)
     for ellipse in range(len(chosen)):
         chosen[ellipse] = not touching[ellipse, chosen].any()

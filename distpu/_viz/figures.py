@@ -39,6 +39,7 @@ from distpu._viz.source_panel import draw_sources
 from distpu._viz.sources import names_in
 from distpu._wording import counted
 
+# The heading, the colour bar's label and the colours of each variable's panel.
 PANELS: dict[str, tuple[str, str, Any]] = {
     "z_std": ("Uncertainty", "standard deviation", DOUBT),
     "distance": ("Data coverage", "distance to the nearest point", "YlGnBu"),
@@ -49,12 +50,10 @@ _OUTLIER, _VOID = "#d1004b", "#ff8c1a"
 
 
 def draw_raster(layers: Mapping[str, Raster], title: str, attrs: Mapping[str, Any]) -> Figure:
-    """`attrs` are the raster's own, which for one of distpu's hold its report, shapes and checks."""
+    """Draw a panel for each layer. If distpu made the raster, `attrs` hold its report, shapes and checks."""
     grid, checks = layers["z"].grid, Checks.of(attrs)
-    report, sketch = (
-        json.loads(attrs.get("distpu_report", "{}")),
-        json.loads(attrs.get("distpu_shapes", "[]")),
-    )
+    report = json.loads(attrs.get("distpu_report", "{}"))
+    sketch = json.loads(attrs.get("distpu_shapes", "[]"))
     is_checked = bool(len(checks.outliers) or len(checks.crossings) or checks.voids.size)
     figure, panels = new_figure(len(layers) + is_checked, tallness(grid), title)
     z_axis = layers["z"].z_axis
@@ -126,11 +125,13 @@ def _add_empty_key(axes: Axes, heights: np.ndarray) -> None:
 
 
 def placing(grid: Grid) -> dict[str, Any]:
+    """Give the arguments with which `imshow` puts an image on the grid, undistorted."""
     west, south, east, north = grid.bounds
     return {"extent": (west, east, south, north), "aspect": ground_aspect(south, north, grid.geographic)}
 
 
 def tallness(grid: Grid) -> float:
+    """Give the grid's height over its width, on the ground."""
     west, south, east, north = grid.bounds
     return (north - south) * placing(grid)["aspect"] / (east - west)
 
@@ -144,7 +145,7 @@ def _draw_relief(
 
 
 def _draw_checks(axes: Axes, grid: Grid, checks: Checks, report: Mapping[str, Any], unit: str | None) -> str:
-    """Gives the heading."""
+    """Draw the filled voids, the crossings and the outliers. Give the panel's heading."""
     shown = []
     if checks.voids.size:
         west, south, east, north = checks.void_bounds
@@ -153,23 +154,27 @@ def _draw_checks(axes: Axes, grid: Grid, checks: Checks, report: Mapping[str, An
         axes.imshow(blocks, cmap=ListedColormap([_VOID]), alpha=0.6, interpolation="nearest", **where)
         shown.append("filled voids (orange)")
     if len(checks.crossings):
-        x, y, sizes = *_on(grid, checks.crossings), np.abs(checks.crossings[:, 2])
+        x, y = _positions_on(grid, checks.crossings)
+        sizes = np.abs(checks.crossings[:, 2])
         norm = Normalize(0.0, value_range(sizes, trimmed=2)[1])
         axes.scatter(x, y, s=16, c=sizes, cmap="viridis", norm=norm, edgecolors="white", linewidths=0.4)
         label = with_unit("misfit left at a crossing", unit)
         colour_bar(axes, norm, "viridis", label, Extremes.of(sizes))
-        shown.append(_some(len(x), report.get("levelling", {}).get("crossings", 0), "crossing"))
+        shown.append(_count_shown(len(x), report.get("levelling", {}).get("crossings", 0), "crossing"))
     if len(checks.outliers):
-        axes.scatter(*_on(grid, checks.outliers), s=22, c=_OUTLIER, marker="x", linewidths=1)
-        shown.append(_some(len(checks.outliers), report.get("suspects", 0), "outlier") + " (×)")
+        axes.scatter(*_positions_on(grid, checks.outliers), s=22, c=_OUTLIER, marker="x", linewidths=1)
+        shown.append(_count_shown(len(checks.outliers), report.get("suspects", 0), "outlier") + " (×)")
     return ", ".join(shown).capitalize()
 
 
-def _on(grid: Grid, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Longitudes in the grid's own turn of the globe."""
-    middle = (grid.bounds[0] + grid.bounds[2]) / 2
-    return (rows[:, 0] - middle + 180) % 360 + middle - 180 if grid.geographic else rows[:, 0], rows[:, 1]
+def _positions_on(grid: Grid, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the rows' x and y. Longitudes are moved by whole turns to lie nearest to the grid."""
+    x, y = rows[:, 0], rows[:, 1]
+    if grid.geographic:
+        middle = (grid.bounds[0] + grid.bounds[2]) / 2
+        x = (x - middle + 180) % 360 + middle - 180
+    return x, y
 
 
-def _some(shown: int, whole: int, noun: str) -> str:
+def _count_shown(shown: int, whole: int, noun: str) -> str:
     return f"{shown:,} of {counted(whole, noun)}" if shown < whole else counted(shown, noun)

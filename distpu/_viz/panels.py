@@ -23,6 +23,7 @@ from distpu._viz.summary import significant
 from distpu._wording import printable
 
 _PANEL_INCHES = 4.2
+_LONGEST_HEADING_LINE = 40  # in letters; a longer heading is broken at its first comma
 _EMPTY_STYLE: dict[str, Any] = {
     "facecolor": EMPTY["light"][0],
     "edgecolor": EMPTY["light"][1],
@@ -42,11 +43,20 @@ class Picture(Figure):
 
 
 def new_figure(count: int, tallness: float, title: str) -> tuple[Picture, list[Axes]]:
+    """Make a figure with `count` panels, for maps whose height over their width is `tallness`.
+
+    Very wide maps are stacked. The panels' sizes are in inches, and each gets room for its labels.
+    """
     stacked = tallness < 0.4
     width = _PANEL_INCHES * (2 if stacked or count == 1 else 1)
     height = float(np.clip(width * tallness, 1.2, 6.5))
     width = float(np.clip(height / tallness, 2.2, width))
-    rows, columns = (count, 1) if stacked else (2, math.ceil(count / 2)) if count >= 4 else (1, count)
+    if stacked:
+        rows, columns = count, 1
+    elif count >= 4:
+        rows, columns = 2, math.ceil(count / 2)
+    else:
+        rows, columns = 1, count
     size = columns * (width + 0.9), rows * (height + 1.6) + 0.4 * bool(title)
     figure = Picture(figsize=size, dpi=130, layout="compressed")
     figure.get_layout_engine().set(h_pad=0.08, w_pad=0.1)  # type: ignore[union-attr, call-arg]
@@ -90,9 +100,10 @@ def colour_bar(axes: Axes, norm: Normalize, colours: Any, label: str, extremes: 
 
 
 def label_axes(axes: Axes, heading: str, grid: Grid) -> None:
-    axes.set_title(
-        printable(heading).replace(", ", ",\n", len(heading) > 40), loc="left", fontsize=11, parse_math=False
-    )
+    title = printable(heading)
+    if len(heading) > _LONGEST_HEADING_LINE:
+        title = title.replace(", ", ",\n", 1)
+    axes.set_title(title, loc="left", fontsize=11, parse_math=False)
     for axis, ruler in (("x", axes.xaxis), ("y", axes.yaxis)):
         attrs = axis_attrs(grid, axis)
         ruler.set_label_text(with_unit(attrs["long_name"], "°" if grid.geographic else attrs.get("units")))

@@ -26,7 +26,8 @@ from distpu._wording import spell
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A .tif is likelier to be someone's raster than an old picture. The others need TeX or have no header.
+# Some formats are left out. A .tif is likelier to be someone's raster than an old picture. A .pgf needs TeX,
+# and .raw and .rgba have no header.
 _FORMATS = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"tif", "tiff", "pgf", "raw", "rgba"})
 
 
@@ -79,7 +80,8 @@ def plot(source: Any, out: Location | None = None, *, overwrite: bool = False) -
 
 def _draw(source: Any, path: str | None, out: Location | None) -> Figure:
     title = Path(path.partition("?")[0] if is_remote(path) else path).name if path else ""
-    surfaces = sys.modules.get("distpu._api.surface")  # a raster's picture need not wait for Dask to load
+    # These modules are not imported here, so that a raster's picture need not wait for Dask to load.
+    surfaces = sys.modules.get("distpu._api.surface")
     if surfaces and isinstance(source, surfaces.Surface):
         return draw_surface(
             source._fitted_surface.fitted,
@@ -88,7 +90,7 @@ def _draw(source: Any, path: str | None, out: Location | None) -> Figure:
             source._fitted_surface.constraints.about.get("sketch", ()),
         )
     volumes = sys.modules.get("distpu._api.volume")
-    if volumes and isinstance(source, volumes.Measured):  # from the command
+    if volumes and isinstance(source, volumes.Measured):  # as the volume command passes it
         return draw_volume(source)
     if path is None and not is_raster(source):
         raise InputError(

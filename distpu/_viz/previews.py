@@ -33,13 +33,13 @@ class Extremes(NamedTuple):
 
 
 def thinning(grid: Grid, most: int) -> tuple[int, int]:
-    """The steps between rows and between columns that leave at most `most` of each."""
+    """Give the steps between rows and between columns that leave at most `most` of each."""
     return math.ceil(grid.shape[0] / most), math.ceil(grid.shape[1] / most)
 
 
 def thinned_window(cells: slice, step: int) -> tuple[slice, slice]:
-    """Of a run of cells, those that a thinned copy keeps, and where they go in it."""
-    first, end = -(-cells.start // step), -(-cells.stop // step)
+    """Give those of a run of cells that a thinned copy keeps, and where they go in the copy."""
+    first, end = -(-cells.start // step), -(-cells.stop // step)  # both rounded up
     return slice(first * step, cells.stop, step), slice(first, end)
 
 

@@ -1,4 +1,4 @@
-"""The panel that shows which source holds each cell, and its legend."""
+"""The panel that shows which source decides each cell, and its legend."""
 
 from __future__ import annotations
 
@@ -35,10 +35,11 @@ _LETTER_INCHES, _SWATCH_INCHES, _ROW_INCHES = 0.08, 0.6, 0.2
 def draw_sources(
     axes: Axes, raster: Raster, names: Sequence[str], has_height: np.ndarray, placing: Mapping[str, Any]
 ) -> None:
-    """`has_height` is a thinned mask of the cells that are not empty."""
+    """Colour each cell by its source. `has_height` is a thinned mask of the cells that are not empty."""
     step = max(thinning(raster.grid, _MOST_BLOCKS))
     preview = SourcePreview.of(raster, (step, step))
-    numbers, present = preview.numbers, (np.flatnonzero(preview.counts[1:]) + 1).tolist()
+    numbers = preview.numbers
+    present = (np.flatnonzero(preview.counts[1:]) + 1).tolist()
     named = _choose_colours(present, preview.counts, len(names))
     colours = ["none"] + [
         named.get(number) or pale_colour_of(number) for number in range(1, max(present, default=0) + 1)
@@ -48,14 +49,10 @@ def draw_sources(
     # Colours are smoothed, and never numbers: the mean of sources 1 and 3 is not source 2.
     axes.imshow(to_rgba_array(colours)[numbers], **placing)
 
-    entries = [
-        (
-            colour,
-            shortened(label_of(number, names), _MOST_LETTERS)
-            + ("" if preview.counts[number] else " (no cells)"),
-        )
-        for number, colour in named.items()
-    ]
+    entries = []
+    for number, colour in named.items():
+        label = shortened(label_of(number, names), _MOST_LETTERS)
+        entries.append((colour, label if preview.counts[number] else f"{label} (no cells)"))
     if others := len(set(present) - set(named)):
         entries.append((pale_colour_of(1), f"{counted(others, 'smaller source')}, in pale colours"))
         _write_numbers(axes, numbers, list(named), placing["extent"])
@@ -64,7 +61,7 @@ def draw_sources(
 
 
 def _choose_colours(present: list[int], counts: np.ndarray, listed: int) -> dict[int, str]:
-    """For the sources that the legend names: all of a short list, or else those with the most cells."""
+    """Give the colour of each source that the legend names: all if they are few, or else the largest."""
     if max([listed, *present]) <= len(COLOURS):
         return {number: colour_of(number) for number in sorted({*range(1, listed + 1), *present})}
     largest = sorted(present, key=lambda number: -counts[number])[: len(COLOURS)]
@@ -72,7 +69,7 @@ def _choose_colours(present: list[int], counts: np.ndarray, listed: int) -> dict
 
 
 def _write_numbers(axes: Axes, numbers: np.ndarray, named: list[int], extent: Sequence[float]) -> None:
-    """Each goes on the source's own block that is nearest to its middle."""
+    """Write each named source's number on that one of its blocks which is nearest to its middle."""
     west, east, south, north = extent
     for number in named:
         blocks = np.argwhere(numbers == number)
@@ -92,7 +89,7 @@ def _write_numbers(axes: Axes, numbers: np.ndarray, named: list[int], extent: Se
 
 
 def _add_legend(figure: Figure, entries: list[tuple[str, str]]) -> None:
-    """Below all the panels. The figure grows to hold it, so that they keep their size."""
+    """Put a legend below all the panels. The figure grows to hold it, so the panels keep their size."""
     width, height = figure.get_size_inches()
     column_inches = _SWATCH_INCHES + _LETTER_INCHES * max(len(label) for _, label in entries)
     columns = int(np.clip(width // column_inches, 1, len(entries)))

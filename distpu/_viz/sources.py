@@ -1,4 +1,4 @@
-"""Which source holds each cell: a small copy of `source`, and the sources' names and colours."""
+"""Which source decides each cell: a small copy of `source`, and the sources' names and colours."""
 
 from __future__ import annotations
 
@@ -13,13 +13,14 @@ from matplotlib.colors import to_hex
 from distpu._io.rasters.base import Raster
 from distpu._wording import printable
 
-# None is grey, and the first few differ most.
+# The first few colours differ most. No colour is grey, which is kept for cells without a source.
 COLOURS = (
     *("#0072b2", "#e69f00", "#009e73", "#cc3311", "#56b4e9", "#aa3399"),
     *("#332288", "#99bb22", "#7a4a1d", "#ee77aa", "#114d33", "#e6d400"),
 )
+# A cell that has a value but the source 0 has that value from the background.
 NO_SOURCE_COLOUR = "#e2e2e2"
-NO_SOURCE_LABEL = "Outside every footprint"
+NO_SOURCE_LABEL = "No source (background)"
 _GREATEST_NUMBER = np.iinfo(np.uint16).max
 _NUMBER_BITS = 16
 _SHARE_LEVELS = 1 << 30
@@ -38,13 +39,14 @@ class SourcePreview:
     def __init__(self, shape: tuple[int, int], steps: tuple[int, int]) -> None:
         self._steps = steps
         blocks = [math.ceil(cells / step) for cells, step in zip(shape, steps, strict=True)]
-        # A claim is a source's share followed by its number, so that the least claim wins a block.
+        # Each source makes a claim to the blocks in which it has cells, and the least claim wins. A claim is
+        # an integer whose high bits hold the source's share of the window, and whose low bits its number.
         self._claims = np.full(blocks, _NO_CLAIM, np.int64)
         self.counts = np.zeros(_GREATEST_NUMBER + 1, np.int64)  # of cells before thinning, by number
 
     @classmethod
     def of(cls, raster: Raster, steps: tuple[int, int]) -> SourcePreview:
-        """This reads every cell, since a GeoTIFF's overviews have lost the thin tracks."""
+        """Make the preview of a whole raster. Every cell is read, since overviews lose thin tracks."""
         preview = cls(raster.grid.shape, steps)
         for row, column in raster.grid.windows(_WINDOW):
             window = raster.grid.window(row, column, _WINDOW)
@@ -53,7 +55,7 @@ class SourcePreview:
 
     @property
     def numbers(self) -> np.ndarray:
-        """Each block's source, counted from 1; or 0."""
+        """Each block's source, counted from 1, or 0 if it has none."""
         return (self._claims & _GREATEST_NUMBER).astype(np.uint16)
 
     def add(self, values: np.ndarray, rows: slice, columns: slice) -> None:
@@ -61,13 +63,15 @@ class SourcePreview:
         numbers = np.where((values >= 1) & (values <= _GREATEST_NUMBER), values, 0).astype(np.intp)
         counts = np.bincount(numbers.ravel())
         self.counts[: len(counts)] += counts
-        claim_of = (counts * _SHARE_LEVELS // numbers.size << _NUMBER_BITS) | np.arange(len(counts))
+        shares = counts * _SHARE_LEVELS // numbers.size
+        claim_of = (shares << _NUMBER_BITS) | np.arange(len(counts))
         claim_of[0] = _NO_CLAIM
         claims = claim_of[numbers]
         target: list[slice] = []
         for axis, cells in ((1, columns), (0, rows)):
             blocks = np.arange(cells.start, cells.stop) // self._steps[axis]
-            claims = np.minimum.reduceat(claims, np.flatnonzero(np.diff(blocks, prepend=-1)), axis=axis)
+            block_starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+            claims = np.minimum.reduceat(claims, block_starts, axis=axis)
             target.insert(0, slice(blocks[0], blocks[-1] + 1))
         self._claims[tuple(target)] = np.minimum(self._claims[tuple(target)], claims)
 
@@ -77,7 +81,7 @@ def names_in(report: Mapping[str, Any]) -> list[str]:
 
 
 def label_of(number: int, names: Sequence[str]) -> str:
-    """One line. It has the number too, since two sources may have the same name."""
+    """Give a source's label, on one line. It has the number too, since two sources may share a name."""
     if number > len(names):
         return f"Source {number}"
     return f"{number}. " + printable(names[number - 1]).replace("\n", " ")
@@ -90,5 +94,5 @@ def colour_of(number: int) -> str:
 
 
 def pale_colour_of(number: int) -> str:
-    """For a source that a legend has no room to name. It cannot be mistaken for one of `COLOURS`."""
+    """Give the colour of a source that the legend has no room to name. It is unlike any of `COLOURS`."""
     return to_hex(colorsys.hls_to_rgb(number * _GOLDEN_TURN % 1, (0.8, 0.86)[number % 2], 0.55))

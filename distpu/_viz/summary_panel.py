@@ -16,6 +16,7 @@ _INK, _FAINT, _WARNING = "#19212c", "#5d6979", "#8a4b00"
 _COLUMNS = 3
 _MOST_WARNINGS = 6
 _MOST_LINES_A_WARNING = 4
+_POINTS_IN_AN_INCH = 72
 # Lengths are in inches.
 _LEAST_WIDTH = 9.3
 _MARGIN = 0.15
@@ -28,7 +29,7 @@ _LETTER_WIDTH = 0.07  # of the small text, on average
 def add_summary(
     figure: Figure, title: str, findings: Sequence[Finding], warnings: Sequence[str], remark: str
 ) -> None:
-    """Write them above the figure's panels. The figure grows to hold them, so the panels keep their size."""
+    """Write the heading above the panels. The figure grows to hold it, so the panels keep their size."""
     width, panels_height = figure.get_size_inches()
     width = max(width, _LEAST_WIDTH)
     column_width = (width - 2 * _MARGIN) / _COLUMNS
@@ -37,7 +38,7 @@ def add_summary(
 
     def write(left: float, top: float, text: str, size: float, colour: str, weight: str = "normal") -> None:
         style = {"fontsize": size, "color": colour, "fontweight": weight, "va": "baseline"}
-        baseline = top + size / 72
+        baseline = top + size / _POINTS_IN_AN_INCH
         figure.text(left, -baseline, text, style, transform=from_top_left, parse_math=False, usetex=False)
 
     write(_MARGIN, _MARGIN, shortened(printable(title), letters_a_line // 2), 14, _INK, "bold")

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _GREY, _WATER = "#d0d0d0", "#2166ac"
 _WITHIN_ERROR = "#e2e2e2"
-_NINETY_FIVE = 1.96  # standard deviations
+_BOUND_AT_95 = 1.96  # 95% of normal errors lie within so many standard deviations
 _MOST_CURVES = 12
 
 
@@ -39,16 +39,16 @@ def _draw_curves(measured: Measured) -> Picture:
         else [("", table)]
     )
     for name, curve in curves[:_MOST_CURVES]:
-        colour = volumes.plot(curve["below"], curve.index, color=None if is_several else _WATER, label=name)[
-            0
-        ].get_color()
-        bound = _NINETY_FIVE * curve["below_std"].fillna(0)
+        (line,) = volumes.plot(curve["below"], curve.index, color=None if is_several else _WATER, label=name)
+        colour = line.get_color()
+        bound = _BOUND_AT_95 * curve["below_std"].fillna(0)
         volumes.fill_betweenx(
             curve.index, curve["below"] - bound, curve["below"] + bound, color=colour, alpha=0.25, lw=0
         )
         areas.plot(curve["area_below"], curve.index, color=colour)
-    has_error, is_depth = table["below_std"].notna().any(), measured.z_axis.positive == "down"
-    volumes.set_title("Volume below each level" + ", with 95% bounds" * bool(has_error), loc="left")
+    bounds_remark = ", with 95% bounds" if table["below_std"].notna().any() else ""
+    is_depth = measured.z_axis.positive == "down"
+    volumes.set_title(f"Volume below each level{bounds_remark}", loc="left")
     areas.set_title("Area below each level", loc="left")
     volumes.set_xlabel(with_unit("volume", units["below"]), parse_math=False)
     areas.set_xlabel(with_unit("area", units["area"]), parse_math=False)
@@ -66,6 +66,7 @@ def _draw_curves(measured: Measured) -> Picture:
 
 
 def _grouped(value: float, digits: int) -> str:
+    """Write a number to so many significant digits, with commas between the thousands."""
     return f"{Decimal(figure(value, digits)):,}"
 
 
@@ -75,7 +76,8 @@ def _draw_difference(measured: Measured) -> Picture:
     picture, (axes,) = new_figure(1, tallness(preview.grid), "")
     sizes = np.abs(preview.difference)
     limit = float(np.quantile(sizes[np.isfinite(sizes)], 0.99)) if np.isfinite(sizes).any() else 0.0
-    norm, is_doubtful = Normalize(-(limit or 1), limit or 1), sizes < _NINETY_FIVE * preview.std
+    norm = Normalize(-(limit or 1), limit or 1)
+    is_doubtful = sizes < _BOUND_AT_95 * preview.std
     axes.imshow(preview.difference, cmap="RdBu_r", norm=norm, **placing(preview.grid))
     axes.imshow(
         np.where(is_doubtful, 0, np.nan), cmap=ListedColormap([_WITHIN_ERROR]), **placing(preview.grid)
@@ -91,7 +93,7 @@ def _draw_difference(measured: Measured) -> Picture:
     if len(table) == 1:
         row, unit = table.iloc[0], table.attrs["units"]["net"]
         bound = (
-            f", ± {_grouped(_NINETY_FIVE * row['net_std'], 2)} at 95%" if np.isfinite(row["net_std"]) else ""
+            f", ± {_grouped(_BOUND_AT_95 * row['net_std'], 2)} at 95%" if np.isfinite(row["net_std"]) else ""
         )
         title = f"Net {_grouped(row['net'], 4)} {unit}{bound}"
     label_axes(axes, title, preview.grid)

@@ -256,7 +256,7 @@ def test_sources_have_a_layer_a_key_and_a_name_under_the_pointer(lab):
     view.get_by_label("Sources").check()
     expect(view.get_by_label("Uncertainty")).not_to_be_checked()
     keys = view.locator(".distpu-sourceKeys .distpu-key")
-    expect(keys).to_have_text(["1. old", f"2. {NAME}", "Outside every footprint"])
+    expect(keys).to_have_text(["1. old", f"2. {NAME}", "No source (background)"])
     assert hover_in_the_middle(view, "Source")["Source"] == f"2. {NAME}"
     assert view.locator("img").count() == 0
     assert lab.errors == []

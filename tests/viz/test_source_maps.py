@@ -43,7 +43,7 @@ def test_the_legend_has_each_name_as_text_in_the_colour_of_its_cells() -> None:
         f"1. {ODD_NAME}",
         "2. hidden (no cells)",
         "3. two lines",
-        "Outside every footprint",
+        "No source (background)",
     ]
     assert [to_hex(pixel) for pixel in pixels[0]] == [legend[f"1. {ODD_NAME}"], legend["3. two lines"]]
     assert pixels[1, 0, 3] == 0
@@ -64,7 +64,7 @@ def test_of_many_sources_the_largest_are_named_and_no_other_has_their_colours(sh
 
 def test_without_a_report_sources_have_numbers_and_other_values_are_passed_over() -> None:
     _, legend = drawn(raster_of(np.array([[2, np.nan], [-5, 1e30]]), []))
-    assert list(legend) == ["Source 2", "Outside every footprint"]
+    assert list(legend) == ["Source 2", "No source (background)"]
 
 
 @pytest.mark.parametrize("ground", [0, 1, 3])

@@ -16,7 +16,7 @@ __all__ = ["MapState", "mimebundle", "show"]
 
 
 def mimebundle(job: Job, **options: Any) -> dict[str, Any]:
-    """What Jupyter shows for a job. Every view of one job shares one widget."""
+    """Give what Jupyter shows for a job. Every view of one job shares one widget."""
     try:
         require("anywidget", "jupyter", "The dashboard")
         if job._dashboard is None:
@@ -26,12 +26,12 @@ def mimebundle(job: Job, **options: Any) -> dict[str, Any]:
         return {**job._dashboard._repr_mimebundle_(**options)[0], "text/plain": text}
     except InputError as error:
         return {"text/plain": f"{job!r}\n{error}"}
-    except Exception as error:  # a picture is never worth a job
+    except Exception as error:  # a fault in the dashboard must not affect the job
         return {"text/plain": f"{job!r}\nThe dashboard failed, which does not affect the job: {error!r}"}
 
 
 def show(job: Job) -> None:
-    """Display a job, and after it what a saved notebook keeps."""
+    """Display a job's dashboard, and after it the still picture that a saved notebook keeps."""
     from IPython.display import display
 
     if job._session and job._session.is_dry_run:

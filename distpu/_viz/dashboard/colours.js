@@ -16,13 +16,21 @@ const MEASURES = {
   points: { code: (numbers, at) => numbers[at + POINT_COUNT], value: (code) => code },
 };
 const TRIMMED = 0.01; // at each end of a colour scale, so that a few extremes do not flatten it
+// The shading is that of relief.py, which explains these numbers.
 const TYPICAL_SLOPE = 0.55;
+const TYPICAL_QUANTILE = 0.85;
+const AMBIENT_LIGHT = 0.42;
+const DIRECT_LIGHT = 0.56;
+const MOST_LIGHT = 1.3;
+const MOST_DRIFT = 0.3; // of the logarithm of the slopes' scale, before the whole relief is shaded again
 const HATCH_SPACING = 8; // in CSS pixels
 
 const pixel = (red, green, blue) => (255 << 24) | (blue << 16) | (green << 8) | red;
 const pixelOf = (hex) => pixel(...[1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16)));
+const blankCanvas = (width, height) => Object.assign(document.createElement("canvas"), { width, height });
 const gradientOf = (stops) => `linear-gradient(to right, ${stops.map((stop) => `rgb(${stop})`)})`;
 
+// Give 256 pixels, whose colours are interpolated between the stops.
 function rampOf(stops) {
   return Int32Array.from({ length: 256 }, (_, level) => {
     const position = (level / 255) * (stops.length - 1);
@@ -106,14 +114,17 @@ function reliefOf(scene, earlier, [first, end]) {
 
   const sample = [];
   const [low, high] = colouring.range;
-  for (let at = 0; at < heights.length; at += heights.length > 1e5 ? 149 : 3) {
+  const sampleStep = heights.length > 1e5 ? 149 : 3;
+  for (let at = 0; at < heights.length; at += sampleStep) {
     if (Number.isNaN(heights[at])) continue;
     const steepness = Math.hypot(eastward(at, at % columns), southward(at));
     if (steepness) sample.push(steepness);
   }
-  let scale = TYPICAL_SLOPE / (Float32Array.from(sample).sort()[Math.floor(0.85 * sample.length)] ?? 1);
+  const typical = Float32Array.from(sample).sort()[Math.floor(TYPICAL_QUANTILE * sample.length)] ?? 1;
+  let scale = TYPICAL_SLOPE / typical;
 
-  const kept = earlier && String(earlier.range) === String(colouring.range) && Math.abs(Math.log(scale / earlier.scale)) < 0.3;
+  const hasSameRange = earlier && String(earlier.range) === String(colouring.range);
+  const kept = hasSameRange && Math.abs(Math.log(scale / earlier.scale)) < MOST_DRIFT;
   if (kept) scale = earlier.scale;
   const from = kept ? Math.max(first - columns, 0) : 0;
   const to = kept ? Math.min(end + columns, heights.length) : heights.length;
@@ -126,14 +137,14 @@ function reliefOf(scene, earlier, [first, end]) {
     const east = eastward(at, at % columns) * scale;
     const south = southward(at) * scale;
     const light = (1 + (east + south) * upward * Math.SQRT1_2) / Math.sqrt(1 + east * east + south * south);
-    const shade = 0.42 + 0.56 * Math.min(Math.max(light, 0), 1.3);
+    const shade = AMBIENT_LIGHT + DIRECT_LIGHT * Math.min(Math.max(light, 0), MOST_LIGHT);
     const colour = ramp[Math.min(Math.max((heights[at] - low) * perUnit, 0), 255) | 0];
     bytes[4 * at] = (colour & 255) * shade;
     bytes[4 * at + 1] = ((colour >> 8) & 255) * shade;
     bytes[4 * at + 2] = ((colour >> 16) & 255) * shade;
     bytes[4 * at + 3] = 255;
   }
-  const canvas = earlier?.canvas ?? Object.assign(document.createElement("canvas"), { width: columns, height: rows });
+  const canvas = earlier?.canvas ?? blankCanvas(columns, rows);
   canvas.getContext("2d").putImageData(image, 0, 0, 0, from / columns, columns, (to - from) / columns);
   return { canvas, image, scale, range: [low, high] };
 }
@@ -150,7 +161,7 @@ function canvasOf([rows, columns], colourAt) {
   const image = new ImageData(columns, rows);
   const pixels = new Int32Array(image.data.buffer);
   for (let at = 0; at < pixels.length; at++) pixels[at] = colourAt(at);
-  const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: rows });
+  const canvas = blankCanvas(columns, rows);
   canvas.getContext("2d").putImageData(image, 0, 0);
   return canvas;
 }
@@ -158,7 +169,8 @@ function canvasOf([rows, columns], colourAt) {
 // A cell that has a height but no source has a colour too. An empty one is transparent.
 function sourcesOf({ sources, heights, geometry }) {
   const palette = Int32Array.from(geometry.sources, ({ colour }) => pixelOf(colour));
-  return canvasOf(geometry.preview_shape, (at) => (sources[at] || !Number.isNaN(heights[at]) ? palette[sources[at]] : 0));
+  const isEmpty = (at) => !sources[at] && Number.isNaN(heights[at]);
+  return canvasOf(geometry.preview_shape, (at) => (isEmpty(at) ? 0 : palette[sources[at]]));
 }
 
 function deviationsOf({ deviations, geometry, colouring }) {

@@ -25,7 +25,7 @@ from distpu._stages.joining.blocks import JOIN
 from distpu._stages.planning.cover import PLAN
 from distpu._stages.reading.read import READ
 from distpu._stages.writing.report import WRITE
-from distpu._viz.dashboard.map_state import NUMBERS, MapState
+from distpu._viz.dashboard.map_state import MapState
 from distpu._viz.dashboard.widget import PAGES, STRIPS, Dashboard
 from distpu._viz.figures import draw_preview
 from distpu._viz.relief import DOUBT, EMPTY, ground_aspect, palette_for, value_range, with_unit
@@ -36,18 +36,25 @@ from distpu._viz.summary_panel import add_summary
 if TYPE_CHECKING:
     from distpu._api.job import Job
 
+# The intervals between updates are in seconds. They grow from the first to one of the other two.
+_INTERVAL_GROWTH = 1.5
 _FIRST_INTERVAL = 0.4
 _INTERVAL = 1.5  # the browser often shares the job's cores, and every update costs it a repaint
 _REMOTE_INTERVAL = 3.0
-_FAULTS_BORNE = 5  # in a row; a network or a folder that is being removed may fail once
-_SMALLEST_PAGE = 2048
+_MOST_FAULTS = 5  # in a row; a network or a folder that is being removed may fail once
+_SMALLEST_PAGE = 2048  # in patches
 _WARNINGS_UNKNOWN = "An earlier release made this raster, and did not keep its warnings."
-_LOGARITHMIC = NUMBERS.index("angle")  # the columns before this one are sent as logarithms
-_LEAST_OCTAVE, _STEPS_PER_OCTAVE = -64, 512
+
+# These define the codes of `pack`. scene.js must decode with the same values.
+_GREATEST_CODE = 65_535  # it also stands for a number that is unknown
+_LEAST_OCTAVE = -64  # the logarithmic code 0 stands for 2 to this power, or less
+_CODES_PER_OCTAVE = 512
+_LEAST_ANGLE = -180
+_CODES_PER_DEGREE = 100
 
 
 def follow(job: Job) -> Dashboard:
-    """A dashboard that a thread updates until the job ends."""
+    """Make a dashboard, and start a thread that updates it until the job ends."""
     job._map_state = job._map_state or MapState(job._watch)
     feed = Feed(job, Dashboard())
     feed.send_status(job.status())
@@ -56,22 +63,37 @@ def follow(job: Job) -> Dashboard:
 
 
 def pack(numbers: np.ndarray) -> bytes:
-    """Sixteen bits a number, which scene.js reads back. A patch that is not fitted has status 0."""
-    codes = np.empty(numbers.shape, np.float32)
+    """Encode each number of some patches as an unsigned 16-bit code, which scene.js decodes.
+
+    There is a row for each patch, with the columns of `map_state.NUMBERS`. The row of a patch that is not
+    fitted yet is NaN, and all its codes are 0.
+    """
+    *magnitudes, angle, point_count, status = numbers.T
+    is_fitted = np.isfinite(status)
+    columns = [_logarithmic_codes(magnitude, is_fitted) for magnitude in magnitudes]
+    columns.append((angle - _LEAST_ANGLE) * _CODES_PER_DEGREE)
+    columns.append(point_count)
+    columns.append(status + 1)  # the code 0 is kept for a patch that is not fitted
+    codes = np.nan_to_num(np.column_stack(columns).astype(np.float32))
+    codes = np.rint(codes.clip(0, _GREATEST_CODE))
+    return codes.astype("<u2").tobytes()
+
+
+def _logarithmic_codes(values: np.ndarray, is_fitted: np.ndarray) -> np.ndarray:
+    """Give the unrounded codes of values that may have any size, such as lengths and errors."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        codes[:, :_LOGARITHMIC] = (np.log2(numbers[:, :_LOGARITHMIC]) - _LEAST_OCTAVE) * _STEPS_PER_OCTAVE
-    codes[np.isnan(numbers) & np.isfinite(numbers[:, -1:])] = np.inf  # fitted, but without this number
-    angle, points, status = numbers[:, _LOGARITHMIC:].T
-    hundredths_of_a_degree = 100 * (angle + 180)
-    codes[:, _LOGARITHMIC:] = np.column_stack([hundredths_of_a_degree, points, status + 1])
-    return np.rint(np.nan_to_num(codes).clip(0, 65_535)).astype("<u2").tobytes()
+        codes = (np.log2(values) - _LEAST_OCTAVE) * _CODES_PER_OCTAVE
+    codes[is_fitted & np.isnan(values)] = _GREATEST_CODE
+    return codes
 
 
 class Feed:
+    """Sends to a job's widget whatever has changed in the job's status and map."""
+
     def __init__(self, job: Job, widget: Dashboard) -> None:
         self._job, self.widget = job, widget
-        self._sent = dict.fromkeys(job._map_state.revisions, 0)
-        self._page_counts: dict[int, int] = {}
+        self._sent_revisions = dict.fromkeys(job._map_state.revisions, 0)
+        self._fitted_by_page: dict[int, int] = {}
         self._patch_rate, self._cancelling = 0.0, False
         self._findings: list[Finding] = []
         output = job._watch.output
@@ -80,8 +102,9 @@ class Feed:
         widget.on_msg(self._on_message)
 
     def run(self) -> None:
+        """Update the widget until the job ends, or until too many updates in a row have failed."""
         faults, status, interval = 0, Status(), _FIRST_INTERVAL
-        while faults < _FAULTS_BORNE:
+        while faults < _MOST_FAULTS:
             try:
                 status = self._job.status()
                 self._update(status)
@@ -90,15 +113,15 @@ class Feed:
                 faults = 0
             except Exception as error:
                 faults += 1
-                if faults == _FAULTS_BORNE:
+                if faults == _MOST_FAULTS:
                     self.send_status(status, f"The dashboard stopped; the job is not affected. {error}")
             if self._job._ended.is_set():
                 time.sleep(_FIRST_INTERVAL)
             self._job._ended.wait(interval)
-            interval = min(1.5 * interval, self._interval)
+            interval = min(_INTERVAL_GROWTH * interval, self._interval)
         # Jupyter keeps every widget, and this one must not keep the job's raster alive.
         self.widget.on_msg(self._on_message, remove=True)
-        with contextlib.suppress(Exception):  # a picture is never worth a job
+        with contextlib.suppress(Exception):  # a fault in the picture must not affect the job
             self._leave_a_picture(status)
         self.widget.is_final.set()
 
@@ -162,8 +185,12 @@ class Feed:
                 self._findings = summarise(map_state.report, map_state.z_range, map_state.z_axis, unit)
         with map_state.lock, self.widget.hold_sync():
             self.widget.summary = [finding._asdict() for finding in self._findings]
-            changed = {part for part, revision in map_state.revisions.items() if revision != self._sent[part]}
-            self._sent = dict(map_state.revisions)
+            changed = {
+                part
+                for part, revision in map_state.revisions.items()
+                if revision != self._sent_revisions[part]
+            }
+            self._sent_revisions = dict(map_state.revisions)
             if "geometry" in changed:
                 self._send_geometry(map_state)
             if "numbers" in changed:
@@ -178,7 +205,8 @@ class Feed:
     def _send_geometry(self, map_state: MapState) -> None:
         grid = map_state.grid
         assert grid is not None
-        (_, south, _, north), checks = grid.bounds, map_state.checks
+        _, south, _, north = grid.bounds
+        checks = map_state.checks
 
         def placed(rows: np.ndarray) -> list[list[float]]:
             return np.column_stack([map_state.place(rows), rows[:, 2]]).tolist()
@@ -205,7 +233,7 @@ class Feed:
             "outliers": placed(checks.outliers),
             "crossings": placed(checks.crossings),
             "void_shape": checks.voids.shape,
-            "void_corner": checks.void_bounds[2:3] + checks.void_bounds[1:2],  # the south-east
+            "void_corner": checks.void_bounds[2:3] + checks.void_bounds[1:2],  # east, then south
             "patch_step": map_state.patch_step,
             "point_step": map_state.point_step,
             "sources": _source_keys(map_state),
@@ -232,11 +260,13 @@ class Feed:
         }
 
     def _send_numbers(self, numbers: np.ndarray) -> None:
+        """Send each page of the patches' numbers in which more patches have been fitted."""
         size = _page_size(len(numbers))
         for page, first in enumerate(range(0, len(numbers), size)):
             rows = numbers[first : first + size]
-            if self._page_counts.get(page, 0) != (fitted := int(np.isfinite(rows[:, -1]).sum())):
-                self._page_counts[page] = fitted
+            fitted = int(np.isfinite(rows[:, -1]).sum())
+            if fitted != self._fitted_by_page.get(page, 0):
+                self._fitted_by_page[page] = fitted
                 setattr(self.widget, f"page{page}", pack(rows))
 
     def _send_heights(self, heights: np.ndarray) -> None:
@@ -255,7 +285,7 @@ class Feed:
 
 
 def _source_keys(map_state: MapState) -> list[dict[str, str]]:
-    """The label and colour of each value of `source`, from 0. Empty for a job that has none."""
+    """Give the label and colour of each value of `source`, from 0. Give none if the job has no `source`."""
     if map_state.source_preview is None:
         return []
     names = map_state.source_names
@@ -266,7 +296,7 @@ def _source_keys(map_state: MapState) -> list[dict[str, str]]:
 
 
 def _stages_of(status: Status, is_joined: bool) -> list[str]:
-    """Those that every job passes, and any other that this one has begun, each after the one it followed."""
+    """List the stages that every job passes, and any other that this job has begun, in their order."""
     names = [stage.name for stage in (READ, INDEX, PLAN, FIT, BLEND, WRITE)]
     for before, name in itertools.pairwise(status._stages):
         if name not in names:
@@ -281,4 +311,5 @@ def _page_size(patches: int) -> int:
 
 
 def _stops(colours: Any, count: int = 16) -> list[list[int]]:
+    """Give evenly spaced colours of a colour map, each as red, green and blue from 0 to 255."""
     return colours(np.linspace(0, 1, count), bytes=True)[:, :3].tolist()

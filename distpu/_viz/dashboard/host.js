@@ -1,4 +1,4 @@
-// What the dashboard asks of JupyterLab or Notebook. Another host may offer none of it, and then nothing is done.
+// What the dashboard asks of JupyterLab or Notebook. In a host that lacks a feature, nothing is done.
 
 const ENDED_STATES = ["restarting", "autorestarting", "terminating", "dead"];
 
@@ -22,7 +22,7 @@ class Host {
     this.kernel?.interrupt();
   }
 
-  // The kernel replaces the output that a saved notebook keeps. A page that was reloaded no longer hears of that,
+  // The kernel replaces the output that a saved notebook keeps. A page that was reloaded is not told of that,
   // so it replaces the output itself.
   keepPicture() {
     const { id, bundle } = this.model.get("picture");

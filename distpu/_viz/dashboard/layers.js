@@ -14,8 +14,8 @@ const COVERING = ["deviations", "sources"]; // each takes the raster's place, so
 
 const UNTIL_RASTER = ["points", "ellipses"]; // on until there is a raster, unless the user has chosen
 
-// A colour scale, with `values` along it. Where the `extremes` of the data pass an end, that end is marked, and
-// a line says how far they go.
+// A colour scale, with `values` along it. Where the `extremes` of the data pass an end, that end is marked,
+// and a line says how far they go.
 function scaleOf(stops, values, { format = brief, extremes = [], areExact = true } = {}) {
   const ramp = make("div", "ramp");
   ramp.style.background = gradientOf(stops);
@@ -72,17 +72,23 @@ class Layers {
     this.root = make("div", "heights", make("div", "switches", ...labels), this.keys, this.scales);
   }
 
+  // Bring the layers' images up to date with the parts of the scene that have changed.
   take(changed) {
     if (changed.geometry) this.relief = this.deviations = null;
     if (changed.geometry || changed.heights || changed.sources) this.sources = null;
-    if (changed.geometry && this.scene.sources.length) this.keys.replaceChildren(sourceKeysOf(this.scene.geometry.sources));
-    if (changed.heights && this.scene.colouring?.range) this.relief = reliefOf(this.scene, this.relief, changed.heights);
+    const { scene } = this;
+    if (changed.geometry && scene.sources.length) {
+      this.keys.replaceChildren(sourceKeysOf(scene.geometry.sources));
+    }
+    if (changed.heights && scene.colouring?.range) {
+      this.relief = reliefOf(scene, this.relief, changed.heights);
+    }
     for (const name of UNTIL_RASTER) {
       if (!this.boxes[name].dataset.chosen) this.boxes[name].checked = !this.relief;
     }
   }
 
-  // Set the map's layers. Colouring by a patch's number leaves no room for a raster.
+  // Set the map's layers. `hasRoom` is false while the patches show a measure, which a raster would hide.
   show(map, hasRoom, isDone) {
     const { scene, boxes } = this;
     const { colouring, geometry } = scene;
@@ -91,7 +97,8 @@ class Layers {
     const has = (name) => sizeOf(name) && (this.relief || !isRaster(name));
     const fits = (name) => hasRoom || !isRaster(name);
     for (const name in LAYERS) boxes[name].parentElement.hidden = !has(name) || !fits(name);
-    map.overlays = new Set(Object.keys(LAYERS).filter((name) => has(name) && fits(name) && boxes[name].checked));
+    const isOn = (name) => has(name) && fits(name) && boxes[name].checked;
+    map.overlays = new Set(Object.keys(LAYERS).filter(isOn));
 
     const scales = [];
     map.relief = null;
@@ -101,20 +108,24 @@ class Layers {
     } else if (map.overlays.has("deviations")) {
       map.relief = this.deviations ??= deviationsOf(scene);
       const clipping = { extremes: [0, colouring.greatest_deviation], areExact: colouring.greatest_is_exact };
-      scales.push([colouring.deviation_label, geometry.ramps.deviations, colouring.deviation_range, clipping]);
+      const { deviation_label, deviation_range } = colouring;
+      scales.push([deviation_label, geometry.ramps.deviations, deviation_range, clipping]);
     } else if (map.overlays.has("raster")) {
       map.relief = this.relief.canvas;
-      scales.push([colouring.label, colouring.stops, colouring.range, { format: formatOfRange(colouring.range) }]);
+      const format = formatOfRange(colouring.range);
+      scales.push([colouring.label, colouring.stops, colouring.range, { format }]);
     }
     if (map.overlays.has("crossings")) {
       const { end, greatest } = misfitScale(scene);
-      scales.push(["misfit left at a crossing", geometry.ramps.numbers, [0, end], { extremes: [0, greatest] }]);
+      const clipping = { extremes: [0, greatest] };
+      scales.push(["misfit left at a crossing", geometry.ramps.numbers, [0, end], clipping]);
     }
     this.scales.replaceChildren(
       ...scales.flatMap(([label, ...scale]) => [make("div", "name", label), ...scaleOf(...scale)]),
     );
     if (map.relief && scene.heights.some(Number.isNaN)) {
-      this.scales.append(emptyKeyOf(geometry.empty[map.theme], isDone ? "empty" : "empty, or not blended yet"));
+      const label = isDone ? "empty" : "empty, or not blended yet";
+      this.scales.append(emptyKeyOf(geometry.empty[map.theme], label));
     }
   }
 }

@@ -1,9 +1,17 @@
 // The map: drawing, zooming and panning. Patches are written straight into pixels, which needs no GPU.
 
-const OUTLINED_FROM = 4.5; // a cell's side on screen, in CSS pixels
+// A patch's cell gets an outline, and then an ellipse, once its side has so many CSS pixels.
+const OUTLINED_FROM = 4.5;
 const DETAILED_FROM = 20;
-const MOST_DETAILED = 4000;
+const MOST_DETAILED = 4000; // if more patches are visible, no ellipses are drawn
 const MOST_DOTS = 20000;
+const PAN_STEP = 60; // CSS pixels for each press of an arrow key
+const ARROW_STEPS = {
+  ArrowLeft: [-PAN_STEP, 0],
+  ArrowRight: [PAN_STEP, 0],
+  ArrowUp: [0, -PAN_STEP],
+  ArrowDown: [0, PAN_STEP],
+};
 const SHARP_FROM = 8; // a raster's cell of so many CSS pixels is drawn as a square, and not smoothed
 const MOST_ZOOM = 2e5; // float32 positions blur beyond this
 
@@ -51,7 +59,7 @@ class PatchMap {
     // This listens before the notebook does, and holds back only the map's own keys.
     const onKey = (event) => {
       if (event.target !== canvas || event.ctrlKey || event.metaKey || event.altKey) return;
-      const step = { ArrowLeft: [-60, 0], ArrowRight: [60, 0], ArrowUp: [0, -60], ArrowDown: [0, 60] }[event.key];
+      const step = ARROW_STEPS[event.key];
       const factor = { "+": 2, "=": 2, "-": 0.5, 0: 0 }[event.key];
       if (step) this.pan(...step);
       else if (factor !== undefined) this.zoom(factor);
@@ -72,12 +80,12 @@ class PatchMap {
   pan(across, down) {
     if (!this.scene.geometry) return;
     const { view, scene, canvas, scale } = this;
-    const held = (share, length, pixels) => {
+    const keptOnGrid = (share, length, pixels) => {
       const half = Math.min(pixels / 2 / scale / length, 0.5);
       return Math.min(Math.max(share, half), 1 - half);
     };
-    view.x = held(view.x + across / scale / scene.width, scene.width, canvas.clientWidth);
-    view.y = held(view.y + down / scale / scene.height, scene.height, canvas.clientHeight);
+    view.x = keptOnGrid(view.x + across / scale / scene.width, scene.width, canvas.clientWidth);
+    view.y = keptOnGrid(view.y + down / scale / scene.height, scene.height, canvas.clientHeight);
     this.redraw(true);
   }
 
@@ -89,7 +97,7 @@ class PatchMap {
     this.pan((x - this.canvas.clientWidth / 2) * gain, (y - this.canvas.clientHeight / 2) * gain);
   }
 
-  // Hovering alone reuses the last picture.
+  // Draw at the next frame. Unless something has `changed`, the last picture is used again.
   redraw(changed = false) {
     this.stale ||= changed;
     this.request ??= requestAnimationFrame(() => {
@@ -106,7 +114,7 @@ class PatchMap {
     if (this.image?.width !== width || this.image?.height !== height) {
       Object.assign(canvas, { width, height });
       this.image = new ImageData(width, height);
-      this.picture = Object.assign(document.createElement("canvas"), { width, height });
+      this.picture = blankCanvas(width, height);
       this.stale = true;
     }
     const scale = (this.pixels = this.scale * ratio);
@@ -121,7 +129,10 @@ class PatchMap {
     if (this.stale) this.paint(this.picture.getContext("2d"));
     context.clearRect(0, 0, width, height);
     context.drawImage(this.picture, 0, 0);
-    const place = this.pointer && [this.left + (this.pointer[0] * ratio) / scale, this.top + (this.pointer[1] * ratio) / scale];
+    const place = this.pointer && [
+      this.left + (this.pointer[0] * ratio) / scale,
+      this.top + (this.pointer[1] * ratio) / scale,
+    ];
     const showsPatches = !this.relief || this.overlays.has("ellipses");
     const hovered = place && showsPatches ? scene.patchAt(...place) : -1;
     if (hovered >= 0) this.highlight(hovered);
@@ -144,14 +155,16 @@ class PatchMap {
     context.rect(left, top, right - left, bottom - top);
     context.clip();
     if (this.relief) {
-      context.fillStyle = context.createPattern(hatchingOf(scene.geometry.empty[this.theme], ratio), "repeat");
+      const hatching = hatchingOf(scene.geometry.empty[this.theme], ratio);
+      context.fillStyle = context.createPattern(hatching, "repeat");
       context.fillRect(left, top, right - left, bottom - top);
       // Enlarged, sources keep sharp edges. Reduced, they are smoothed, or thin tracks would be lost.
-      const isEnlarged = scene.width * pixels >= this.relief.width && scene.height * pixels >= this.relief.height;
-      const hasLargeCells = this.view.zoom > 1 && scene.width * pixels >= SHARP_FROM * ratio * this.relief.width;
+      const [drawnWidth, drawnHeight] = [scene.width * pixels, scene.height * pixels];
+      const isEnlarged = drawnWidth >= this.relief.width && drawnHeight >= this.relief.height;
+      const hasLargeCells = this.view.zoom > 1 && drawnWidth >= SHARP_FROM * ratio * this.relief.width;
       context.imageSmoothingEnabled = !(hasLargeCells || (this.overlays.has("sources") && isEnlarged));
       context.imageSmoothingQuality = this.overlays.has("sources") ? "high" : "low";
-      context.drawImage(this.relief, ...this.toScreen(0, 0), scene.width * pixels, scene.height * pixels);
+      context.drawImage(this.relief, ...this.toScreen(0, 0), drawnWidth, drawnHeight);
       context.fillStyle = THEMES[this.theme].failed;
       for (const patch of failed) context.fillRect(...this.cellOnScreen(patch, ratio));
     }
@@ -202,7 +215,7 @@ class PatchMap {
         }
         if (states[patch] === FAILED && failed.length < MOST_DOTS) failed.push(patch);
         if (2 * down < outlined || beneath) continue;
-        const edge = (colour & 0xffffff) | (190 << 24);
+        const edge = (colour & 0xffffff) | (190 << 24); // the same colour, partly transparent
         out.fill(edge, fromY * width + fromX, fromY * width + toX);
         for (let row = fromY; row < toY; row++) out[row * width + fromX] = edge;
         if (2 * down >= roomy) large.push(patch);
@@ -228,7 +241,7 @@ class PatchMap {
     context.resetTransform();
   }
 
-  // Dark under light, so that a line shows on any colour.
+  // Draw the path as a light line over a wider dark one, so that it shows on any colour.
   strokeTwice(context, width, colour = "#ffffffe6") {
     for (const [style, extra] of [["#0b122059", 1.6], [colour, 0]]) {
       Object.assign(context, { strokeStyle: style, lineWidth: (width + extra) * this.ratio });
@@ -236,7 +249,7 @@ class PatchMap {
     }
   }
 
-  // The kernel's tuned shape, sized to its cell: the patches themselves overlap too much to draw them all.
+  // Draw the tuned shape of each kernel, sized to its cell. The patches themselves overlap too much to draw.
   drawEllipses(context, patches) {
     for (const patch of patches) {
       const { status, anisotropy, angle } = this.scene.describe(patch);
@@ -248,7 +261,7 @@ class PatchMap {
     }
   }
 
-  // With no `meanSide`, as fine dots that show the tracks.
+  // Draw the points, sized to the cells' `meanSide`. If that is 0, they are fine dots that show the tracks.
   drawPoints(context, meanSide) {
     const { points, pointBoxes } = this.scene;
     const [left, top, right, bottom] = this.window;
@@ -262,7 +275,9 @@ class PatchMap {
     });
     const size = Math.min(Math.max(meanSide / 20, meanSide || !this.scene.count ? 1.5 : 1), 4) * this.ratio;
     const ink = this.theme === "dark" && !meanSide && !this.relief ? "#e8edf4" : "#0b1220";
-    for (const [style, side] of [["#ffffff8c", size + 1.4 * this.ratio], [ink, size]].slice(meanSide ? 0 : 1)) {
+    const halo = ["#ffffff8c", size + 1.4 * this.ratio];
+    const dot = [ink, size];
+    for (const [style, side] of meanSide ? [halo, dot] : [dot]) {
       context.fillStyle = style;
       for (let i = 0, step = Math.ceil(seen.length / MOST_DOTS); i < seen.length; i += step) {
         const [x, y] = this.toScreen(points[seen[i]], points[seen[i] + 1]);

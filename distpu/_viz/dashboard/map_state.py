@@ -1,4 +1,4 @@
-"""What a map of a job needs, gathered from its records while they last."""
+"""What a map of a job needs, gathered from the job's records before they are removed."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ from distpu._viz.sources import SourcePreview, names_in
 MOST_PATCHES = 2_000_000
 MOST_POINTS = 2_000_000
 MOST_CELLS = 1024  # along each side of the raster's preview
+# What is known of a fitted patch. feed.py and scene.js depend on this order.
 NUMBERS = ("semi_x", "semi_y", "shape_first", "shape_second", "error", "angle", "point_count", "status")
 
 
@@ -47,14 +48,14 @@ class MapState:
     def __init__(self, watch: Watch) -> None:
         self._watch, self.lock = watch, threading.RLock()
         self.grid: Grid | None = None
-        self.quads = np.empty((0, 3), np.float32)  # each patch's position, and its quad's side
+        self.quads = np.empty((0, 3), np.float32)  # each patch's position, and the side of its square
         self.numbers = np.empty((0, len(NUMBERS)), np.float32)  # NaN until the patch is fitted
-        self.batch_starts = np.zeros(1, np.int64)  # in `quads`, and then the end
+        self.batch_starts = np.zeros(1, np.int64)  # each batch's first row in `quads`, and then the end
         self.points = np.empty((0, 2), np.float32)
         self.outlines: list[list[list[float]]] = []  # of the shapes, in the grid's CRS
         self.shorelines: list[list[list[float]]] = []  # of the water
         self.heights = np.empty((0, 0), np.float32)
-        self.deviations = self.heights  # once the job is done, as are the checks
+        self.deviations = self.heights  # these and the checks are empty until the job is done
         self.deviation_extremes = Extremes(math.nan, math.nan)  # of the whole raster, not of its preview
         self.report: dict[str, Any] = {}
         self.source_names: list[str] = []
@@ -63,30 +64,32 @@ class MapState:
         self.z_axis = ZAxis()
         self.z_range: tuple[float, float] | None = None  # of the cells so far, and never of the input
         self.patch_step = self.point_step = 1
+        # How often each part has changed, so that the feed can tell what it must send again.
         self.revisions = {"geometry": 0, "numbers": 0, "heights": 0}
         self.points_read: PointsRead | None = PointsRead(watch)  # None once the job's own grid is known
-        self._sources: MapSources = {}
+        self._map_sources: MapSources = {}
         self._batches_read: set[int] = set()
         self._chunks_read: set[int] = set()
-        self._workspace, self._whole = Workspace(None), False
+        self._workspace = Workspace(None)
+        self._is_complete = False  # if so, no more records are read
 
     def refresh(self, status: Status) -> None:
         """Read whatever `status` says is newly finished."""
         with self.lock:
             self._read_records(status)
-            if not self._whole and status.state == "running":
+            if not self._is_complete and status.state == "running":
                 self._show_points_read(status)
 
     def last_look(self) -> None:
-        """For the job's own thread to call before its records go."""
+        """Read the records once more. The job's own thread calls this before it removes them."""
         with self.lock:
             self._read_records(self._watch.status())
-            self._whole, self._sources = True, {}
+            self._is_complete, self._map_sources = True, {}
 
     def _read_records(self, status: Status) -> None:
-        # Another process may remove its working folder at any moment; `finish` makes up for it.
+        # Another process may remove its working folder at any moment. Then `finish` reads the result.
         with contextlib.suppress(FileNotFoundError, DamagedRecordError):
-            if not self._whole and self._read_sources(status):
+            if not self._is_complete and self._read_map_sources(status):
                 self._read_batches(status._batches)
                 self._read_chunks(status._chunks)
 
@@ -108,14 +111,14 @@ class MapState:
                     open_raster(output or result, "z_std"), MOST_CELLS
                 )
                 self.deviations = deviations.astype(np.float32)
-            # Filled voids alone would make a poor picture.
-            if not (self._whole and self._chunks_read and "z_std" in result):
+            # The chunks of a job that fills voids hold only the voids, so its whole result is read.
+            if not (self._is_complete and self._chunks_read and "z_std" in result):
                 raster = open_raster(output or result)
                 heights, extremes = thinned(raster, MOST_CELLS)
                 self.heights = heights.astype(np.float32)
                 self.grid = raster.grid
                 self.z_axis = raster.z_axis
-                self._widen(np.array(extremes[:2]))
+                self._widen_z_range(np.array(extremes[:2]))
                 self.source_preview = None
             if self.points_read:  # the job ended between two looks, so the points were placed on another grid
                 self.points = self.place(self.points_read.points)
@@ -126,14 +129,14 @@ class MapState:
                 raster = open_raster(output or result, "source")
                 self.source_preview = SourcePreview.of(raster, thinning(raster.grid, MOST_CELLS))
                 self.source_names = names_in(report)
-            self._widen(np.array(report.get("z_range") or []))
+            self._widen_z_range(np.array(report.get("z_range") or []))
             lacking = not len(self.quads) or np.isnan(self.numbers[:, -1]).any()
             if lacking and output and file_name(output).endswith(".zarr"):
                 self._adopt(read_patch_table(output))
-            self._whole = True
+            self._is_complete = True
             self._revise(*self.revisions)
 
-    def _widen(self, values: np.ndarray) -> None:
+    def _widen_z_range(self, values: np.ndarray) -> None:
         if (finite := values[np.isfinite(values)]).size:
             ends = *(self.z_range or ()), float(finite.min()), float(finite.max())
             self.z_range = min(ends), max(ends)
@@ -142,10 +145,11 @@ class MapState:
         for part in parts:
             self.revisions[part] += 1
 
-    def _read_sources(self, status: Status) -> bool:
+    def _read_map_sources(self, status: Status) -> bool:
+        """Read the job's list of the records that a map needs, and tell whether there is one yet."""
         if not (status._batches or status._chunks):
-            return False  # sources that are there already are an earlier run's, whose batches may differ
-        if self._sources:
+            return False  # a list that is there already is an earlier run's, whose batches may differ
+        if self._map_sources:
             return True
         self._workspace = Workspace(self._watch.records)
         if self._workspace.folder:
@@ -154,7 +158,7 @@ class MapState:
             sources = self._cache.get(MAP_SOURCES)
         if sources:
             self._begin(sources)
-        self._sources = sources or self._sources
+        self._map_sources = sources or self._map_sources
         return bool(sources)
 
     @property
@@ -167,11 +171,10 @@ class MapState:
         return self._workspace.load(ref, names=names)
 
     def _begin(self, sources: MapSources) -> None:
+        """Lay out the map on the job's own grid, with its patches, its points and an empty preview."""
         self._prefix = sources.get("prefix", "") if self._workspace.folder else ""
-        self._chart, self.grid = (
-            WorkingCoordinates.from_fields(sources["chart"]),
-            Grid.from_json(sources["grid"]),
-        )
+        self._coords = WorkingCoordinates.from_fields(sources["chart"])
+        self.grid = Grid.from_json(sources["grid"])
         self.points_read = None
         self.points = self.points[:0]  # they were placed on another grid
         steps = thinning(self.grid, MOST_CELLS)
@@ -186,39 +189,45 @@ class MapState:
             self._adopt(self._describe(sources["points"][0]))
         self.outlines = sources.get("sketch", [])
         self.shorelines = sources.get("shorelines", [])
-        refs, self.z_axis = sources["points"], ZAxis(**sources.get("z_axis", {}))
-        self.point_step = _step(sum(len(self._load(ref, ["points"])["points"]) for ref in refs), MOST_POINTS)
+        self.z_axis = ZAxis(**sources.get("z_axis", {}))
+        refs = sources["points"]
+        point_count = sum(len(self._load(ref, ["points"])["points"]) for ref in refs)
+        self.point_step = _step_to_keep(point_count, MOST_POINTS)
         kept = (self._load(ref, ["points"])["points"][:: self.point_step] for ref in refs)
-        self.points = np.concatenate([self.points, *(self.place(self._chart.restore(part)) for part in kept)])
+        self.points = np.concatenate(
+            [self.points, *(self.place(self._coords.restore(part)) for part in kept)]
+        )
         self._revise(*self.revisions)
 
     def _place_patches(self, batches: list[Batch]) -> None:
-        self._firsts = np.cumsum([0, *(batch.end - batch.first for batch in batches)])
-        self.patch_step = step = _step(int(self._firsts[-1]), MOST_PATCHES)
+        """Place the square of every n-th planned patch. Each is enlarged to cover the area of n."""
+        self._first_patches = np.cumsum([0, *(batch.end - batch.first for batch in batches)])
+        self.patch_step = step = _step_to_keep(int(self._first_patches[-1]), MOST_PATCHES)
         parts, before = [self.quads[:0]], 0
         for tile in dict.fromkeys(batch.tile for batch in batches):
             cover = self._load(f"{self._prefix}selected-{tile}", ["centres", "sides"])
             kept = slice(-before % step, None, step)
-            sides = cover["sides"][kept] * self._chart.unit * math.sqrt(step)
-            places = self.place(self._chart.restore(cover["centres"][kept]))
+            sides = cover["sides"][kept] * self._coords.unit * math.sqrt(step)
+            places = self.place(self._coords.restore(cover["centres"][kept]))
             parts.append(np.column_stack([places, sides.astype(np.float32)]))
             before += len(cover["sides"])
-        self.quads, self.batch_starts = np.concatenate(parts), -(-self._firsts // step)
+        self.quads = np.concatenate(parts)
+        self.batch_starts = -(-self._first_patches // step)  # rounded up
         self.numbers = np.full((len(self.quads), len(NUMBERS)), np.nan, np.float32)
 
     def _describe(self, ref: Ref) -> Arrays:
-        return describe(self._chart, Patches(**self._load(ref, list(Patches._fields))))
+        return describe(self._coords, Patches(**self._load(ref, list(Patches._fields))))
 
     def _read_batches(self, letters: str) -> None:
         for number in _newly_done(letters, self._batches_read):
-            table = self._describe(self._prefix + Batch(*self._sources["batches"][number]).name)
-            kept = slice(-int(self._firsts[number]) % self.patch_step, None, self.patch_step)
+            table = self._describe(self._prefix + Batch(*self._map_sources["batches"][number]).name)
+            kept = slice(-int(self._first_patches[number]) % self.patch_step, None, self.patch_step)
             self.numbers[slice(*self.batch_starts[number : number + 2])] = _numbers(table, kept)
             self._batches_read.add(number)
             self._revise("numbers")
 
     def _read_chunks(self, letters: str) -> None:
-        grid, sources = self.grid, self._sources
+        grid, sources = self.grid, self._map_sources
         assert grid is not None
         for number in _newly_done(letters, self._chunks_read):
             row, column = sources["chunks"][number]
@@ -233,20 +242,20 @@ class MapState:
                     for kept, cells in zip(source, window, strict=True)
                 )
                 self.heights[target] = values[within]
-                self._widen(values)
+                self._widen_z_range(values)
                 self._revise("heights")
             self._chunks_read.add(number)
 
     def _read_chunk(self, name: str, row: int, column: int, window: tuple[slice, slice]) -> np.ndarray:
-        if self._sources["store"]:
-            return read_window(f"{self._workspace.folder}/{self._sources['store']}", name, *window)
+        if self._map_sources["store"]:
+            return read_window(f"{self._workspace.folder}/{self._map_sources['store']}", name, *window)
         return self._load(self._prefix + chunk_record(row, column)).get(name, np.empty(0))
 
     def _adopt(self, table: Arrays | None) -> None:
         """Take all the patches from a table of fitted ones."""
         if table is None:
             return
-        self.patch_step = _step(len(table["status"]), MOST_PATCHES)
+        self.patch_step = _step_to_keep(len(table["status"]), MOST_PATCHES)
         kept = slice(None, None, self.patch_step)
         self.numbers = _numbers(table, kept)
         if len(self.quads) != len(self.numbers):
@@ -259,7 +268,10 @@ class MapState:
             self.quads = np.column_stack([places, sides]).astype(np.float32)
 
     def _guess_sides(self, places: np.ndarray, widest: np.ndarray) -> np.ndarray:
-        """Sides differ by powers of two, and the nearest centre is between half a side and one side away."""
+        """Guess the side of each patch's square from the distance to the nearest other centre.
+
+        Sides differ by powers of two, and the nearest centre is between half a side and one side away.
+        """
         from scipy.spatial import KDTree
 
         assert self.grid is not None
@@ -271,24 +283,28 @@ class MapState:
         apart = KDTree(ground, balanced_tree=False).query(ground, [2], p=np.inf)[0][:, 0]
         if not (np.isfinite(apart) & (apart > 0)).all():
             return widest
-        usual = np.quantile(apart, 0.02, method="lower")
-        return np.minimum(usual * 2 ** np.ceil(np.log2(apart / usual) - 0.2), widest * 1.01)
+        small_side = np.quantile(apart, 0.02, method="lower")
+        doublings = np.ceil(np.log2(apart / small_side) - 0.2)  # a slight excess is not rounded up
+        return np.minimum(small_side * 2**doublings, widest * 1.01)
 
     def place(self, coordinates: np.ndarray) -> np.ndarray:
+        """Give how far east and south of the grid's north-west corner these rows of x and y lie."""
         assert self.grid is not None
         west, _, east, north = self.grid.bounds
         along = coordinates[:, 0] - west
         if self.grid.geographic:
+            # Longitudes wrap round at the meridian opposite the grid's middle.
             slack = 180 - (east - west) / 2
             along = (along + slack) % 360 - slack
         return np.column_stack([along, north - coordinates[:, 1]]).astype(np.float32)
 
 
-def _step(count: int, most: int) -> int:
+def _step_to_keep(count: int, most: int) -> int:
     return max(math.ceil(count / most), 1)
 
 
 def _newly_done(letters: str, read: set[int]) -> list[int]:
+    """List the tasks that are done but not yet `read`. `letters` has one letter for each task's state."""
     if letters.count(DONE) == len(read):
         return []
     done = np.flatnonzero(np.frombuffer(letters.encode(), np.uint8) == ord(DONE))
@@ -296,5 +312,6 @@ def _newly_done(letters: str, read: set[int]) -> list[int]:
 
 
 def _numbers(table: Arrays, kept: slice) -> np.ndarray:
+    """Give the columns of `NUMBERS` for the kept rows of a table of patches."""
     names = ("semi_axes", "shape", "loocv_error", "angle", "point_count", "status")
     return np.column_stack([table[name][kept].astype(np.float32) for name in names])

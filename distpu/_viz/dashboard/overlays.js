@@ -1,4 +1,4 @@
-// What is drawn over the map: water, shapes, filled voids, crossings and outliers, as `distpu.plot` draws them.
+// Drawing water, shapes, filled voids, crossings and outliers over the map, as `distpu.plot` does.
 
 const OUTLIER_COLOUR = "#ff2d6f";
 const VOID_PIXEL = (pixelOf("#ff8c1a") & 0xffffff) | (150 << 24);
@@ -52,12 +52,16 @@ function drawOverlays(map, context) {
   map.strokeTwice(context, 1.3, OUTLIER_COLOUR);
 }
 
-// A round length of about a hundred pixels: its width, and its text.
+const WIDEST_SCALE_BAR = 120; // in CSS pixels
+
+// Choose the longest round length that fits the scale bar. Give its width in pixels, and its text.
 function scaleBar(map) {
   const { lengthUnit, geometry } = map.scene;
   const perPixel = lengthUnit / map.scale;
-  const decade = 10 ** Math.floor(Math.log10(120 * perPixel));
-  const length = decade * [5, 2, 1].find((factor) => factor * decade <= 120 * perPixel * (1 + 1e-9));
-  const text = geometry.unit === "m" && length >= 1000 ? `${brief(length / 1000)} km` : `${brief(length)} ${geometry.unit ?? ""}`;
+  const longest = WIDEST_SCALE_BAR * perPixel;
+  const decade = 10 ** Math.floor(Math.log10(longest));
+  const length = decade * [5, 2, 1].find((factor) => factor * decade <= longest * (1 + 1e-9));
+  const isInKilometres = geometry.unit === "m" && length >= 1000;
+  const text = isInKilometres ? `${brief(length / 1000)} km` : `${brief(length)} ${geometry.unit ?? ""}`;
   return [length / perPixel, text.trim()];
 }

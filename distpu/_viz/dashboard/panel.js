@@ -3,11 +3,15 @@
 const MODES = { status: "Status", error: "LOOCV error", anisotropy: "Anisotropy", points: "Point count" };
 const INTERRUPT_AFTER_MS = 1200;
 const BUSY_AFTER_MS = 5000;
-const KERNEL_HAS_GONE = "The kernel has gone. A job that it ran has stopped. If that has an output, the same call resumes it.";
+const POLL_EVERY_MS = 250;
+const TIP_GAP = 28; // CSS pixels between the pointer and its tip
+const KERNEL_IS_BUSY = "The kernel is busy and has not heard. Interrupt it to cancel; the work is kept.";
+const KERNEL_HAS_GONE =
+  "The kernel has gone. A job that it ran has stopped. If that has an output, the same call resumes it.";
 
 const FLOAT32_DIGITS = 7; // the map holds z as float32
 
-// Rounded to a decimal place: 2 for hundredths, -1 for tens.
+// Write a number, rounded to a decimal place: 2 for hundredths, -1 for tens.
 function rounded(number, decimals) {
   const step = 10 ** -decimals;
   const digits = Math.min(Math.max(decimals, 0), 20);
@@ -20,18 +24,19 @@ const whole = (number) => rounded(number, 0);
 // The decimal place of the last of so many significant digits.
 const decimalsOf = (size, digits) => digits - 1 - Number(size.toExponential(digits - 1).split("e")[1]);
 
-// For the ends of a scale: enough digits to tell them apart, however far from zero they lie.
+// Give a format with enough digits to tell the ends of a scale apart, however far from zero they lie.
 function formatOfRange([low, high]) {
   const size = Math.max(Math.abs(low), Math.abs(high)) || 1;
   const isConstant = high - low < size * 10 ** -FLOAT32_DIGITS;
   return (number) => rounded(number, Math.max(decimalsOf(isConstant ? size : high - low, 3), 0));
 }
 
-// z, to the place of the second significant digit of its error. Without a standard deviation, the expected error
-// sets the digits, and without that a hundredth of the range does.
+// Write z to the place of the second significant digit of its error. Without a standard deviation, the
+// expected error sets the digits, and without that a hundredth of the range does.
 function zWithError(z, deviation, { expected_rmse, range: [low, high] }) {
   const error = deviation || expected_rmse || (high - low) / 100;
-  const decimals = Math.min(error ? decimalsOf(error, 2) : Infinity, decimalsOf(z || error || 1, FLOAT32_DIGITS));
+  const mostDecimals = decimalsOf(z || error || 1, FLOAT32_DIGITS);
+  const decimals = Math.min(error ? decimalsOf(error, 2) : Infinity, mostDecimals);
   if (Number.isNaN(deviation)) return rounded(z, decimals);
   const isFinerThanZ = deviation > 0 && decimalsOf(deviation, 2) > decimals;
   return `${rounded(z, decimals)} ± ${isFinerThanZ ? brief(deviation) : rounded(deviation, decimals)}`;
@@ -65,7 +70,8 @@ function button(name, text, title, onclick) {
 // The host's text colour tells its theme, in JupyterLab, Notebook and editors alike.
 function themeAround(element) {
   const [red, green, blue] = getComputedStyle(element).color.match(/[\d.]+/g) ?? [0, 0, 0];
-  return 0.3 * red + 0.59 * green + 0.11 * blue > 140 ? "dark" : "light";
+  const brightness = 0.3 * red + 0.59 * green + 0.11 * blue; // from 0 to 255
+  return brightness > 140 ? "dark" : "light";
 }
 
 class Panel {
@@ -73,10 +79,13 @@ class Panel {
     Object.assign(this, { model, element, host: new Host(model), mode: "status", scene: new Scene(model) });
     const canvas = Object.assign(make("canvas", "canvas"), { tabIndex: 0, ariaLabel: "Map of the patches" });
     this.map = new PatchMap(canvas, this.scene, (...hovered) => this.showPlace(...hovered));
+    // Make an element, and keep it as the panel's property of that name.
     const part = (tag, name, ...children) => (this[name] = make(tag, name, ...children));
-    const figure = (name, label) => make("div", "figure", part("b", name), part("span", `${name}Label`, label));
+    const figure = (name, label) =>
+      make("div", "figure", part("b", name), part("span", `${name}Label`, label));
 
-    this.cancel = button("cancel", "Cancel", "Stop the job. The same call resumes it.", () => this.askToCancel());
+    const cancelTitle = "Stop the job. The same call resumes it.";
+    this.cancel = button("cancel", "Cancel", cancelTitle, () => this.askToCancel());
     this.modes = Object.entries(MODES).map(([mode, label]) =>
       button("mode", label, `Colour by ${label}`, () => this.update({ mode })),
     );
@@ -91,7 +100,10 @@ class Panel {
         part("span", "title"),
         part("span", "state"),
         part("span", "effort"),
-        Object.assign(part("a", "link", "Dask dashboard ↗"), { target: "_blank", rel: "noopener noreferrer" }),
+        Object.assign(part("a", "link", "Dask dashboard ↗"), {
+          target: "_blank",
+          rel: "noopener noreferrer",
+        }),
         this.cancel,
       ),
       part("div", "stages"),
@@ -132,7 +144,13 @@ class Panel {
             ),
           ),
           this.layers.root,
-          part("div", "patches", make("div", "name", "Patches"), make("div", "modes", ...this.modes), part("div", "legend")),
+          part(
+            "div",
+            "patches",
+            make("div", "name", "Patches"),
+            make("div", "modes", ...this.modes),
+            part("div", "legend"),
+          ),
           part("p", "hint"),
         ),
       ),
@@ -157,7 +175,8 @@ class Panel {
   status() {
     const sent = this.model.get("status");
     if (sent.state !== "running" || !this.host.hasLostKernel) return sent;
-    return (this.lostStatus ??= { ...sent, state: "lost", error: KERNEL_HAS_GONE, seconds_left: null, workers: 0 });
+    this.lostStatus ??= { ...sent, state: "lost", error: KERNEL_HAS_GONE, seconds_left: null, workers: 0 };
+    return this.lostStatus;
   }
 
   update({ mode } = {}) {
@@ -206,7 +225,7 @@ class Panel {
     this.stages.replaceChildren(
       ...status.stages.map((name, number) => {
         const bar = make("i");
-        // A job may come back to a stage, as it does to "join". Those that it has passed since then stay done.
+        // A job may come back to a stage, as it does to "join". The stages after that one stay done.
         const isPast = number < current || status.begun.includes(name);
         const share = number === current ? status.done / Math.max(status.total, 1) : Number(isPast);
         bar.style.width = `${100 * share}%`;
@@ -219,7 +238,8 @@ class Panel {
       }),
     );
     // A surface that was fitted before has patches, but no fit stage.
-    const adopted = this.scene.batchStarts?.length === 1 ? this.scene.count * this.scene.geometry.patch_step : 0;
+    const hasNoBatches = this.scene.batchStarts?.length === 1;
+    const adopted = hasNoBatches ? this.scene.count * this.scene.geometry.patch_step : 0;
     const patches = status.patches || adopted;
     if (patches) {
       this.fitted.textContent = whole(status.patches_done || adopted);
@@ -246,7 +266,7 @@ class Panel {
     this.showLines(this.alerts, [
       ["error", status.error],
       ["error", status.fault],
-      ["warning", unheard && "The kernel is busy and has not heard. Interrupt it to cancel; the work is kept."],
+      ["warning", unheard && KERNEL_IS_BUSY],
       ["info", status.state === "cancelled" && status.remark],
       ...status.warnings.map((text) => ["warning", text]),
       ["aside", isDone && status.remark],
@@ -266,7 +286,7 @@ class Panel {
     );
   }
 
-  // Left alone unless they differ, so that they can be selected and copied.
+  // Show lines of text. They are replaced only if they differ, so that the user can select and copy them.
   showLines(element, lines) {
     const present = lines.filter(([, text]) => text);
     if (element.textContent === present.map(([, text]) => text).join("")) return;
@@ -289,12 +309,14 @@ class Panel {
       return key;
     });
     const { scale, extremes } = this.colouring ?? {};
-    const style = { format: this.mode === "points" ? whole : brief, extremes, areExact: geometry?.patch_step === 1 };
+    const format = this.mode === "points" ? whole : brief;
+    const style = { format, extremes, areExact: geometry?.patch_step === 1 };
     this.legend.replaceChildren(...(scale ? scaleOf(geometry.ramps.numbers, scale, style) : []), ...keys);
     this.patches.hidden = !count;
     // Under a raster the patches' colours are not on the map, and their key would mislead.
     this.legend.dataset.covered = Boolean(this.map.relief);
-    this.modes.forEach((mode, number) => (mode.ariaPressed = String(Object.keys(MODES)[number] === this.mode)));
+    const chosen = Object.keys(MODES).indexOf(this.mode);
+    this.modes.forEach((mode, number) => (mode.ariaPressed = String(number === chosen)));
     this.layers.root.hidden = !geometry;
     if (!geometry) return;
     this.hint.textContent = [
@@ -317,10 +339,11 @@ class Panel {
       const { bounds, aspect } = scene.geometry;
       const digits = Math.min(Math.max(Math.ceil(Math.log10(map.scale)), 0), 12);
       const position = [bounds[0] + place[0] * aspect, bounds[3] - place[1]];
-      const [z, deviation] = [scene.heights, scene.deviations].map((values) => scene.valueAt(values, ...place));
+      const z = scene.valueAt(scene.heights, ...place);
+      const deviation = scene.valueAt(scene.deviations, ...place);
       if (this.layers.relief) {
         const absent = this.jobState === "done" ? "empty" : "empty, or not blended yet";
-        // The map of a large raster holds only some of its cells, so it cannot give this one's value or error.
+        // The map of a large raster holds only some of its cells, so this cell's value is not known.
         const { is_preview } = scene.geometry;
         const exact = () => zWithError(z, deviation, scene.colouring);
         const rough = () => `about ${formatOfRange(scene.colouring.range)(z)}`;
@@ -329,13 +352,17 @@ class Panel {
         if (is_preview) rows.push(["Preview", "the value of a cell nearby"]);
       }
       const source = scene.valueAt(scene.sources, ...place);
-      if (source > 0 || (source === 0 && !Number.isNaN(z))) rows.push(["Source", scene.geometry.sources[source].label]);
+      const hasLabel = source > 0 || (source === 0 && !Number.isNaN(z));
+      if (hasLabel) rows.push(["Source", scene.geometry.sources[source].label]);
       rows.push(["Position", position.map((value) => value.toFixed(digits)).join(", ")]);
     }
     tip.hidden = !rows.length;
     if (tip.hidden) return;
     tip.replaceChildren(...heading, ...rows.flatMap(tipRow), ...(patch < 0 ? [] : this.aboutPatch(patch)));
-    const beside = (at, size, room) => Math.max(at + 28 + size > room ? at - 28 - size : at + 28, 0);
+    const beside = (at, size, room) => {
+      const fitsAfter = at + TIP_GAP + size <= room;
+      return Math.max(fitsAfter ? at + TIP_GAP : at - TIP_GAP - size, 0);
+    };
     tip.style.left = `${beside(pointer[0], tip.offsetWidth, map.canvas.clientWidth)}px`;
     tip.style.top = `${beside(pointer[1], tip.offsetHeight, map.canvas.clientHeight)}px`;
   }
@@ -367,8 +394,9 @@ class Panel {
 
 function render({ model, el }) {
   const panel = new Panel(model, el);
-  // Polled, since one update changes many traits and a theme changes none. A hidden tab does no work.
-  const timer = setInterval(() => document.hidden || panel.update(), 250);
+  // The model is polled, since one update changes many traits, and a change of theme changes none.
+  // A hidden tab does no work.
+  const timer = setInterval(() => document.hidden || panel.update(), POLL_EVERY_MS);
   const resizing = new ResizeObserver(() => panel.map.pan(0, 0));
   resizing.observe(panel.map.canvas);
   panel.update();

@@ -94,7 +94,7 @@ class PointsRead:
                     yield part["count"], record
 
     def _new_in_memory(self) -> Iterator[tuple[int, Ref]]:
-        """The same, for a job that has no folder. It offers its tables once it has read them all."""
+        """Do as `_new_in_folder` for a job without a folder, which offers its tables once all are read."""
         for number, (count, weak_reference) in enumerate(self._cache.get(TABLES_IN_MEMORY, ())):
             record = weak_reference()
             if record is not None and number not in self._seen:

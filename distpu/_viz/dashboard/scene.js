@@ -1,17 +1,29 @@
 // The job's patches, points and heights as typed arrays. Map coordinates run east and south from the
 // grid's corner, in units of y, with x scaled so that the ground is not distorted.
 
+// Each patch has a row of 16-bit codes, which `pack` in feed.py makes. The first five are logarithmic.
 const COLUMNS = 8;
 const [SEMI_X, SEMI_Y, SHAPE_FIRST, SHAPE_SECOND, ERROR, ANGLE, POINT_COUNT, STATUS] = Array(COLUMNS).keys();
 const CODES_PER_OCTAVE = 512;
-const METRES_PER_DEGREE = 111195.08;
-const BLOCK = 256; // neighbours in the arrays are neighbours on the map, so a box around each run culls well
-
-const LAID_OUT = ["geometry", "cells", "points", "deviations", "voids"];
+const LEAST_OCTAVE = -64;
+const CODES_PER_DEGREE = 100;
+const LEAST_ANGLE = -180;
 const UNKNOWN = 65535;
-const fromCode = (code) => (code === UNKNOWN ? NaN : code && 2 ** (code / CODES_PER_OCTAVE - 64));
+const METRES_PER_DEGREE = 111195.08;
+// Neighbours in the arrays are neighbours on the map. So a box around each run of this many rows is small,
+// and most runs can be skipped when the map is zoomed in.
+const RUN_LENGTH = 256;
 
-// Copied, since a message's buffer may not be aligned.
+// If one of these traits changes, the whole scene is laid out again.
+const LAID_OUT = ["geometry", "cells", "points", "deviations", "voids"];
+
+// Give the value of a logarithmic code.
+function fromCode(code) {
+  if (code === UNKNOWN) return NaN;
+  return code && 2 ** (code / CODES_PER_OCTAVE + LEAST_OCTAVE);
+}
+
+// Give bytes as a typed array. They are copied, since a message's buffer may not be aligned.
 function typed(Type, bytes) {
   if (!bytes?.byteLength) return new Type(0);
   return new Type(bytes.buffer.slice(bytes.byteOffset, bytes.byteOffset + bytes.byteLength));
@@ -62,6 +74,7 @@ class Scene {
     return changed;
   }
 
+  // Tell whether a trait has changed since the last call, and note its present value.
   isFresh(name) {
     const value = this.model.get(name);
     if (this.seen.get(name) === value) return false;
@@ -119,14 +132,15 @@ class Scene {
   valueAt(values, x, y) {
     const [rows, columns] = this.geometry.preview_shape;
     const cell = (share, count) => Math.min(Math.floor(share * count), count - 1);
-    return this.holds(x, y) ? (values[cell(y / this.height, rows) * columns + cell(x / this.width, columns)] ?? NaN) : NaN;
+    if (!this.holds(x, y)) return NaN;
+    return values[cell(y / this.height, rows) * columns + cell(x / this.width, columns)] ?? NaN;
   }
 
   // The patch whose cell holds a place, or -1. Where cells overlap, the nearest centre wins.
   patchAt(x, y) {
     if (!this.holds(x, y)) return -1;
     let found = -1;
-    let nearest = 1.05;
+    let nearest = 1.05; // in half sides of a cell, so a place just outside a cell still counts
     eachRun(this.cellBoxes, this.count, [x, y, x, y], (first, end) => {
       for (let patch = first, cells = this.cells; patch < end; patch++) {
         const at = 4 * patch;
@@ -147,7 +161,7 @@ class Scene {
     const y = this.geometry.bounds[3] - this.cells[4 * patch + 1];
     if (!codes[STATUS]) return { x, y };
     const [first, second] = [fromCode(codes[SHAPE_FIRST]), fromCode(codes[SHAPE_SECOND])];
-    const angle = codes[ANGLE] / 100 - 180 + (first > second ? 90 : 0);
+    const angle = codes[ANGLE] / CODES_PER_DEGREE + LEAST_ANGLE + (first > second ? 90 : 0);
     return {
       x,
       y,
@@ -162,12 +176,15 @@ class Scene {
   }
 }
 
+// Give the left, top, right and bottom of each run of rows. A row has `stride` numbers: x and y, and for a
+// cell also half its width and half its height.
 function boxesAround(rows, stride) {
   const count = rows.length / stride;
-  const boxes = new Float64Array(4 * Math.ceil(count / BLOCK));
-  for (let first = 0; first < count; first += BLOCK) {
+  const boxes = new Float64Array(4 * Math.ceil(count / RUN_LENGTH));
+  for (let first = 0; first < count; first += RUN_LENGTH) {
     let [left, top, right, bottom] = [Infinity, Infinity, -Infinity, -Infinity];
-    for (let at = first * stride, end = Math.min(first + BLOCK, count) * stride; at < end; at += stride) {
+    const end = Math.min(first + RUN_LENGTH, count) * stride;
+    for (let at = first * stride; at < end; at += stride) {
       const across = stride > 2 ? rows[at + 2] : 0;
       const down = stride > 2 ? rows[at + 3] : 0;
       left = Math.min(left, rows[at] - across);
@@ -175,16 +192,16 @@ function boxesAround(rows, stride) {
       top = Math.min(top, rows[at + 1] - down);
       bottom = Math.max(bottom, rows[at + 1] + down);
     }
-    boxes.set([left, top, right, bottom], (4 * first) / BLOCK);
+    boxes.set([left, top, right, bottom], (4 * first) / RUN_LENGTH);
   }
   return boxes;
 }
 
 // Call `visit` with each run of rows that may reach into a window.
 function eachRun(boxes, count, [left, top, right, bottom], visit) {
-  for (let first = 0, at = 0; first < count; first += BLOCK, at += 4) {
+  for (let first = 0, at = 0; first < count; first += RUN_LENGTH, at += 4) {
     if (boxes[at] <= right && boxes[at + 1] <= bottom && boxes[at + 2] >= left && boxes[at + 3] >= top) {
-      visit(first, Math.min(first + BLOCK, count));
+      visit(first, Math.min(first + RUN_LENGTH, count));
     }
   }
 }

@@ -1,7 +1,7 @@
 """The picture that stands in for a dashboard in a notebook that was saved and opened again.
 
-A widget dies with its kernel, so each has a plain output after it. The widget's own style sheet hides
-that while the widget lives, and this one's hides the widget's error once it does not.
+A widget stops working when its kernel ends, so a plain output follows each widget. While the widget works,
+its style sheet hides that output. Afterwards, the output's own style hides the widget's error message.
 """
 
 from __future__ import annotations
@@ -44,9 +44,9 @@ class Still:
             return {"id": self._id, "bundle": self._bundle}
 
 
-def _bundle(name: str, caption: str, png: bytes | None) -> dict[str, str]:
+def _bundle(output_id: str, caption: str, png: bytes | None) -> dict[str, str]:
     content = html.escape(caption)
     if png:
         content = f'<img alt="{content}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
-    page = f'<div class="distpu-still" data-id="{name}" style="white-space: pre-line">{content}</div>'
+    page = f'<div class="distpu-still" data-id="{output_id}" style="white-space: pre-line">{content}</div>'
     return {"text/html": _STYLE + page, "text/plain": caption}

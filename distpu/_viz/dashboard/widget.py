@@ -16,7 +16,7 @@ from distpu._viz.dashboard.still import Still
 
 PAGES = 64  # of patches' numbers
 STRIPS = 16  # of heights, and of sources
-# A widget is one module, so these share a scope, in this order.
+# A widget has one JavaScript module. These files are joined in this order, and share their names.
 _SCRIPTS = ("scene.js", "colours.js", "map.js", "overlays.js", "layers.js", "host.js", "panel.js")
 
 
@@ -24,6 +24,7 @@ def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
+# A base class with one trait for each page and strip: page0, page1, and so on.
 _Paged = type(
     "_Paged",
     (traitlets.HasTraits,),
@@ -40,7 +41,7 @@ class Dashboard(anywidget.AnyWidget, _Paged):  # type: ignore[misc, valid-type]
     _css = _asset("style.css")
 
     status = traitlets.Dict().tag(sync=True)
-    batches = traitlets.Unicode().tag(sync=True)  # a letter for each
+    batches = traitlets.Unicode().tag(sync=True)  # one letter for the state of each batch
     geometry = traitlets.Dict().tag(sync=True)
     cells = traitlets.Bytes().tag(sync=True)
     batch_starts = traitlets.Bytes().tag(sync=True)
