@@ -30,11 +30,15 @@ def z_axis_of(variable: Attributes, mapping: Attributes | None = None) -> ZAxis:
     """
     standard_name = str(variable.get("standard_name", ""))
     words = set(standard_name.split("_"))
-    implied = "down" if "depth" in words else "up" if words & {"height", "altitude", "elevation"} else None
+    implied = None
+    if "depth" in words:
+        implied = "down"
+    elif words & {"height", "altitude", "elevation"}:
+        implied = "up"
     axis = ZAxis.named(variable.get("units"), variable.get("positive", implied), variable.get("source_name"))
     if "vertical_datum" in variable:  # not CF's, but a common addition
         return axis.over(ZAxis(datum=variable["vertical_datum"]))
-    if axis.unit and not axis.metres:
+    if axis.unit and not axis.metres:  # z is not a length, so it has no datum
         return axis
     return axis.over(ZAxis(datum=_datum_of(standard_name, mapping or {})))
 
@@ -54,7 +58,7 @@ def _datum_of(standard_name: str, mapping: Attributes) -> str | None:
 
 
 def axis_length(x: Attributes, y: Attributes, label: str) -> float | None:
-    """The metres in the unit of both axes, if they state a length."""
+    """Give the metres in the unit of both axes, if they state a length."""
     east, north = metres_in(x.get("units")), metres_in(y.get("units"))
     if east and north and east != north:
         raise InputError(
@@ -91,7 +95,7 @@ def crs_of(
     label: str,
     crs_is_given: bool,
 ) -> CRS | None:
-    """From the attributes of the variable, its grid mapping, its axes and the whole file."""
+    """Find the CRS in the attributes of the variable, its grid mapping, its axes and the whole file."""
     from_gdal = variable.get("_CRS")
     text = mapping.get("crs_wkt") or mapping.get("spatial_ref")
     if not text and isinstance(from_gdal, dict):
@@ -111,6 +115,7 @@ def crs_of(
 def _from_parameters(
     mapping: dict[str, Any], length: float | None, label: str, crs_is_given: bool
 ) -> CRS | None:
+    """Build a CRS from the parameters of a grid mapping. `length` is the metres in the axes' unit."""
     import pyproj
 
     mapping = {key: value for key, value in mapping.items() if key not in _DATUM_KEYS}  # see `z_axis_of`

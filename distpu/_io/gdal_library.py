@@ -10,13 +10,13 @@ from types import ModuleType
 from distpu._errors import InputError, require
 
 _VARIABLES = ("PROJ_DATA", "PROJ_LIB")
-_LOOKING = threading.Lock()
+_DATABASE_LOCK = threading.Lock()
 
 
 def load_rasterio(purpose: str, extra: str = "raster") -> ModuleType:
     """Give rasterio, or say how to install it. `purpose` begins that message."""
     rasterio = require("rasterio", extra, purpose)
-    with _LOOKING:
+    with _DATABASE_LOCK:
         _find_database(rasterio)
     return rasterio
 
@@ -27,7 +27,8 @@ def _find_database(rasterio: ModuleType) -> None:
 
     Users set `PROJ_DATA` to a folder of grids, or another program sets it to its own version of the database.
     rasterio then looks nowhere else, and reads every coordinate system without its vertical datum. It reads
-    the variable again for each file, so that must leave `os.environ`. Other programs still inherit it.
+    the variable again for each file, so the variable must be removed from `os.environ`. Programs that this
+    process starts still inherit it.
     """
     values = {name: os.environ[name] for name in _VARIABLES if name in os.environ}
     if not values or _has_database(rasterio):

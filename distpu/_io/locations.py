@@ -23,6 +23,7 @@ from distpu._io.windows import ascii_name, ascii_temporary_folder, when_free, wi
 Location = str | os.PathLike[str]
 
 _DOWNLOADING = threading.Lock()
+_LONGEST_COPY_NAME = 120  # characters; a copy keeps the end of a longer name, which has the extension
 
 
 def is_remote(location: Location) -> bool:
@@ -31,7 +32,7 @@ def is_remote(location: Location) -> bool:
 
 
 def absolute(location: Location) -> str:
-    """The location in a form that means the same in a process with another working folder."""
+    """Give the location in a form that means the same in a process with another working folder."""
     text = os.fspath(location)
     if is_remote(text):
         return text.rstrip("/")
@@ -39,23 +40,23 @@ def absolute(location: Location) -> str:
 
 
 def file_name(location: Location) -> str:
-    """The last part of a location in lower case, without a URL's query."""
+    """Give the last part of a location in lower case, without a URL's query."""
     text = os.fspath(location)
     return Path(text.partition("?")[0] if is_remote(text) else text).name.lower()
 
 
 def last_part(location: str) -> str:
-    """A file's name without its folder, whichever separator the system uses."""
+    """Give a file's name without its folder, whichever separator the system uses."""
     return location.rpartition("/")[2] if is_remote(location) else Path(location).name
 
 
 def filesystem(location: Location) -> tuple[Any, str]:
-    """The fsspec filesystem that holds a location, and the path within it."""
+    """Give the fsspec filesystem that holds a location, and the path within it."""
     return filesystem_of_url(absolute(location))
 
 
 def filesystem_of_url(url: str) -> tuple[Any, str]:
-    """The same for a URL that is kept as it is: to a web server, a final slash matters."""
+    """Do as `filesystem` does, but keep the URL as it is. To a web server, a final slash matters."""
     import fsspec
 
     if not is_remote(url):  # not parsed, since fsspec would cut it short at a "::"
@@ -90,13 +91,19 @@ def first_bytes(location: Location, count: int) -> bytes:
 
 
 def version_in(described: Mapping[str, Any]) -> str:
-    """Join all that changes with a file, from what fsspec knows of it. Each store has its own names."""
+    """Give a text that changes when a file does, from fsspec's description of the file.
+
+    Each kind of store has its own names for the size, the checksum and the time.
+    """
     marks = ("size", "ETag", "etag", "mtime", "LastModified", "Last-Modified", "last_modified", "updated")
     return " ".join(str(described[name]) for name in marks if name in described)
 
 
 def describe_location(location: Location) -> dict[str, Any] | None:
-    """What fsspec knows of a file or folder; None if it is not there. A busy server is not taken for that."""
+    """Give what fsspec knows of a file or folder, or None if it does not exist.
+
+    A busy server causes a NetworkError, and is not taken for a missing file.
+    """
     system, path = filesystem(location)
     try:
         return patiently(os.fspath(location), lambda: system.info(path))
@@ -109,7 +116,7 @@ def exists(location: Location) -> bool:
 
 
 def lies_in(location: Location, folder: Location) -> bool:
-    """Whether it is that file or folder, or is inside it, whatever the links and the case of the letters."""
+    """Say whether `location` is `folder` or is inside it, whatever the links and the case of the letters."""
     return _ancestry(folder)[0] in _ancestry(location)
 
 
@@ -150,7 +157,10 @@ def _download_folder() -> Path:
 
 
 def _version_of_remote(url: str) -> str:
-    """A web server need not show that a file has changed, so its copy is trusted for one call only."""
+    """Give a text that changes when a remote file does.
+
+    A web server need not show that a file has changed, so a copy from one is trusted for one call only.
+    """
     if is_web(url):
         return CALL.get()
     system, path = filesystem(url)
@@ -158,7 +168,10 @@ def _version_of_remote(url: str) -> str:
 
 
 def local_copy(location: Location) -> str:
-    """A path for libraries that read only local files. A remote file is fetched once for each version."""
+    """Give a path for libraries that read only local files.
+
+    A remote file is fetched once for each version.
+    """
     if not is_remote(location):
         return absolute(location)
     system, path = filesystem(location)
@@ -166,7 +179,7 @@ def local_copy(location: Location) -> str:
     version = uuid.uuid5(uuid.NAMESPACE_URL, f"{url} {_version_of_remote(url)}")
     with _DOWNLOADING:
         name = Path(path.partition("?")[0] if is_web(url) else path).name
-        copy = _download_folder() / version.hex / name[-120:]
+        copy = _download_folder() / version.hex / name[-_LONGEST_COPY_NAME:]
         if not copy.exists():
             with staged(copy) as draft:
                 patiently(url, lambda: system.get_file(path, str(draft)))
@@ -174,7 +187,10 @@ def local_copy(location: Location) -> str:
 
 
 def local_netcdf(location: Location) -> str:
-    """A local path that the NetCDF library can open. A file that has none is copied once for each version."""
+    """Give a local path that the NetCDF library can open.
+
+    If the file has no such path, it is copied, once for each version.
+    """
     path = local_copy(location)
     if name := ascii_name(path):
         return name
@@ -189,7 +205,10 @@ def local_netcdf(location: Location) -> str:
 
 
 def local_layer(location: Location) -> str:
-    """A local copy for pyogrio, which drops all that comes before a "!" and so would open another file."""
+    """Give a local path for pyogrio.
+
+    A path with a "!" is refused. pyogrio drops all that comes before that sign, and would open another file.
+    """
     path = local_copy(location)
     if "!" in path:
         raise InputError(f'{path} has a "!" in its path, which is taken for an archive. Rename or move it.')
@@ -237,7 +256,10 @@ def read_bytes(location: Location) -> bytes:
 
 
 def for_zarr(url: str, mode: str = "r") -> Any:
-    """A local store by its path: zarr and xarray take text for a URL, and would cut it at a ? or a #."""
+    """Give what zarr and xarray should open: a remote URL as it is, or a store object for a local path.
+
+    They take any text for a URL, and would cut a local path at a ? or a #.
+    """
     from zarr.storage import LocalStore
 
     return url if is_remote(url) else LocalStore(url, read_only=mode == "r")

@@ -18,8 +18,8 @@ _FILTERING_WARNINGS = threading.RLock()
 def opening_layers(label: str) -> Iterator[Any]:
     """Give pyogrio, for calls that list or open layers."""
     pyogrio = require("pyogrio", "vector", f"Reading {label}")
-    # It refuses a whole file if it cannot name one layer's kind, though it hands any geometry on as WKB.
-    # Its table of names is private. Without that, only such files are refused.
+    # pyogrio refuses a whole file if it cannot name one layer's kind, though it can read any geometry as WKB.
+    # So names are added to its table. That table is private: if it has moved, such files are refused.
     kinds = getattr(sys.modules.get("pyogrio._geometry"), "GEOMETRY_TYPES", {})
     for code, name in _SURFACES.items():
         for thousands, axes in enumerate(("", " Z", "", " Z")):
@@ -30,9 +30,10 @@ def opening_layers(label: str) -> Iterator[Any]:
 
 
 def crs_of_layer(info: Mapping[str, Any]) -> str | None:
-    """From pyogrio's description of a layer.
+    """Give a layer's CRS, from pyogrio's description of the layer.
 
-    GDAL takes every z in GeoJSON to be above the ellipsoid, as the standard says and few files mean.
+    GDAL takes every z in GeoJSON and KML to be above the ellipsoid. GeoJSON's standard says so, but few files
+    mean it, so that claim is dropped.
     """
     if info["driver"] in ("GeoJSON", "KML", "LIBKML") and info["crs"] == "EPSG:4979":
         return "EPSG:4326"

@@ -1,4 +1,4 @@
-"""Reading a remote file as a stream, through passing faults."""
+"""Reading a remote file as a stream, and trying again after temporary faults."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from distpu._wording import without_secrets
 
 
 class RemoteStream(io.RawIOBase):
-    """A lasting fault ends the stream and goes in `faults`, since compiled readers lose exceptions."""
+    """A remote file, open for reading.
+
+    A lasting fault ends the stream and is added to `faults`, since compiled readers lose exceptions.
+    """
 
     def __init__(self, url: str, size: int | None, faults: list[Exception]) -> None:
         self._url, self._size, self._faults = url, size, faults
@@ -32,7 +35,9 @@ class RemoteStream(io.RawIOBase):
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         if whence == io.SEEK_END:
             offset += Path(local_copy(self._url)).stat().st_size if self._size is None else self._size
-        self._position = offset + self._position * (whence == io.SEEK_CUR)
+        elif whence == io.SEEK_CUR:
+            offset += self._position
+        self._position = offset
         return self._position
 
     def read(self, size: int | None = -1) -> bytes:
@@ -41,8 +46,8 @@ class RemoteStream(io.RawIOBase):
         try:
             data = patiently(self._url, partial(self._fetch, -1 if size is None else size))
         except OSError as error:  # the file was there when the job began
-            said = without_secrets(f"{self._url} can no longer be read ({error!r}).")
-            self._faults.append(error if isinstance(error, NetworkError) else NetworkError(said))
+            message = without_secrets(f"{self._url} can no longer be read ({error!r}).")
+            self._faults.append(error if isinstance(error, NetworkError) else NetworkError(message))
             return b""
         self._position += len(data)
         return data
@@ -54,6 +59,7 @@ class RemoteStream(io.RawIOBase):
         return len(data)
 
     def _fetch(self, size: int) -> bytes:
+        """Read from the current position, by byte ranges if the server allows, or else from a local copy."""
         if self._file is None and self._size:
             system, path = filesystem_of_url(self._url)
             self._file = system.open(path, "rb", **{"size": self._size} if is_web(self._url) else {})
@@ -78,7 +84,7 @@ class RemoteStream(io.RawIOBase):
 
 @contextlib.contextmanager
 def open_stream(url: str, size: int | None = None) -> Iterator[Any]:
-    """A local or remote file's bytes. A `size` of -1 says that it cannot be read by ranges."""
+    """Open a local or remote file to read its bytes. A `size` of -1 says that it cannot be read by ranges."""
     if not is_remote(url):
         with Path(url).open("rb") as file:
             yield file
@@ -93,20 +99,28 @@ def open_stream(url: str, size: int | None = None) -> Iterator[Any]:
 
 
 def gdal_opener(url: str, faults: list[Exception]) -> tuple[str, Any]:
-    """A name and an opener for GDAL, which would take a network's fault for a damaged or an absent file."""
+    """Give a name and an opener with which rasterio can read a remote file and the files beside it.
+
+    Network faults are added to `faults`, since GDAL would take them for a damaged or an absent file.
+    """
     from rasterio.abc import FileContainer
 
     address, _, query = url.partition("?") if is_web(url) else (url, "", "")
-    own = address.rpartition("://")[2].rpartition("@")[2]
+    main_name = address.rpartition("://")[2].rpartition("@")[2]  # without the scheme and any password
+
+    def url_of(name: str) -> str:
+        return url if name == main_name else address.removesuffix(main_name) + name
 
     @functools.cache
     def described(name: str) -> dict[str, Any]:
-        # A signature holds for one file only. And rasterio tries the opener on a name that is no host.
-        if name != own and (query or not name.startswith(own.rpartition("/")[0] + "/")):
+        # Other files are not looked for if the URL has a query, since a signature holds for one file only.
+        # Nor are names outside the file's folder: rasterio tests the opener with a name that is not a host.
+        is_in_folder = name.startswith(main_name.rpartition("/")[0] + "/")
+        if name != main_name and (query or not is_in_folder):
             return {}
         try:
-            found = describe_location(url if name == own else address.removesuffix(own) + name)
-            if found is None and name == own:
+            found = describe_location(url_of(name))
+            if found is None and name == main_name:
                 raise NetworkError(f"{without_secrets(url)} can no longer be reached.")
             return found or {}
         except NetworkError as error:
@@ -119,9 +133,7 @@ def gdal_opener(url: str, faults: list[Exception]) -> tuple[str, Any]:
         def open(self, path: str, mode: str = "rb", **_: Any) -> Any:
             if not self.isfile(path):
                 raise FileNotFoundError(path)
-            return RemoteStream(
-                url if path == own else address.removesuffix(own) + path, described(path)["size"], faults
-            )
+            return RemoteStream(url_of(path), described(path)["size"], faults)
 
         def isfile(self, path: str) -> bool:
             return described(path).get("type") == "file"
@@ -141,4 +153,4 @@ def gdal_opener(url: str, faults: list[Exception]) -> tuple[str, Any]:
         def rm(self, path: str) -> None:
             raise PermissionError(path)
 
-    return own, RemoteFiles()
+    return main_name, RemoteFiles()

@@ -6,9 +6,9 @@
 | breaklines, barriers | lines, and the outlines of polygons | points |
 | channel | polygons; or if there are none, lines | points |
 
-A file must have one layer of that kind. Curves are stroked. Breaklines need heights, and a file whose z is 0
-throughout has none, since that is what programs write for a flat line. Of a DXF file, breaklines and barriers
-take the lines that `points/formats/dxf.py` would.
+A file must have one layer of that kind. Curves are replaced by short straight segments. Breaklines need
+heights, and a file whose z is 0 throughout has none, since that is what programs write for a flat line. From
+a DXF file, breaklines and barriers take the lines that `points/formats/dxf.py` would.
 """
 
 from __future__ import annotations
@@ -42,10 +42,12 @@ MAX_BYTES = 2 * 10**9
 _TOO_LARGE = "Cut it to the survey's region, or simplify it."
 _FEATURES_PER_BATCH = 1000
 _NAME_FIELDS = ("name", "label", "title")
+_SEGMENTS_PER_SHAPE = 1000  # before a conversion, a flat shape's edges are cut into at least so many in all
+_MOST_DEGREES = (361, 91)  # of longitude and of latitude, with one to spare
 
 
 def open_clip(source: Any, crs: CRS | None) -> Clip:
-    """For a grid in `crs`. With no CRS of its own it shares the grid's."""
+    """Read the polygon that clips a grid in `crs`. A polygon that declares no CRS shares the grid's."""
     geometries, declared, label = _read("clip", source, crs)
     declared = crs if declared is None or crs is None or same_crs(declared, crs) else declared
     import shapely
@@ -64,14 +66,14 @@ def open_polygons(source: Any, frame: Frame) -> tuple[list[Any], list[str]]:
     conversion = conversion_between(Frame(declared), Frame(frame.crs), label)
     import shapely
 
-    _polygons(geometries, label, may_be_flat=True)
+    _polygons(geometries, label, may_be_flat=True)  # raises if there is none
     polygons = []
     for number, geometry in enumerate(shapely.force_2d(geometries), 1):
-        own = f"Feature {number} of {label}"
-        parts = _polygons(shapely.make_valid(np.array([geometry], object)), own)
+        feature = f"Feature {number} of {label}"
+        parts = _polygons(shapely.make_valid(np.array([geometry], object)), feature)
         if shapely.is_valid_reason(geometry).startswith("Self-intersection"):
-            warn(f"{own} crosses itself. Each of its loops is counted.")
-        polygons.append(_converted_area(shapely.union_all(parts), conversion, own))
+            warn(f"{feature} crosses itself. Each of its loops is counted.")
+        polygons.append(_converted_area(shapely.union_all(parts), conversion, feature))
     return polygons, _names_in(fields)
 
 
@@ -80,8 +82,12 @@ def _names_in(fields: dict[str, list[Any]]) -> list[str]:
     by_name = {name.casefold(): values for name, values in fields.items()}
     texts = [values for values in fields.values() if any(isinstance(value, str) for value in values)]
     called = [by_name[name] for name in _NAME_FIELDS if name in by_name]
-    chosen = next(iter(called or (texts if len(texts) == 1 else ())), [])
-    names = ["" if value is None or value != value else str(value) for value in chosen]
+    chosen = []
+    if called:
+        chosen = called[0]
+    elif len(texts) == 1:
+        chosen = texts[0]
+    names = ["" if value is None or value != value else str(value) for value in chosen]  # NaN != NaN
     return names if any(names) else []
 
 
@@ -92,7 +98,7 @@ class OpenedShape(NamedTuple):
 
 
 def open_shape(option: str, source: Any, frame: Frame) -> OpenedShape:
-    """The shore, the breaklines, the barriers or a source's polygon, in the job's frame."""
+    """Read the shore, water, a channel, breaklines, barriers or a source's polygon, in the job's frame."""
     geometries, declared, label = _read(option, source, frame.crs)
     if option == "water":
         return _open_water(geometries, declared, label, frame, isinstance(source, str | os.PathLike))
@@ -113,7 +119,8 @@ def open_shape(option: str, source: Any, frame: Frame) -> OpenedShape:
     else:
         parts, _ = simple_parts(geometries)
         lines = np.r_[parts[shapely.get_dimensions(parts) == 1], shapely.get_rings(parts)]
-        if not len(lines := lines[shapely.length(lines) > 0]):
+        lines = lines[shapely.length(lines) > 0]
+        if not len(lines):
             raise InputError(f"{label} holds no line. Give lines, or polygons for their outlines.")
         vertices, line = shapely.get_coordinates(lines, include_z=option == "breaklines", return_index=True)
         lines = shapely.linestrings(vertices, indices=line)
@@ -163,7 +170,11 @@ def _open_water(
 
 
 def _without_default_zeros(lines: np.ndarray, label: str, is_drawing: bool) -> np.ndarray:
-    """Judge a file's breaklines that lie at exactly 0. Geometry that a program gives means its zeros."""
+    """Deal with a file's breaklines that lie at exactly 0, which may mean that they have no heights.
+
+    Such lines are left out of a drawing, and cause a warning in any other file. This is only for files: in
+    geometry that is passed from Python, a 0 is a true height.
+    """
     import shapely
 
     vertices, line = shapely.get_coordinates(lines, include_z=True, return_index=True)
@@ -178,18 +189,19 @@ def _without_default_zeros(lines: np.ndarray, label: str, is_drawing: bool) -> n
     # A line at 0 stands apart if it is farther from all the other heights than they are from each other.
     if not (is_at_zero.any() and np.abs(others).min() > np.ptp(others)):
         return lines
-    said = (
+    message = (
         f"{label} has {counted(int(is_at_zero.sum()), 'line')} at exactly 0, apart from the others at "
         f"{figure(others.min())} to {figure(others.max())}."
     )
     if is_drawing:
-        warn(f"{said} In a drawing that means no height, so they are left out.")
+        warn(f"{message} In a drawing that means no height, so they are left out.")
         return lines[~is_at_zero]
-    warn(f"{said} If they have no heights, move them to {spell('barriers')}.")
+    warn(f"{message} If they have no heights, move them to {spell('barriers')}.")
     return lines
 
 
 def _converted(geometry: Any, conversion: Conversion, label: str) -> Any:
+    """Convert a geometry's positions, and its heights if it has any."""
     import shapely
 
     source, target = conversion.source.crs, conversion.target.crs
@@ -201,13 +213,13 @@ def _converted(geometry: Any, conversion: Conversion, label: str) -> Any:
                 f"{label} reaches beyond the grid's coordinate system. Cut it to the survey's region."
             )
         if source and target and target.is_geographic and not source.is_geographic:
-            x = x - 360 * np.rint((x - x[0]) / 360)  # in one piece across 180°
+            x = x - 360 * np.rint((x - x[0]) / 360)  # keeps the shape in one piece across 180°
         return np.column_stack([x, y, *heights])
 
     if conversion.keeps_numbers and not conversion.reprojects:
         return geometry
     if not geometry.has_z:  # a long edge is straight only in its own system
-        geometry = shapely.segmentize(geometry, geometry.length / 1000)
+        geometry = shapely.segmentize(geometry, geometry.length / _SEGMENTS_PER_SHAPE)
     return shapely.transform(geometry, convert, include_z=geometry.has_z)
 
 
@@ -240,10 +252,11 @@ def _converted_area(area: Any, conversion: Conversion, label: str) -> Any:
 
 
 def _polygons(geometries: Any, label: str, may_be_flat: bool = False) -> np.ndarray:
+    """Give the single polygons among the geometries. Those with no area are kept only if `may_be_flat`."""
     import shapely
 
     parts, _ = simple_parts(geometries)
-    # A figure of eight has no area, and a better message awaits it.
+    # A figure of eight may have no area. A caller keeps it in order to say that it crosses itself.
     parts = parts[(shapely.get_dimensions(parts) == 2) & (may_be_flat | (shapely.area(parts) > 0))]
     if not len(parts):
         raise InputError(f"{label} holds no polygon. Points and lines enclose nothing: give polygons.")
@@ -253,11 +266,12 @@ def _polygons(geometries: Any, label: str, may_be_flat: bool = False) -> np.ndar
 def _read(
     option: str, source: Any, crs: CRS | None, fields: dict[str, list[Any]] | None = None
 ) -> tuple[np.ndarray, CRS | None, str]:
-    """The geometries; the system that they declare, if any; and their name. `crs` is the job's.
+    """Give the geometries, the CRS that they declare, if any, and a label for messages.
 
-    The features' attributes are entered in `fields`, if that is given.
+    `crs` is the job's. The features' attributes are entered in `fields`, if that is given.
     """
-    shapely, declared = require("shapely", "vector", spell(option)), None
+    shapely = require("shapely", "vector", spell(option))
+    declared = None
     wants_polygons = option not in ("breaklines", "barriers", "channel")
     kind = source.geom_type if isinstance(source, shapely.Geometry) else type(source).__name__
     label = f"{spell(option)} ({kind})"
@@ -287,7 +301,7 @@ def _read(
     vertices = np.abs(shapely.get_coordinates(geometries))
     if not np.isfinite(vertices).all():
         raise InputError(f"{label} has a vertex that is not a number. Remove it.")
-    if declared is not None and declared.is_geographic and (vertices > (361, 91)).any():
+    if declared is not None and declared.is_geographic and (vertices > _MOST_DEGREES).any():
         # GeoJSON claims to be in degrees unless it says otherwise.
         if crs is not None:
             warn(f"{label} cannot be in degrees, so it is taken to be in the grid's coordinates.")
@@ -296,7 +310,10 @@ def _read(
 
 
 def _warn_of_other_kinds(geometries: np.ndarray, label: str, wants_polygons: bool) -> None:
-    """Such as an island that is drawn as a line. If nothing is of the right kind, a refusal follows."""
+    """Warn of geometries that will be left out, such as an island that is drawn as a line.
+
+    If nothing is of the right kind, there is no warning, since the shape is refused later.
+    """
     import shapely
 
     points, lines, polygons = np.bincount(shapely.get_dimensions(simple_parts(geometries)[0]), minlength=3)
@@ -325,7 +342,7 @@ def _lines_of_drawing(location: str, label: str) -> list[Any]:
 
 
 def _read_layer(path: str, layer: str, label: str, fields: dict[str, list[Any]] | None) -> np.ndarray:
-    """In batches, so that a layer beyond the limit is refused before it fills the memory."""
+    """Read a layer in batches, so that one beyond the limit is refused before it fills the memory."""
     import shapely
 
     columns: list[str] | None = [] if fields is None else None
@@ -346,6 +363,7 @@ def _read_layer(path: str, layer: str, label: str, fields: dict[str, list[Any]] 
 def _read_file(
     location: str, label: str, wants_polygons: bool, fields: dict[str, list[Any]] | None
 ) -> tuple[Any, CRS | None]:
+    """Give the geometries of a file's one suitable layer, and the CRS that the file declares."""
     import shapely
 
     pyogrio = require("pyogrio", "vector", f"Reading {label}")
@@ -355,7 +373,7 @@ def _read_file(
     if _is_drawing(location) and not wants_polygons:
         return _lines_of_drawing(location, label), None
     local = local_layer(location)
-    if not local.lower().endswith(".gpkg"):  # whose other layers may be of any size
+    if not local.lower().endswith(".gpkg"):  # a GeoPackage's other layers may be of any size
         check_limit(Path(local).stat().st_size, MAX_BYTES, "bytes", label, _TOO_LARGE)
     if is_remote(location) and path.endswith(".shp"):
         for extension in (".shx", ".dbf", ".prj"):
@@ -365,7 +383,8 @@ def _read_file(
         with opening_layers(label):
             kinds = {name: kind for name, kind in pyogrio.list_layers(local) if kind and "Point" not in kind}
         lines = [name for name, kind in kinds.items() if "Line" in kind]
-        layers = [name for name in kinds if name not in lines] if wants_polygons else lines or list(kinds)
+        others = [name for name in kinds if name not in lines]
+        layers = others if wants_polygons else (lines or others)
         if len(layers) > 1:
             raise InputError(f"{label} has several layers ({', '.join(layers)}). Save one in its own file.")
         if not layers:

@@ -23,16 +23,17 @@ _Result = TypeVar("_Result")
 
 
 def without_file_scheme(text: str) -> str:
-    """The path in a file:// URL. In file:///C:/data, the third slash is no part of it."""
+    """Give the path in a file:// URL. In file:///C:/data, the third slash is not part of the path."""
     if IS_WINDOWS and re.match(r"file:///[A-Za-z]:", text):
         return text.removeprefix("file:///")
     return text.removeprefix("file://")
 
 
 def when_free(path: str | Path, action: Callable[[], _Result]) -> _Result:
-    """Replace, move, delete or read a file.
+    """Run an `action` that replaces, moves, deletes or reads a file, and wait a little if the file is busy.
 
-    Windows refuses while another program is using it. A virus scanner or a watcher of the job soon lets go.
+    Windows refuses while another program is using the file. A virus scanner or a watcher of the job soon
+    releases it.
     """
     deadline = time.monotonic() + _BUSY_SECONDS
     while True:
@@ -50,7 +51,10 @@ def when_free(path: str | Path, action: Callable[[], _Result]) -> _Result:
 
 
 def check_room_for_names(folder: str, letters: int, output: str) -> None:
-    """Unless it is set otherwise, Windows takes a path of 260 letters for one that does not exist."""
+    """Refuse a folder whose path is too long to hold a file with a name of so many `letters`.
+
+    By default, Windows treats a path of 260 letters or more as one that does not exist.
+    """
     if not IS_WINDOWS:
         return
     try:
@@ -63,7 +67,7 @@ def check_room_for_names(folder: str, letters: int, output: str) -> None:
 
 
 def ascii_name(path: str | Path) -> str | None:
-    """A name by which the NetCDF library finds an existing file or folder, if there is one.
+    """Give a name by which the NetCDF library finds an existing file or folder, if there is one.
 
     On Windows, that library garbles every letter outside ASCII. Most disks give each file a second, short
     name without such letters.
@@ -82,7 +86,10 @@ def _short_name(path: str) -> str:
 
 
 def ascii_temporary_folder(folder: str | Path) -> str:
-    """The ASCII name of a temporary folder, which is the last resort."""
+    """Give the ASCII name of a temporary folder.
+
+    Raise if it has none, since no other place is left to try.
+    """
     if name := ascii_name(folder):
         return name
     raise InputError(

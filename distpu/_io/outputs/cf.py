@@ -38,7 +38,7 @@ class Band:
 
     @property
     def meaning(self) -> dict[str, str]:
-        """The attributes that say what z measures, beside its unit."""
+        """Give the attributes that say what z measures, beside its unit."""
         known = {
             "positive": self.axis.positive,
             "vertical_datum": self.axis.datum,
@@ -67,7 +67,7 @@ class Band:
 def surface_bands(
     grid: Grid, names: Iterable[str], z: ZAxis = ZAxis(), dtype: str | None = None
 ) -> list[Band]:
-    """Bands for the named variables of a gridded surface, z first."""
+    """Describe the bands for the named variables of a gridded surface, with z first."""
     units = {"z": z.unit, "length": length_unit(grid), "degree": "degree", "1": "1"}
     return [
         Band(
@@ -120,7 +120,7 @@ def check_format_version(attrs: Mapping[str, Any], url: str) -> None:
 
 
 def plain(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Attributes as JSON would give them back: no NumPy values, tuples or paths."""
+    """Give attributes as JSON would give them back, with no NumPy values, tuples or paths."""
     text = json.dumps(
         dict(attrs), default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value)
     )
@@ -128,18 +128,22 @@ def plain(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def flatten_attrs(attrs: Mapping[str, Any], *, keep_numbers: bool) -> dict[str, Any]:
-    """For formats without nesting: write what they cannot hold as JSON, and list which those are."""
+    """Prepare attributes for a format without nesting.
+
+    A value that the format cannot hold is written as JSON, and one more attribute lists the keys of those.
+    """
 
     def is_kept(value: Any) -> bool:
         if isinstance(value, str):
             return value != "" and value == value.strip()
-        return keep_numbers and type(value) in (int, float) and abs(value) < 2**31
+        return keep_numbers and type(value) in (int, float) and abs(value) < 2**31  # it must fit an int32
 
     encoded = {key: json.dumps(value) for key, value in attrs.items() if not is_kept(value)}
     return {**attrs, **encoded, _JSON_KEYS: json.dumps(list(encoded))}
 
 
 def unflatten_attrs(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """Undo `flatten_attrs`."""
     attrs = plain(flat)
     for key in json.loads(attrs.pop(_JSON_KEYS, "[]")):
         if key in attrs:
@@ -152,7 +156,7 @@ def as_dataset(grid: Grid, bands: Mapping[Band, Any], attrs: Mapping[str, Any]) 
     import xarray as xr
 
     def encoding(band: Band) -> dict[str, Any]:
-        """Where rioxarray looks for the nodata value."""
+        """Put a nodata value of NaN in the encoding, where rioxarray looks for it."""
         return {"_FillValue": math.nan} if band.nodata is not None and math.isnan(band.nodata) else {}
 
     return xr.Dataset(

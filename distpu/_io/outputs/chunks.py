@@ -20,12 +20,12 @@ def empty_cells(band: Band, window: Window) -> np.ndarray:
 
 
 class Chunks(NamedTuple):
-    """A chunk that has no record, or whose arrays have no cells, is empty."""
+    """A raster in square chunks. A chunk that has no record, or whose arrays have no cells, is empty."""
 
     side: int
     refs: Mapping[Place, Ref]
     bands: Sequence[Band]
-    top: int = 0  # this and the next are as in `Tiling`
+    top: int = 0  # `top` and `left` are as in `Tiling`
     left: int = 0
 
     @property
@@ -41,11 +41,11 @@ class Chunks(NamedTuple):
         for place in self.tiling.touching(rows, columns):
             if place not in self.refs:
                 continue
-            own = self.tiling.whole_window(place)
-            within = cut_to(moved(own, -rows.start, -columns.start), values.shape)
+            chunk = self.tiling.whole_window(place)
+            within = cut_to(moved(chunk, -rows.start, -columns.start), values.shape)
             # A chunk's arrays begin with its first cell in the grid.
             down, across = moved(
-                within, rows.start - max(own[0].start, 0), columns.start - max(own[1].start, 0)
+                within, rows.start - max(chunk[0].start, 0), columns.start - max(chunk[1].start, 0)
             )
             part = workspace.load(self.refs[place], down, [name])[name][:, across]
             if part.size:

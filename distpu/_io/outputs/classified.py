@@ -11,6 +11,8 @@ from distpu._io.locations import staged
 from distpu._io.points.classes import GROUND, NOISE
 from distpu._io.points.formats.lidar import LidarPiece, open_reader
 
+# These are classes of the LAS specification.
+_NEVER_CLASSIFIED = 0
 _UNCLASSIFIED = 1
 
 
@@ -30,15 +32,15 @@ def write_classified(out: str, pieces: Iterable[tuple[LidarPiece, np.ndarray, np
             if writer is None:
                 for records in (header.vlrs, header.evlrs or []):
                     records[:] = [record for record in records if record.user_id != "copc"]
-                extended = header.evlrs
+                extended_records = header.evlrs
                 writer = laspy.LasWriter(stream, header, out.lower().endswith(".laz"), closefd=False)
             classes = np.array(points.classification)
-            np.putmask(classes, (classes == GROUND) | (classes == 0), _UNCLASSIFIED)
+            np.putmask(classes, (classes == GROUND) | (classes == _NEVER_CLASSIFIED), _UNCLASSIFIED)
             np.putmask(classes, is_ground, GROUND)
             classes[is_noise] = NOISE[0]
             points.classification = classes
             writer.write_points(points)
         assert writer is not None
-        if extended:
-            writer.write_evlrs(extended)
+        if extended_records:
+            writer.write_evlrs(extended_records)
         writer.close()

@@ -27,7 +27,8 @@ class Earlier(NamedTuple):
 
     url: str
     shape: tuple[int, int]
-    top: int  # its row and column that are the new grid's first
+    # The new grid's first cell is at this row and column of the earlier raster.
+    top: int
     left: int
     bands: Sequence[Band]
 
@@ -75,7 +76,10 @@ class Earlier(NamedTuple):
         }
 
     def has_chunks_for(self, windows: Sequence[Window]) -> bool:
-        """Say whether a zarr store has the chunks of all these windows of the new grid. A mosaic has."""
+        """Say whether a zarr store has the chunks of all these windows of the new grid.
+
+        For a mosaic, say yes.
+        """
         if output_format(self.url) == "mosaic":
             return True
         tiling = Tiling(*self.chunk_shape, self.top, self.left)

@@ -32,7 +32,7 @@ READ_BY_GDAL = {"geotiff": "GTiff", "mosaic": "VRT"}  # with the name of the dri
 
 
 def output_format(path: Location) -> str:
-    """By its extension, once the format's library is known to be installed."""
+    """Give the format that a path's extension names. Raise if a library that it needs is not installed."""
     format = _FORMATS.get(Path(file_name(path)).suffix)
     if format is None:
         raise InputError(
@@ -41,7 +41,7 @@ def output_format(path: Location) -> str:
         )
     if format in LIBRARIES:
         require(LIBRARIES[format], "raster", f"Working with {os.fspath(path)}")
-    filesystem(path)
+    filesystem(path)  # raises if this kind of URL cannot be opened
     return format
 
 
@@ -66,7 +66,10 @@ def open_output(path: Location) -> xr.Dataset:
 
 @keeping_secrets()
 def _attributes_and_shape(path: Location) -> tuple[dict[str, Any], tuple[int, ...]]:
-    """Read those of an output. Importing xarray for them would be a tenth of a small job's time."""
+    """Read an output's attributes and its shape.
+
+    xarray is avoided where that is possible, since importing it would take a tenth of a small job's time.
+    """
     if output_format(path) == "zarr":
         documents = read_metadata(absolute(path))
         return documents[".zattrs"], tuple(documents["z/.zarray"]["shape"])
@@ -100,22 +103,21 @@ def _open_netcdf(url: str) -> xr.Dataset:
     except (OSError, ValueError) as error:
         raise InputError(f"{url} cannot be read as NetCDF: {error}. Check that it is whole.") from error
     for variable in dataset.variables.values():
-        variable.attrs.pop("actual_range", None)  # untrue of any cut that the user saves
+        variable.attrs.pop("actual_range", None)  # it would be wrong for a part that the user saves
     return dataset
 
 
 def is_raster_output(path: Location) -> bool:
-    """Whether what is at `path` is a raster of the format its name claims, and so may be overwritten."""
+    """Say whether `path` holds a raster of the format that its name claims, and so may be overwritten."""
     try:
         format, url = output_format(path), absolute(path)
         system, inner_path = filesystem(url)
         if format == "zarr":
             if not holds_only_zarr(url):
                 return False
-            if system.exists(f"{inner_path}/.zattrs") and b'"distpu_format"' in system.cat_file(
-                f"{inner_path}/.zattrs"
-            ):
-                return True  # finished or not
+            attributes_file = f"{inner_path}/.zattrs"
+            if system.exists(attributes_file) and b'"distpu_format"' in system.cat_file(attributes_file):
+                return True  # distpu wrote it, though it may be unfinished
         elif not system.isfile(inner_path):
             return False
         elif format in READ_BY_GDAL:

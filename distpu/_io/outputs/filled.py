@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 def read_filled(raster: Raster, read_fill: ReadWindow, name: str, rows: slice, columns: slice) -> np.ndarray:
-    """A window of the raster as it is stored, with each nodata cell from the fill where that is finite."""
+    """Give a window of the raster as it is stored.
+
+    Each nodata cell comes from the fill, if that is finite.
+    """
     stored, missing = raster.read_masked(rows, columns)
     if name == "z_std":
         std = np.zeros(stored.shape, _std_band(raster).dtype)
@@ -35,7 +38,7 @@ def read_filled(raster: Raster, read_fill: ReadWindow, name: str, rows: slice, c
 def filled_dataset(
     raster: Raster, names: Sequence[str], read_fill: ReadWindow, attrs: Mapping[str, Any]
 ) -> xr.Dataset:
-    """What opening a file of the filled raster would give."""
+    """Give the Dataset that opening a file of the filled raster would give."""
     import xarray as xr
 
     height, width = raster.grid.shape
@@ -57,7 +60,10 @@ def bands_of(raster: Raster, names: Sequence[str]) -> list[cf.Band]:
 
 
 def _std_band(raster: Raster) -> cf.Band:
-    """A GeoTIFF has one type and one nodata value for all its bands, so z_std shares those of z if it can."""
+    """Describe the band z_std.
+
+    A GeoTIFF has one type and one nodata value for all its bands, so z_std shares those of z if it can.
+    """
     (band,) = cf.surface_bands(raster.grid, ["z_std"], raster.z_axis, None)
     if raster.dtype.kind != "f":
         return band
@@ -65,6 +71,7 @@ def _std_band(raster: Raster) -> cf.Band:
 
 
 def band_of(raster: Raster) -> cf.Band:
+    """Describe the band z, which is stored as the raster's own values are."""
     nodata = raster.nodata
     if raster.dtype.kind == "f":
         nodata = math.nan if nodata is None else nodata
@@ -84,7 +91,7 @@ def band_of(raster: Raster) -> cf.Band:
 
 
 def _encode(heights: np.ndarray, band: cf.Band) -> np.ndarray:
-    """True values as the band stores them. Only a non-finite one becomes nodata."""
+    """Convert true values to those that the band stores. Only a value that is not finite becomes nodata."""
     known = np.isfinite(heights)
     exact = (np.where(known, heights, 0).astype(np.float64) - band.offset) / band.scale
     is_float = band.dtype.kind == "f"
@@ -104,6 +111,7 @@ def _encode(heights: np.ndarray, band: cf.Band) -> np.ndarray:
         clash = np.abs(exact - float(nodata)) < margin
     else:
         margin, clash = 1, stored == nodata
+    # A value that would be read as nodata moves to the nearer side of it, if the type has room there.
     upward = ((exact[clash] >= nodata) & (nodata < limits.max)) | (nodata == limits.min)
     stored[clash] = float(nodata) + np.where(upward, margin, -margin)
     stored[~known] = nodata

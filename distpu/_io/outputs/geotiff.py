@@ -31,6 +31,9 @@ from distpu._io.store.workspace import Record, Workspace
 TILE = 256
 LEAST_BLOCK = 1024
 _IN_MEMORY = Workspace(None)
+# These are TIFF's codes for taking differences along a row before it is compressed.
+_INTEGER_PREDICTOR = 2
+_FLOAT_PREDICTOR = 3
 
 
 class BlockSummary(TypedDict):
@@ -41,14 +44,18 @@ Blocks = Mapping[tuple[int, int], Record[BlockSummary]]  # by row and column
 
 
 def common_type(bands: Sequence[cf.Band]) -> np.dtype:
-    """A GeoTIFF has one data type for all its bands."""
+    """Give a data type that holds all the bands, since a GeoTIFF has only one."""
     return np.result_type(*(band.dtype for band in bands))
 
 
 def compress_block(
     bands: Sequence[cf.Band], read: ReadWindow, grid: Grid, side: int, place: tuple[int, int]
 ) -> tuple[BlockSummary, Arrays]:
-    """The arrays are the tiles' bytes, and what is left of each band for the smaller overviews."""
+    """Compress the block at `place`, and give the sizes of its tiles and the arrays to keep.
+
+    The arrays are the tiles' bytes for each band and level, and what is left of each band for the smaller
+    overviews.
+    """
     count = min(_levels_in(side), len(_shapes(grid.shape)))
     shapes = [grid.shape]
     for _ in range(count):
@@ -92,19 +99,27 @@ def write_geotiff(
     side: int = LEAST_BLOCK,
     ready: Blocks | None = None,
 ) -> None:
-    """`ready` are the blocks of this `side` that `compress_block` has left in the workspace."""
+    """Write a raster with its overviews.
+
+    `ready` are the blocks of this `side` that `compress_block` has already left in the workspace. Any other
+    block is compressed here.
+    """
     check_geotiff_holds(grid.crs)
-    shapes, blocks = _shapes(grid.shape), dict(ready or {})
-    levels: list[tuple[Blocks, int]] = []  # the blocks that hold each level, and which of theirs it is
+    shapes = _shapes(grid.shape)
+    blocks = dict(ready or {})
+    levels: list[tuple[Blocks, int]] = []  # for each level: its blocks, and its number within them
     while len(levels) < len(shapes):
         reduced = replace(grid, shape=shapes[len(levels)])  # only its shape matters here
         for place in (each for each in reduced.windows(side) if each not in blocks):
             name = f"overviews-{len(levels)}-{place[0]}-{place[1]}"
             blocks[place] = workspace.keep(name, *compress_block(bands, read, reduced, side, place))
         blocks = dict(sorted(blocks.items()))
-        levels += [(blocks, own) for own in range(min(_levels_in(side), len(shapes) - len(levels)))]
-        left = Chunks(TILE // 2, {place: block.ref for place, block in blocks.items()}, bands)
-        read, blocks = partial(left.read, workspace), {}
+        level_count = min(_levels_in(side), len(shapes) - len(levels))
+        levels += [(blocks, level) for level in range(level_count)]
+        # What is left of these blocks is the raster from which the next levels are made.
+        remainder = Chunks(TILE // 2, {place: block.ref for place, block in blocks.items()}, bands)
+        read = partial(remainder.read, workspace)
+        blocks = {}
 
     sizes = [_tile_sizes(*level) for level in levels]
     with path.open("wb") as file:
@@ -114,7 +129,7 @@ def write_geotiff(
 
 
 def _shapes(shape: tuple[int, int]) -> list[tuple[int, int]]:
-    """Of the raster and of its overviews, the last of which fits in one tile."""
+    """Give the shapes of the raster and of its overviews, the last of which fits in one tile."""
     shapes = [shape]
     while max(shapes[-1]) > TILE:
         shapes.append(overviews.half_of(shapes[-1]))
@@ -122,6 +137,7 @@ def _shapes(shape: tuple[int, int]) -> list[tuple[int, int]]:
 
 
 def _levels_in(side: int) -> int:
+    """Count the levels, the full size included, at which a block of this side fills at least one tile."""
     return (side // TILE).bit_length()
 
 
@@ -131,6 +147,7 @@ def _rows_of(blocks: Blocks) -> list[list[Record[BlockSummary]]]:
 
 
 def _tile_sizes(blocks: Blocks, level: int) -> np.ndarray:
+    """Give the sizes of all the tiles of one level, in the order of the file."""
     return np.block(
         [[np.array(each.summary["sizes"][level]) for each in row] for row in _rows_of(blocks)]
     ).ravel()
@@ -139,25 +156,30 @@ def _tile_sizes(blocks: Blocks, level: int) -> np.ndarray:
 def _copy_tiles(
     workspace: Workspace, bands: Sequence[cf.Band], blocks: Blocks, level: int, file: BinaryIO
 ) -> None:
-    """A row of tiles runs through a whole row of blocks, so only that row of it is held at a time."""
+    """Copy the tiles of one level from the blocks to the file.
+
+    A row of tiles runs through a whole row of blocks, so each block is loaded one row of tiles at a time.
+    """
     for (number, band), row in itertools.product(enumerate(bands), _rows_of(blocks)):
         name = f"{band.name}-{level}"
         ends = [np.cumsum([0, *map(sum, block.summary["sizes"][level][number])]).tolist() for block in row]
         for tile_row in range(len(ends[0]) - 1):
-            for block, own in zip(row, ends, strict=True):
-                file.write(workspace.load(block.ref, slice(*own[tile_row : tile_row + 2]), [name])[name].data)
+            for block, block_ends in zip(row, ends, strict=True):
+                byte_range = slice(block_ends[tile_row], block_ends[tile_row + 1])
+                file.write(workspace.load(block.ref, byte_range, [name])[name].data)
 
 
 @contextlib.contextmanager
 def _in_memory(dtype: np.dtype, **profile: Any) -> Iterator[tuple[Any, bytearray]]:
-    """A new tiled TIFF, and what will hold its bytes once it is closed."""
+    """Yield a new tiled TIFF in memory, and a buffer that will hold its bytes once it is closed."""
     rasterio = load_rasterio("Writing a GeoTIFF")
     layout = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band"}
-    packing = {"compress": "deflate", "zlevel": 1, "predictor": 3 if dtype.kind == "f" else 2}
+    predictor = _FLOAT_PREDICTOR if dtype.kind == "f" else _INTEGER_PREDICTOR
+    packing = {"compress": "deflate", "zlevel": 1, "predictor": predictor}
     container = {"driver": "GTiff", "bigtiff": "no", "endianness": "little"}
     content = bytearray()
     with rasterio.Env(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
-        # Raised for unit cells with a corner at the origin, which GeoTIFF does keep.
+        # rasterio warns of unit cells with a corner at the origin, although GeoTIFF does keep them.
         with ignoring_warnings(rasterio.errors.NotGeoreferencedWarning):
             dataset = memory.open(dtype=dtype, **profile, **layout, **packing, **container)
         with dataset:
@@ -166,7 +188,7 @@ def _in_memory(dtype: np.dtype, **profile: Any) -> Iterator[tuple[Any, bytearray
 
 
 def _compress(values: np.ndarray, band: cf.Band) -> list[bytes]:
-    """The tiles of one band, row after row."""
+    """Give the compressed tiles of one band, row after row."""
     height, width = values.shape
     with _in_memory(values.dtype, height=height, width=width, count=1, nodata=band.nodata) as (
         dataset,
@@ -182,7 +204,7 @@ def _compress(values: np.ndarray, band: cf.Band) -> list[bytes]:
 
 
 def _tags(grid: Grid, bands: Sequence[cf.Band], attrs: Mapping[str, Any]) -> dict[int, tiff.Tag]:
-    """As GDAL writes them, for a raster of one cell with the same corner."""
+    """Give the file's tags. GDAL writes them, for a raster of one cell with the same corner."""
     from rasterio import Affine
 
     placing = {
@@ -209,7 +231,7 @@ def _as_stored(crs: Any) -> str:
 
 
 def check_geotiff_holds(crs: Any) -> None:
-    """GDAL puts a CRS that GeoTIFF cannot express in a second file, which would be left behind."""
+    """Refuse a CRS that GeoTIFF cannot express. GDAL would put it in a second file, which would be lost."""
     if crs is None:
         return
     rasterio = load_rasterio("Writing a GeoTIFF")

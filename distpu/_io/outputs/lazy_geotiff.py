@@ -1,6 +1,7 @@
 """A GeoTIFF as an xarray Dataset that reads only the cells asked for.
 
-rioxarray reads the whole window under a thinned view: 1 GB for every 16th cell of 8000 x 8000, against 42 MB.
+rioxarray is not used, since it reads the whole window even if only some of its cells are asked for. For every
+16th cell of 8000 x 8000, it needs 1 GB of memory, and this module needs 42 MB.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ try:
     from xarray.core.indexing import IndexingSupport, LazilyIndexedArray, explicit_indexing_adapter
 
     _CAN_BE_LAZY = True
-except ImportError:  # these are private, and without them each band is read whole
+except ImportError:  # these names are private, and without them each band is read whole
     _CAN_BE_LAZY = False
 
 _CELLS_PER_READ = 1 << 22
@@ -41,7 +42,7 @@ class _LazyBand(BackendArray):
             for part, cells in zip(key, self.shape, strict=True)
         )
         values = np.empty((len(rows), len(cols)), self.dtype)
-        # In strips, so that a thinned view of a huge raster stays small.
+        # The rows are read in strips, so that taking every n-th cell of a huge raster needs little memory.
         strip = max(1, _CELLS_PER_READ // max(1, len(cols) * cols.step * rows.step))
         for first in range(0, len(rows), strip):
             part = rows[first : first + strip]

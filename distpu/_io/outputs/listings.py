@@ -33,7 +33,10 @@ _EARLIER_HEADERS = {"suspects": "x,y,z,residual\n"}
 
 
 def check_side_file(option: str, path: Location, inputs: Sequence[str], overwrite: bool) -> str:
-    """Where the list that `option` names may go. Only an earlier such list is ever replaced."""
+    """Check the path for the list that `option` names, and give it in absolute form.
+
+    An existing file may be replaced only if it is an earlier list of the same kind.
+    """
     url = absolute(path)
     headers = tuple(each[option].encode() for each in (HEADERS, _EARLIER_HEADERS) if option in each)
     headers += tuple(header.replace(b"\n", b"\r\n") for header in headers)  # as saved again on Windows
@@ -41,8 +44,8 @@ def check_side_file(option: str, path: Location, inputs: Sequence[str], overwrit
     if not is_remote(url) and not Path(url).parent.is_dir():
         raise InputError(f"{spell(option)} {url} is in a folder that does not exist. Create it first.")
     if system.exists(inner):
-        listing = system.isfile(inner) and first_bytes(url, max(map(len, headers))).startswith(headers)
-        if not listing or any(lies_in(url, source) for source in inputs):
+        is_listing = system.isfile(inner) and first_bytes(url, max(map(len, headers))).startswith(headers)
+        if not is_listing or any(lies_in(url, source) for source in inputs):
             raise InputError(
                 f"{spell(option)} {url} exists and is not a list of {option}. Choose another path."
             )
@@ -55,14 +58,16 @@ def check_side_file(option: str, path: Location, inputs: Sequence[str], overwrit
 
 
 def detail_columns(details: Details, count: int) -> dict[str, Sequence[Any]]:
-    """Every one of them, for so many suspects."""
+    """Give every column of `DETAILS` for `count` suspects. A missing column is filled with None."""
     return {name: details.get(name, [None] * count) for name in DETAILS}
 
 
 def as_text(value: Any) -> Any:
-    """A spreadsheet would run text that starts as a formula does. A number with a sign is safe."""
-    is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_risky and not re.fullmatch(r"\s*[-+][\d.,]+([eE][-+]?\d+)?\s*", value) else value
+    """Put an apostrophe before text that a spreadsheet would run as a formula. A signed number is safe."""
+    if not (isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))):
+        return value
+    is_number = re.fullmatch(r"\s*[-+][\d.,]+([eE][-+]?\d+)?\s*", value)
+    return value if is_number else f"'{value}"
 
 
 def write_listing(option: str, url: str, rows: Iterable[Sequence[Any]]) -> None:

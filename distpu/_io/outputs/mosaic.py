@@ -27,8 +27,9 @@ _SOURCE = """
       <SourceBand>{band}</SourceBand>
       {placement}
     </SimpleSource>"""
-_SIDE_DIGITS = 7  # significant ones. A corner has as many decimals as the tile's side then has.
-LEDGER = ".ledger"  # among the tiles: what an update needs to know
+# A tile's side is rounded to these significant digits. The corner in its name gets as many decimals as that.
+_SIDE_DIGITS = 7
+LEDGER = ".ledger"  # this file lies among the tiles, and holds what an update needs to know
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
 
 
@@ -50,7 +51,7 @@ def check_name(name: str) -> None:
 
 
 def tiles_folder(vrt: str) -> str:
-    """For dem.vrt, it is dem.tiles."""
+    """Give the folder of a mosaic's tiles. For dem.vrt, it is dem.tiles."""
     return f"{vrt.rpartition('.')[0]}.tiles"
 
 
@@ -63,6 +64,7 @@ def name_by_corner(tile: Grid) -> str:
     west, south, east, _ = tile.bounds
     side = float(f"{east - west:.{_SIDE_DIGITS}g}")
     decimals = len(np.format_float_positional(side, trim="-").partition(".")[2])
+    # Adding 0.0 turns -0.0 into 0.0.
     x, y = (np.format_float_positional(round(edge, decimals) + 0.0, trim="-") for edge in (west, south))
     return f"{x}_{y}.tif"
 
@@ -80,7 +82,7 @@ def listed_tiles(url: str) -> dict[tuple[int, int, int, int], str]:
 
 
 def tiles_in(folder: str) -> dict[str, int]:
-    """The size of each file there that is named as a tile. No other is ever moved or removed."""
+    """Give the size of each file in the folder that is named as a tile. No other is ever moved or removed."""
     system, path = filesystem(folder)
     entries = system.ls(path, detail=True) if system.isdir(path) else []
     sizes = {entry["name"].rpartition("/")[2]: entry["size"] for entry in entries}
@@ -88,7 +90,7 @@ def tiles_in(folder: str) -> dict[str, int]:
 
 
 def write_tile(url: str, grid: Grid, bands: Sequence[cf.Band], read: ReadWindow, window: Window) -> int:
-    """Write a window as a raster of its own, which is empty beyond the grid. Gives the size of the file."""
+    """Write a window as a raster of its own, which is empty beyond the grid. Give the size of the file."""
     own = grid_of(grid, window)
     top, left = (span.start for span in window)
 
@@ -111,7 +113,10 @@ def write_vrt(
     attrs: Mapping[str, Any],
     tiles: Mapping[str, Window],
 ) -> None:
-    """`tiles` has each one's window, by its path from the mosaic's folder. Elsewhere the mosaic is empty."""
+    """Write the VRT file that joins the tiles. Where there is no tile, the mosaic is empty.
+
+    `tiles` gives each tile's window, by the tile's path from the mosaic's folder.
+    """
     from rasterio.dtypes import dtype_rev, typename_fwd
 
     gdal_type = typename_fwd[dtype_rev[common_type(bands).name]]

@@ -26,7 +26,7 @@ def half_of(shape: Shape) -> Shape:
 def window_under(window: Window, shape: Shape) -> Window:
     """Give the window of a level of this `shape` from which a window of its overview is made.
 
-    It may begin one cell before twice the given window, and never ends after that.
+    It begins at twice the given window's start or one cell before, and never ends after twice its stop.
     """
     rows, columns = (
         slice(span.start * cells // halves, min(2 * span.stop, cells))
@@ -70,7 +70,7 @@ def _add_up(values: np.ndarray, rows: int, wanted: slice) -> np.ndarray:
     starts = np.arange(wanted.start, wanted.stop) * rows
     first_row = starts[0] // halves
     sums = np.zeros((len(starts), values.shape[1]), values.dtype)
-    for step in range(3):
+    for step in range(3):  # a row of the overview covers parts of up to three rows
         row = starts // halves + step
         overlap = np.minimum((row + 1) * halves, starts + rows) - np.maximum(row * halves, starts)
         shares = (np.maximum(overlap, 0) / halves).astype(values.dtype)

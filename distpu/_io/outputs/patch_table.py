@@ -1,4 +1,4 @@
-"""What each patch settled on, kept in a zarr raster's `patches` group so that it can be looked at later."""
+"""The table of what the fit chose for each patch. A zarr raster keeps it in the group `patches`."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1, "bl
 
 
 def create_patch_table(store: str, columns: Arrays, count: int) -> None:
-    """With room for so many rows like those of `columns`.
+    """Create an empty table with room for `count` rows like those of `columns`.
 
-    The root's consolidated metadata does not list it.
+    The root's consolidated metadata does not list the table.
     """
     import zarr
 
@@ -40,7 +40,7 @@ def create_patch_table(store: str, columns: Arrays, count: int) -> None:
 
 
 def write_patch_rows(store: str, first: int, table: Arrays) -> None:
-    """`first` is a multiple of `ROWS`, so that no two writers share a chunk."""
+    """Write rows, beginning at `first`. That is a multiple of `ROWS`, so no two writers share a chunk."""
     import zarr
 
     for name, column in table.items():
@@ -52,7 +52,7 @@ def write_patch_rows(store: str, first: int, table: Arrays) -> None:
 
 
 def read_patch_table(store: str, rows: slice = slice(None)) -> Arrays | None:
-    """Some rows of the table, or None if the raster has none."""
+    """Give some rows of the table, or None if the raster has none."""
     import zarr
 
     try:

@@ -19,8 +19,8 @@ class Cells(NamedTuple):
     std: np.ndarray
     distance: np.ndarray
     gradient: np.ndarray  # (cell, 2): rise over run, east and north; empty unless a variable needs it
-    points: np.ndarray  # how many it holds
-    sources: np.ndarray  # the one that decides it, counted from 1; empty unless several are joined
+    points: np.ndarray  # how many points the cell holds
+    sources: np.ndarray  # the cell's source, counted from 1; empty unless several sources are joined
 
 
 class Variable(NamedTuple):
@@ -29,7 +29,7 @@ class Variable(NamedTuple):
     unit: Literal["z", "length", "degree", "1"]
     compute: Callable[[Cells], np.ndarray]
     dtype: str = "float32"
-    optional: bool = False  # if so, the switch of the same name adds it; or for `source`, a list of them
+    optional: bool = False  # if so, the switch of the same name adds it; a list of sources adds `source`
     needs_gradient: bool = False
     is_rough: bool = False  # if so, a file keeps only its first digits
     has_a_mean: bool = True  # an angle or a label has none, so overviews must not average it
@@ -81,12 +81,12 @@ VARIABLES = {
 
 
 def chosen_variables(options: GridOptions, has_sources: bool = False) -> tuple[str, ...]:
-    """Those that the user lists, or else the usual ones; and those whose switch is on."""
+    """Give the variables that the user lists, or else the usual ones, and also any whose switch is on."""
     listed = options.variables
     if listed is None:
-        listed = (
-            tuple(name for name, each in VARIABLES.items() if not each.optional) + ("source",) * has_sources
-        )
+        listed = tuple(name for name, each in VARIABLES.items() if not each.optional)
+        if has_sources:
+            listed += ("source",)
     if unknown := [name for name in listed if name not in VARIABLES]:
         raise InputError(
             f"{spell('variables')} has {unknown[0]!r}, which is unknown. Choose from: {', '.join(VARIABLES)}."

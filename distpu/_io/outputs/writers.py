@@ -20,8 +20,8 @@ from distpu._io.outputs.zarr_store import create_store, finish_store, write_chun
 from distpu._io.rasters.labelled import NETCDF_LOCK, close_netcdf
 from distpu._io.windows import ascii_draft
 
-_WINDOW = 1024
-_TILE = 256
+_WINDOW = 1024  # cells along the side of a window that is written at once
+_NETCDF_CHUNK = 256  # cells along the side of a NetCDF chunk
 
 
 def write_raster(
@@ -70,7 +70,10 @@ def _write_netcdf(
 
 
 def _classic(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Attributes in NetCDF's old types: GMT fails on the new string type that a WKT's ° would get."""
+    """Convert attributes to NetCDF's old types.
+
+    GMT fails on the new string type, which a WKT's ° would get.
+    """
     convert: dict[type, Callable[[Any], Any]] = {str: str.encode, int: np.int32}
     return {
         key: convert[type(value)](value) if type(value) in convert else value for key, value in attrs.items()
@@ -85,7 +88,7 @@ def _write_netcdf_variable(file: Any, grid: Grid, band: cf.Band, read: ReadWindo
         fill_value=False if band.nodata is None else band.dtype.type(band.nodata),
         compression="zlib",
         complevel=1,
-        chunksizes=[min(_TILE, cells) for cells in grid.shape],
+        chunksizes=[min(_NETCDF_CHUNK, cells) for cells in grid.shape],
     )
     variable.set_auto_maskandscale(False)
     variable.setncatts(_classic({**band.attrs, "coordinates": "spatial_ref"}))

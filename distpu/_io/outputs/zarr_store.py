@@ -33,12 +33,12 @@ if TYPE_CHECKING:
 
 _COORDINATES_PER_CHUNK = 1 << 20
 _METADATA_FILES = (".zgroup", ".zarray", ".zattrs", ".zmetadata", "zarr.json")
-# It stands in a store on S3 while a new raster is copied over it.
+# This file stands in a store on S3 while a new raster is copied over it.
 REPLACING = "UNFINISHED.txt"
 REPLACING_TEXT = (
     "This raster is being replaced. If that was interrupted, run the same distpu command again to finish it."
 )
-# What an update needs to know. It lies in an array's folder, where zarr takes no notice of it.
+# This file holds what an update needs to know. It lies in an array's folder, where zarr ignores it.
 LEDGER = "spatial_ref/.ledger"
 _CHUNK_KEY = re.compile(r"c|(c[./])?\d+([./]\d+)*")
 _ABANDONED_DRAFT = re.compile(r"\.[0-9a-f]{32}\.partial")
@@ -58,7 +58,7 @@ def create_store(
         ".zgroup": {"zarr_format": 2},
         ".zattrs": cf.root_attrs(grid, attrs, complete=False),
     }
-    # First, so that an earlier store stops looking finished before it loses its chunks.
+    # The root is written first, so that an earlier store stops looking finished before it loses its chunks.
     _write_root(url, documents)
     for name in {*VARIABLES, *(band.name for band in bands), "y", "x", "spatial_ref"}:
         if system.exists(f"{path}/{name}/.zarray"):
@@ -125,7 +125,7 @@ def write_chunk(url: Location, row: int, col: int, arrays: Mapping[str, np.ndarr
 
 
 def read_window(url: Location, name: str, rows: slice, cols: slice, step: int = 1) -> np.ndarray:
-    """Every `step`-th cell of a window, counted from its first."""
+    """Give every `step`-th cell of a window, counted from its first."""
     import zarr
 
     array = zarr.open_array(for_zarr(f"{absolute(url)}/{name}"), mode="r", zarr_format=2)
@@ -145,14 +145,18 @@ def finish_store(url: Location, attrs: Mapping[str, Any]) -> None:
 
 
 def _write_root(url: str, documents: dict[str, Any]) -> None:
-    """`zarr.consolidate_metadata` would list the patch table too, which format 1 leaves out."""
+    """Write the root's metadata files.
+
+    `zarr.consolidate_metadata` is not used. It would list the patch table, which distpu's format 1 leaves
+    out.
+    """
     consolidated = {"metadata": documents, "zarr_consolidated_format": 1}
     for name in (".zgroup", ".zattrs", ".zmetadata"):
         write_atomically(f"{url}/{name}", json.dumps(documents.get(name, consolidated), indent=1).encode())
 
 
 def read_metadata(url: str) -> dict[str, Any]:
-    """A store's documents, by name."""
+    """Give a store's metadata documents, by name."""
     check_not_half_replaced(url)
     try:
         documents = json.loads(read_bytes(f"{url}/.zmetadata"))["metadata"]
@@ -166,7 +170,8 @@ def open_store(url: Location) -> xr.Dataset:
     """Open a store lazily, finished or not: its `complete` attribute says which."""
     import xarray as xr
 
-    read_metadata(url := absolute(url))  # which refuses what is not ours
+    url = absolute(url)
+    read_metadata(url)  # refuses a store that distpu did not write
     dataset = xr.open_dataset(for_zarr(url), engine="zarr", consolidated=True, zarr_format=2, cache=False)
     for variable in dataset.variables.values():  # format 2's codecs would make a plain to_zarr fail
         for key in ("compressor", "compressors", "filters", "serializer"):
@@ -176,7 +181,7 @@ def open_store(url: Location) -> xr.Dataset:
 
 
 def holds_only_zarr(url: Location) -> bool:
-    """Whether a folder is one flat zarr group and perhaps its patch table, and holds no other file."""
+    """Say whether a folder is one flat zarr group and perhaps its patch table, and holds no other file."""
     system, path = filesystem(url)
     files = {name.removeprefix(f"{path}/") for name in system.find(path)}
     files |= {name.removeprefix(f"{GROUP}/") for name in files}
@@ -196,7 +201,7 @@ def holds_only_zarr(url: Location) -> bool:
 
 
 def written_chunks(url: str, names: Iterable[str]) -> set[tuple[int, int]]:
-    """The row and column of each chunk that all these arrays have. Any other would read as NaN."""
+    """Give the row and column of each chunk that all these arrays have. A missing chunk would read as NaN."""
     system, path = filesystem(url)
     by_array = []
     for name in names:
@@ -207,6 +212,7 @@ def written_chunks(url: str, names: Iterable[str]) -> set[tuple[int, int]]:
 
 
 def check_not_half_replaced(url: str) -> None:
+    """Refuse a remote store over which a new raster has been copied only in part."""
     if (
         is_remote(url)
         and not is_web(url)

@@ -36,7 +36,7 @@ class BagMetadata(NamedTuple):
 
 
 def read_metadata(dataset: Any, crs: Any, label: str, crs_is_given: bool) -> BagMetadata:
-    """`crs` is the one that GDAL found."""
+    """Read the XML metadata of a BAG that rasterio has opened. `crs` is the one that GDAL found."""
     # rasterio takes the document for a key and a value, and so cuts it in two.
     xml = "".join(f"{key}={value}" for key, value in dataset.tags(ns="xml:BAG").items())
     systems = _elements(xml, "referenceSystemInfo")
@@ -62,7 +62,10 @@ def read_metadata(dataset: Any, crs: Any, label: str, crs_is_given: bool) -> Bag
 
 
 def _vertical_datum(systems: list[str], codes: list[str]) -> str | None:
-    """From version 1.5 it is the second reference system. Before that it was a part of the first."""
+    """Give the name of the vertical datum, if the file has one.
+
+    From version 1.5 it is the second reference system. Before that it was a part of the first.
+    """
     for system in systems:
         for element in _elements(system, "verticalDatum"):
             return _text(element)
@@ -85,7 +88,10 @@ def _is_epsg(code: str, system: str) -> bool:
 
 
 def _elements(xml: str, name: str) -> list[str]:
-    """The contents of each element of this name. Many files are not well formed, so no parser is used."""
+    """Give the contents of each element of this name.
+
+    Many files are not well formed, so no parser is used.
+    """
     return re.findall(rf"<(?:\w+:)?{name}(?:\s[^>]*)?(?<!/)>(.*?)</(?:\w+:)?{name}>", xml, re.DOTALL)
 
 

@@ -32,8 +32,8 @@ class Raster(ABC):
     south_up: bool = False
     east_first: bool = False
     also_missing: float | None = None  # a stored value that the user says marks voids
-    markers: tuple[float, ...] = ()  # stored values that were found to mark them
-    missing_from: float | None = None  # stored values of this size or more mark them too
+    markers: tuple[float, ...] = ()  # stored values that were found to mark voids
+    missing_from: float | None = None  # stored values of this size or more mark voids too
 
     @property
     def z_axis(self) -> ZAxis:
@@ -50,7 +50,7 @@ class Raster(ABC):
         return replace(self, also_missing=value, nodata=value if self.nodata is None else self.nodata)
 
     def read(self, rows: slice = EVERYTHING, cols: slice = EVERYTHING) -> np.ndarray:
-        """True values as float64, with NaN for nodata."""
+        """Give a window's true values as float64, with NaN for nodata."""
         stored, missing = self.read_masked(rows, cols)
         with np.errstate(invalid="ignore"):  # some files mark nodata with a signalling NaN
             values = stored.astype(np.float64)
@@ -62,7 +62,7 @@ class Raster(ABC):
     def read_masked(
         self, rows: slice = EVERYTHING, cols: slice = EVERYTHING
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Values exactly as stored, and which of them are nodata."""
+        """Give a window's values exactly as they are stored, and a mask of those that are nodata."""
         height, width = self.grid.shape
         top, bottom, row_step = rows.indices(height)
         left, right, col_step = cols.indices(width)
@@ -80,13 +80,15 @@ class Raster(ABC):
             missing = missing | (stored == marker)
         if self.missing_from is not None:
             missing = missing | (np.abs(stored) >= self.missing_from)
-        order = np.s_[
-            :: -row_step if self.south_up else row_step, :: -col_step if self.east_first else col_step
-        ]
+        if self.south_up:
+            row_step = -row_step
+        if self.east_first:
+            col_step = -col_step
+        order = np.s_[::row_step, ::col_step]
         return np.array(stored[order], dtype=self.dtype, order="C"), np.ascontiguousarray(missing[order])
 
     def _in_file_order(self, rows: slice, cols: slice) -> tuple[slice, slice]:
-        """Where the file has a window of the north-up raster."""
+        """Give the rows and columns at which the file has a window of the north-up raster."""
         height, width = self.grid.shape
         return (
             slice(height - rows.stop, height - rows.start) if self.south_up else rows,
@@ -95,4 +97,4 @@ class Raster(ABC):
 
     @abstractmethod
     def _read_in_file_order(self, rows: slice, cols: slice) -> tuple[np.ndarray, np.ndarray]:
-        """A window's stored values, and which of them the file marks as nodata."""
+        """Give a window's stored values, and a mask of those that the file marks as nodata."""

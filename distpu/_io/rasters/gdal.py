@@ -34,6 +34,8 @@ EXTENSIONS = (
     *(".rst", ".sdat", ".ter", ".kea", ".cub", ".zmap", ".grb", ".grb2", ".grib", ".grib2"),
 )
 
+_MOST_SKEW = 1e-3  # cells; if the far corner drifts by less, that is rounding, not rotation
+
 # The warning filters are shared by all threads.
 _FILTERING_WARNINGS = threading.Lock()
 
@@ -41,7 +43,7 @@ _FILTERING_WARNINGS = threading.Lock()
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GdalRaster(Raster):
     path: str
-    member: str | None
+    member: str | None  # its name in a zip archive
     band: int
     doubts: tuple[str, ...] = ()  # about its values; each follows the file's name in a warning
     deviations_in_uncertainty: float = 1.0  # as in `BagMetadata`
@@ -112,15 +114,16 @@ def gdal_dataset(url: str, member: str | None = None) -> Iterator[Any]:
 
 
 def _referred_files(dataset: Any, url: str) -> tuple[str, ...]:
-    """The local files that GDAL reads for this one, those of a mosaic's tiles included.
+    """List the other local files that GDAL reads for this one, those of a mosaic's tiles included.
 
-    Overviews change no cell.
+    Files of overviews are left out, since they change no cell.
     """
     import rasterio
 
-    found, waiting = {url}, [] if is_remote(url) else list(dataset.files)
+    found = {url}
+    waiting = [] if is_remote(url) else list(dataset.files)
     while waiting:
-        # A subdataset, or in an archive.
+        # Take the path out of a subdataset's name, DRIVER:"path":name, or an archive's, /vsizip/{path}/name.
         name = re.sub(r'^\w+:"(.*)":.*|^(?:/vsi\w+/)+\{?([^}]*).*', r"\1\2", waiting.pop())
         path = next((str(path) for path in (Path(name), *Path(name).parents) if path.is_file()), None)
         if path is None or (path := absolute(path)) in found or path.endswith(".ovr"):
@@ -225,11 +228,11 @@ def _choose_band(dataset: Any, url: str, variable: str | None) -> int:
 
 
 def _origin_and_steps(dataset: Any, url: str) -> tuple[float, float, float, float]:
+    """Give the x of the first cell's outer corner, the signed step in x, and then the same two for y."""
     transform = dataset.transform
-    # The far corner may drift by a thousandth of a cell: that is rounding, not rotation.
-    rotated = abs(transform.b) * dataset.height >= 1e-3 * abs(transform.a) or abs(
-        transform.d
-    ) * dataset.width >= 1e-3 * abs(transform.e)
+    is_x_skewed = abs(transform.b) * dataset.height >= _MOST_SKEW * abs(transform.a)
+    is_y_skewed = abs(transform.d) * dataset.width >= _MOST_SKEW * abs(transform.e)
+    rotated = is_x_skewed or is_y_skewed
     if rotated or (transform.is_identity and (dataset.gcps[0] or dataset.rpcs)):
         cause = "rotated or sheared" if rotated else "placed only by control points"
         raise InputError(f"{url} is {cause}. Make it north up first: gdalwarp INPUT OUTPUT.tif")

@@ -32,6 +32,9 @@ NETCDF_LOCK = threading.RLock()
 # What keeps each lazy Dataset's file open, and where that file is.
 _FILE_MANAGERS: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
+_SAME_PLACE = 1e-6  # cells; positions that are nearer than this differ only by rounding
+_MOST_IRREGULARITY = 0.01  # cells by which a centre may miss its place on a regular axis
+
 _AXIS_NAMES = {
     "x": {"x", "lon", "long", "longitude", "east", "easting", "projection_x_coordinate"},
     "y": {"y", "lat", "latitude", "north", "northing", "projection_y_coordinate"},
@@ -59,7 +62,7 @@ class LabelledRaster(Raster):
         return plane.data, replace(self, grid=grid_of(self.grid, window), array=None)
 
     def holding(self, stored: np.ndarray) -> LabelledRaster:
-        """Give a raster from `chunked_window` its values, once they are computed."""
+        """Put the computed values into a raster that `chunked_window` gave."""
         import xarray as xr
 
         return replace(self, array=xr.DataArray(stored, dims=self.dims))
@@ -109,7 +112,10 @@ def open_in_memory(
 
 
 def open_netcdf(url: str, **options: Any) -> xr.Dataset:
-    """With an opener of its own, since xarray may share the handle of an older file of this name."""
+    """Open a NetCDF file lazily.
+
+    It gets an opener of its own, since xarray may otherwise share the handle of an older file of this name.
+    """
     import xarray as xr
 
     opener = partial(require("netCDF4", "raster", f"Reading {url}").Dataset, local_netcdf(url))
@@ -208,14 +214,15 @@ def _describe(dataset: xr.Dataset, variable: str, url: str | None, engine: str, 
         transform = [np.nan] * 6
     elif transform[2] or transform[4]:
         raise InputError(f"{label} is rotated or sheared. Make it north up first, with gdalwarp.")
+    stated_x_edge, stated_x_step, _, stated_y_edge, _, stated_y_step = transform
     wraps = crs is not None and crs.is_geographic
-    x_edge, x_step = _edge_and_step(array[x_dim], transform[0], transform[1], label, wraps=wraps)
-    y_edge, y_step = _edge_and_step(array[y_dim], transform[3], transform[5], label, wraps=False)
+    x_edge, x_step = _edge_and_step(array[x_dim], stated_x_edge, stated_x_step, label, wraps=wraps)
+    y_edge, y_step = _edge_and_step(array[y_dim], stated_y_edge, stated_y_step, label, wraps=False)
     rows, columns = array.sizes[y_dim], array.sizes[x_dim]
     west = x_edge if x_step > 0 else x_edge + columns * x_step
     north = y_edge if y_step < 0 else y_edge + rows * y_step
-    if abs(north - transform[3]) < 1e-6 * abs(y_step):
-        north = transform[3]  # exact, although the rows are stored from the south
+    if abs(north - stated_y_edge) < _SAME_PLACE * abs(y_step):
+        north = stated_y_edge  # exact, although the rows are stored from the south
     dtype = array.dtype.newbyteorder("=")
     if str(array.attrs.get("_Unsigned")).lower() == "true" and dtype.kind == "i":
         dtype = np.dtype(f"u{dtype.itemsize}")
@@ -228,7 +235,9 @@ def _describe(dataset: xr.Dataset, variable: str, url: str | None, engine: str, 
         and (dtype.kind == "f" or "_FillValue" not in array.attrs)
     ):
         fill = np.array(DEFAULT_FILLS[array.dtype.str[1:]], array.dtype).astype(dtype).item()
-        markers, nodata = (*markers, fill), fill if nodata is None and dtype.kind != "f" else nodata
+        markers = (*markers, fill)  # NetCDF leaves this value in cells that were never written
+        if nodata is None and dtype.kind != "f":
+            nodata = fill
     gridline = _is_gridline(dataset, array[x_dim], abs(x_step))
     unit = 1.0
     if crs is not None and crs.is_projected:  # CF lets the axes' unit differ from the CRS's
@@ -274,7 +283,7 @@ def _axis_of(array: xr.DataArray, dim: str) -> str | None:
 
 
 def _map_dimensions(array: xr.DataArray, label: str) -> tuple[str, str]:
-    """The y and x dimensions: by name or attribute, or failing that in CF's order."""
+    """Find the y and x dimensions by their names or attributes, or else by CF's order."""
     axes = {str(dim): _axis_of(array, str(dim)) for dim in array.dims}
     dims = [dim for dim, axis in axes.items() if axis or (array.sizes[dim] > 1 and dim != "band")]
     if len(dims) != 2 or (axes[dims[0]] and axes[dims[0]] == axes[dims[1]]):
@@ -295,7 +304,7 @@ def _map_dimensions(array: xr.DataArray, label: str) -> tuple[str, str]:
 def _edge_and_step(
     coordinate: xr.DataArray, stated_edge: float, stated_step: float, label: str, *, wraps: bool
 ) -> tuple[float, float]:
-    """The outer edge of an axis's first cell, and the signed step to the next."""
+    """Give the outer edge of an axis's first cell, and the signed step to the next."""
     centres = coordinate.to_numpy().astype(np.float64)
     centres = centres * coordinate.attrs.get("scale_factor", 1) + coordinate.attrs.get("add_offset", 0)
     if wraps:
@@ -308,23 +317,25 @@ def _edge_and_step(
         raise InputError(f"{label} has fewer than two cells along {coordinate.name!r}, so it has no spacing.")
     rounding = np.finfo(coordinate.dtype).eps * np.abs(centres).max() if coordinate.dtype.kind == "f" else 0
     index = np.arange(len(centres))
-    if step == 0 or not np.abs(centres[0] + index * step - centres).max() <= max(
-        0.01 * abs(step), 2 * rounding
-    ):
+    tolerance = max(_MOST_IRREGULARITY * abs(step), 2 * rounding)
+    is_regular = step != 0 and np.abs(centres[0] + index * step - centres).max() <= tolerance
+    if not is_regular:
         steps = np.diff(centres)
         raise InputError(
             f"{label} is not a regular grid: steps along {coordinate.name!r} run from {steps.min():.6g} to "
             f"{steps.max():.6g}. Grid its cells as a table of points instead."
         )
-    # A stated transform is exact, but goes stale when an array is cut, so the coordinates must bear it out.
-    if abs(abs(stated_step) - abs(step)) * len(centres) < 1e-6 * abs(step):
+    # A stated transform is exact, but is wrong once an array is cut. So the coordinates must agree with it.
+    if abs(abs(stated_step) - abs(step)) * len(centres) < _SAME_PLACE * abs(step):
         step = np.copysign(stated_step, step)
     edge = centres[0] - step / 2
-    return (stated_edge if abs(edge - stated_edge) < 1e-6 * abs(step) else edge), step
+    return (stated_edge if abs(edge - stated_edge) < _SAME_PLACE * abs(step) else edge), step
 
 
 def _is_gridline(dataset: xr.Dataset, x: xr.DataArray, dx: float) -> bool:
+    """Say whether the grid's region ends at its outer nodes, as GMT's attributes declare."""
     if "node_offset" in dataset.attrs:
         return not dataset.attrs["node_offset"]
     extent = np.ravel(x.attrs.get("actual_range", []))
+    # The range spans one cell fewer than there are nodes. With pixel registration, it spans as many.
     return len(extent) == 2 and abs(abs(extent[1] - extent[0]) / dx - (x.size - 1)) < 0.25

@@ -27,7 +27,7 @@ _COMPANIONS = ("z_std", "distance", "source")
 
 
 class Values(NamedTuple):
-    """On a window. What the raster lacks is None."""
+    """A layer's values in one window. What the raster lacks is None."""
 
     z: np.ndarray
     std: np.ndarray | None
@@ -44,14 +44,18 @@ class Layer:
     conversion: Conversion = Conversion()
 
     def on(self, grid: Grid, rows: slice, columns: slice) -> Values:
-        """Between its own cells z is interpolated, and the rest are the nearest cell's."""
+        """Give the layer's values in a window of `grid`.
+
+        If the raster has other cells than the grid, z is interpolated, and the other values are the nearest
+        cell's.
+        """
         rasters = [self.z, *(self.companions.get(name) for name in _COMPANIONS)]
-        shape, own = (rows.stop - rows.start, columns.stop - columns.start), self.z.grid
+        shape = rows.stop - rows.start, columns.stop - columns.start
         if self._is_on(grid):
             z, std, distance, source = (each.read(rows, columns) if each else None for each in rasters)
             assert z is not None
             needs_places = self.conversion.shift is not None
-            places = _centres(own, rows, columns) if needs_places else np.empty((0, 2))
+            places = _centres(self.z.grid, rows, columns) if needs_places else np.empty((0, 2))
             z = self.conversion.heights(places, z.ravel()).reshape(shape)
         else:
             places = _centres(grid, rows, columns)
@@ -66,6 +70,7 @@ class Layer:
         return Values(z, None if std is None else std * self.conversion.deviation_factor(), distance, source)
 
     def _is_on(self, grid: Grid) -> bool:
+        """Say whether the raster has the very cells of `grid`."""
         own = self.z.grid
         is_alike = own.crs is None or grid.crs is None or same_crs(own.crs, grid.crs)
         is_aligned = np.allclose(own.bounds, grid.bounds, rtol=0, atol=1e-6 * min(grid.dx, grid.dy))
@@ -78,7 +83,9 @@ def _centres(grid: Grid, rows: slice, columns: slice) -> np.ndarray:
 
 
 def open_layer(source: Any, label: str, nodata: float | None) -> Layer:
-    z, companions, report = open_raster(source).with_nodata(nodata), {}, {}
+    """Open a raster's heights, and its other variables and its report if it has them."""
+    z = open_raster(source).with_nodata(nodata)
+    companions, report = {}, {}
     is_path = isinstance(source, str | os.PathLike)
     for name in _COMPANIONS if is_path or hasattr(source, "data_vars") else ():
         with contextlib.suppress(InputError):  # a plain raster has only heights
@@ -94,7 +101,7 @@ def open_layer(source: Any, label: str, nodata: float | None) -> Layer:
 
 
 def _without_markers(raster: Raster, label: str) -> Raster:
-    """Values such as -10000 that stand far from all others mean missing, even if the file does not say."""
+    """Take values such as -10000, which stand far from all others, as nodata, and warn of them."""
     tallies, huge_cells = [], 0
     for place in raster.grid.windows(WINDOW):
         stored, is_missing = raster.read_masked(*raster.grid.window(*place, WINDOW))

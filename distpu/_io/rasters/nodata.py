@@ -19,9 +19,10 @@ DEFAULT_FILLS = {
 
 
 def valid_range(array: xr.DataArray, dtype: np.dtype) -> tuple[float, float]:
-    """CF's valid range, as the array holds its values.
+    """Give CF's valid range, in the terms in which the array holds its values.
 
-    It is stated as the file does, unless its type is another.
+    The attributes state the range in the file's packed values. But a float limit for packed integers is a
+    true value. The array itself may be packed, or xarray may have unpacked it.
     """
     stated = [*np.ravel(array.attrs.get("valid_range", []))]
     stated = stated if len(stated) == 2 else [array.attrs.get("valid_min"), array.attrs.get("valid_max")]
@@ -38,16 +39,19 @@ def valid_range(array: xr.DataArray, dtype: np.dtype) -> tuple[float, float]:
             continue
         if limit.dtype.kind == "f" and in_file.kind != "f" and (scale, offset) != (1, 0):
             limits[end if scale > 0 else 1 - end] = round((limit.item() - offset) / scale)
+        elif dtype.kind == "u" and in_file.kind == "i":  # the file stores unsigned values in a signed type
+            limits[end] = limit.astype(dtype).item()
         else:
-            limits[end] = (limit.astype(dtype) if dtype.kind == "u" and in_file.kind == "i" else limit).item()
+            limits[end] = limit.item()
     if not is_decoded:
         return limits[0], limits[1]
-    slack = 0.5 * (in_file.kind != "f")
+    slack = 0.0 if in_file.kind == "f" else 0.5  # so that rounding cannot put an unpacked integer outside
     low, high = sorted(((limits[0] - slack) * scale + offset, (limits[1] + slack) * scale + offset))
     return low, high
 
 
 def nodata_markers(array: xr.DataArray, dtype: np.dtype) -> tuple[float, ...]:
+    """Give the values that the array's attributes declare as nodata."""
     markers = []
     for key in ("_FillValue", "missing_value", "nodata"):
         values = np.ravel(array.attrs.get(key, []))

@@ -24,7 +24,7 @@ _NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 
 
 def is_raster(source: Any) -> bool:
-    """Whether a source is a raster rather than points. Only .asc and .zip need a look inside."""
+    """Say whether a source is a raster rather than points. Only .asc and .zip need a look inside."""
     if isinstance(source, Raster) or _is_xarray(source):
         return True
     if not isinstance(source, str | os.PathLike):
@@ -46,7 +46,7 @@ def is_raster(source: Any) -> bool:
 def open_raster(source: Any, variable: str | None = None, crs_is_given: bool = False) -> Raster:
     """Open a file, URL, DataArray or Dataset. `variable` is a variable's name, or a band's name or number.
 
-    If `crs_is_given`, one in the file that cannot be used is passed over.
+    If `crs_is_given`, a CRS in the file that cannot be used is ignored.
     """
     raster = _open(source, variable, crs_is_given)
     if excess := oversize(*raster.grid.shape):

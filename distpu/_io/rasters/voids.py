@@ -28,6 +28,9 @@ RIM_CELLS = 8  # the width of the rim around the narrowest void
 _CORE_DEPTHS = (4, 8, 16, 32, 64)
 _RIM_REACH = 3
 _WIDEST_MARGIN = (_RIM_REACH + 1) * _CORE_DEPTHS[-1]  # no void cell further from a cell decides if it is rim
+# A notch may be a tenth as wide as the raster's shorter side, but within these limits, in cells.
+_NOTCHES_PER_SIDE = 10
+_NOTCH_LIMITS = (4, 64)
 _TOP, _BOTTOM, _LEFT, _RIGHT = range(4)
 
 
@@ -67,6 +70,7 @@ class Voids:
 
 
 def scan_window(raster: Raster, row: int, col: int, size: int, gap: Gap = NO_GAP) -> WindowSummary:
+    """Find a window's nodata, and summarise the components that reach its edges."""
     window = raster.grid.window(row, col, size)
     missing = raster.read_masked(*window)[1]
     wide = _wide_nodata(raster, window, gap, missing)
@@ -78,8 +82,10 @@ def scan_window(raster: Raster, row: int, col: int, size: int, gap: Gap = NO_GAP
         cells = np.bincount(labels.ravel())[reaching]
         seams = _seams(raster, window, missing) if gap == NO_GAP else np.zeros_like(missing)
         seam_cells = np.bincount(labels[seams], minlength=reaching[-1] + 1)[reaching]
-        narrow = np.min_scalar_type(len(reaching))
-        edges = tuple(np.searchsorted(reaching, side, side="right").astype(narrow) for side in _sides(labels))
+        small_type = np.min_scalar_type(len(reaching))
+        edges = tuple(
+            np.searchsorted(reaching, side, side="right").astype(small_type) for side in _sides(labels)
+        )
     nodata_cells = int(missing.sum())
     return WindowSummary(
         (row, col), raster.grid.shape, size, nodata_cells, reaching, cells, seam_cells, edges
@@ -124,13 +130,17 @@ def join_windows(summaries: Iterable[WindowSummary], gap: Gap = NO_GAP) -> Voids
             cells_by_window[window] = summary.nodata_cells - collar_here
             if collar_here:
                 collar_labels[window] = summary.labels[collar]
-    some = next(iter(by_window.values()))
-    near = {other for window in cells_by_window for other in _around(window, some.size, some.raster_shape)}
+    any_summary = next(iter(by_window.values()))
+    near = {
+        other
+        for window in cells_by_window
+        for other in _around(window, any_summary.size, any_summary.raster_shape)
+    }
     return Voids(cells_by_window, collar_labels, collar_cells, sorted(near), seam_cells, gap)
 
 
 def void_mask(raster: Raster, row: int, col: int, size: int, joined: Voids) -> np.ndarray:
-    """Which cells of a window are true voids."""
+    """Say which cells of a window are true voids."""
     rows, cols = raster.grid.window(row, col, size)
     if (row, col) not in joined.cells_by_window:
         return np.zeros((rows.stop - rows.start, cols.stop - cols.start), bool)
@@ -144,7 +154,7 @@ def void_mask(raster: Raster, row: int, col: int, size: int, joined: Voids) -> n
 def rim_points(
     raster: Raster, row: int, col: int, size: int, joined: Voids
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """x, y and z of a window's valid cells that lie on the rim of a void, in this window or another."""
+    """Give x, y and z of a window's valid cells that lie on the rim of a void, in this window or another."""
     from scipy import ndimage
 
     grid = raster.grid
@@ -184,6 +194,7 @@ def rim_points(
 
 
 def _label(missing: np.ndarray) -> np.ndarray:
+    """Number the connected components of a mask, from 1. Other cells get 0."""
     from scipy import ndimage
 
     # Corners connect, since a slanting collar thins out to a staircase.
@@ -205,7 +216,7 @@ def _around(window: Window, size: int, raster_shape: tuple[int, int]) -> list[Wi
 
 
 def _overlap(window: tuple[slice, slice], region: tuple[slice, slice]) -> tuple[slice, ...]:
-    """The part of `region` that lies in `window`, counted from its corner."""
+    """Give the part of `region` that lies in `window`, counted from the corner of `region`."""
     return tuple(
         slice(max(0, part.start - whole.start), max(0, min(part.stop, whole.stop) - whole.start))
         for part, whole in zip(window, region, strict=True)
@@ -215,10 +226,12 @@ def _overlap(window: tuple[slice, slice], region: tuple[slice, slice]) -> tuple[
 def _find_collar(
     by_window: dict[Window, WindowSummary], first_part: dict[Window, int], parts: int
 ) -> np.ndarray:
-    """For each window's share of a component, in order: whether the whole component is collar.
+    """Say for each part, in order, whether the component that it belongs to is collar.
 
-    Nodata that reaches the border is collar unless it is a mere notch, as where a tile's edge cuts through
-    a void: it holds no corner, opens along few border cells, and is small.
+    A *part* is one window's share of a component. `first_part` gives the number of each window's first part.
+
+    Nodata that reaches the border is collar unless it is a mere notch, as where a tile's edge cuts through a
+    void. A notch holds no corner, opens along few border cells, and is small.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -237,26 +250,28 @@ def _find_collar(
             if on_border[side]:
                 np.add.at(opening, _parts(edge[edge > 0], first_part[row, col]), 1)
             if on_border[side] and side in (_TOP, _BOTTOM):
-                ends = edge[[0, -1]][list(on_border[_LEFT:])]
+                ends = edge[[0, -1]][[on_border[_LEFT], on_border[_RIGHT]]]  # at the raster's corners
                 corners[_parts(ends[ends > 0], first_part[row, col])] = 1
     cells = np.concatenate([summary.cells for summary in by_window.values()])
     border, corner, area = (np.bincount(component, weights) for weights in (opening, corners, cells))
-    widest_notch = np.clip(min(by_window[0, 0].raster_shape) // 10, 4, 64)
+    widest_notch = np.clip(min(by_window[0, 0].raster_shape) // _NOTCHES_PER_SIDE, *_NOTCH_LIMITS)
     is_notch = (corner == 0) & (border <= widest_notch) & (area <= widest_notch**2)
     return ((border > 0) & ~is_notch)[component]
 
 
 def _parts(edge: np.ndarray, first_part: int) -> np.ndarray:
+    """Convert the entries of a window's edge, which count from 1, to the raster's numbers of parts."""
     return edge.astype(np.int64) + (first_part - 1)
 
 
 def _links(by_window: dict[Window, WindowSummary], first_part: dict[Window, int]) -> Iterator[np.ndarray]:
-    """Pairs of parts that touch across the edge or the corner between two windows."""
+    """Yield pairs of parts that touch across the edge or the corner between two windows."""
     alongside: list[tuple[slice, slice]] = [
         (np.s_[:], np.s_[:]),
         (np.s_[1:], np.s_[:-1]),
         (np.s_[:-1], np.s_[1:]),
     ]
+    # By the step to a neighbour: our side, its facing side, and the slices of the two sides that touch.
     contacts: dict[Window, tuple[int, int, list[tuple[slice, slice]]]] = {
         (0, 1): (_RIGHT, _LEFT, alongside),
         (1, 0): (_BOTTOM, _TOP, alongside),
