@@ -18,10 +18,11 @@ NOISE = (7, 18)
 _UNCLASSIFIED = (0, 1, 12)
 _BUILDING = 6
 _WATER = [9, 41]  # the second is the water's surface in a survey of the bed
-_DECKS = [17, 26]  # the second is the Dutch national survey's
+_DECKS = [17, 26]  # of bridges; the Dutch national survey uses the second
 # A point has one class, so those that are moved to one of these are missing from class 2.
 _ALSO_GROUND = {8: "model key point", 11: "road surface", 20: "ignored ground", 40: "bathymetric bottom"}
-_MAYBE_A_BED = {26: "a sea bed or a bridge", 29: "a sea bed"}
+_BED_OR_BRIDGE = 26
+_MAYBE_A_BED = {_BED_OR_BRIDGE: "a sea bed or a bridge", 29: "a sea bed"}
 # Class 26 is taken for bridges if it has less than this share of the returns, and mostly lies above the
 # lowest tenth of the ground.
 _MOST_BRIDGES = 0.05
@@ -30,7 +31,7 @@ _GROUND_SAMPLE = 5000  # returns, from which that tenth is found
 
 
 def kinds_of_classes(is_wanted: np.ndarray) -> np.ndarray:
-    """Give the kind of a return of each class. Those that the patches are fitted to are the land."""
+    """Give the kind of return for each class. The wanted classes, which are gridded, count as land."""
     kinds = np.full(len(is_wanted), OTHER, np.uint8)
     kinds[_DECKS] = DECK
     kinds[_BUILDING] = ROOF
@@ -47,11 +48,13 @@ def count_lost_ground(classes: np.ndarray, is_wanted: np.ndarray, heights: np.nd
     reasons = {code: f"{name}, which is ground but not class 2" for code, name in _ALSO_GROUND.items()}
     reasons |= {code: f"which may be {name}" for code, name in _MAYBE_A_BED.items()}
     counts = {code: int(np.count_nonzero(classes == code)) for code in reasons if not is_wanted[code]}
-    if 0 < counts.get(26, 0) < _MOST_BRIDGES * len(classes) and GROUND in classes:
+    if 0 < counts.get(_BED_OR_BRIDGE, 0) < _MOST_BRIDGES * len(classes) and GROUND in classes:
         ground = np.flatnonzero(classes == GROUND)
         sample = ground[:: len(ground) // _GROUND_SAMPLE + 1]
         low_ground = np.quantile(heights[sample], _LOW_GROUND, method="lower")
-        counts[26] *= bool(np.median(heights[classes == 26]) < low_ground)
+        lies_low = np.median(heights[classes == _BED_OR_BRIDGE]) < low_ground
+        if not lies_low:  # the returns are from bridges, so no ground is lost
+            counts[_BED_OR_BRIDGE] = 0
     return {f"lidar class {code}, {reasons[code]}": count for code, count in counts.items() if count}
 
 

@@ -14,7 +14,7 @@ from distpu._io.points.table import RawTable, line_hash
 NODATA_MARKERS = (-9999.0, -32767.0, -32768.0, -99999.0, -999999.0, -9999999.0)
 # Surfer's 1.70141e38, NetCDF's 9.97e36 and the largest floats are all blanks, never measurements.
 HUGE = 1e30
-_MOST_NAMES = 100_000
+_MOST_NAMES = 100_000  # a table keeps the names of at most so many survey lines
 NOT_FINITE = "empty or not finite"
 
 
@@ -42,7 +42,8 @@ def make_table(
     markers: set[str] = set()
 
     def drop_marker(rows: NDArray[np.bool_], marker: str) -> None:
-        markers.add(reason := f"nodata marker {marker}")
+        reason = f"nodata marker {marker}"
+        markers.add(reason)
         drop(rows, reason)
 
     def drop(rows: NDArray[np.bool_], reason: str) -> None:
@@ -50,7 +51,7 @@ def make_table(
             counts[reason] = counts.get(reason, 0) + count
             keep[rows] = False
 
-    # Two reductions a column show that most blocks need no masks at all; NaN fails each comparison.
+    # A column's least and greatest values show that most blocks need no mask. NaN fails each comparison.
     for values in (x, y, z):
         if len(values) and not -HUGE < values.min() <= values.max() < HUGE:
             drop(~np.isfinite(values), NOT_FINITE)
@@ -70,7 +71,8 @@ def make_table(
     if uncertainty is not None:
         is_unknown = np.ma.getmaskarray(uncertainty)
         uncertainty = np.where(is_unknown, np.nan, np.asarray(uncertainty, dtype=np.float64))
-        drop(~(is_unknown | ((uncertainty >= 0) & (uncertainty < HUGE))), "uncertainty missing or negative")
+        is_usable = (uncertainty >= 0) & (uncertainty < HUGE)
+        drop(~(is_unknown | is_usable), "uncertainty missing or negative")
 
     rows = slice(None) if keep.all() else keep
     return RawTable(
@@ -97,7 +99,7 @@ def _number_vertices(paths: NDArray[Any]) -> NDArray[np.uint32]:
 
 
 def _whole_faces(faces: NDArray[Any], nodata: float | None, counts: dict[str, int]) -> NDArray[np.float64]:
-    """Those whose corners are all usable points. The others are added to `counts`."""
+    """Give the faces whose corners are all usable points. The other faces are counted in `counts`."""
     faces = np.asarray(faces, np.float64).reshape(-1, 3, 3)
     x, y, z = faces.reshape(-1, 3).T
     usable = make_table({"x": x, "y": y, "z": z, "row": np.arange(len(z))}, nodata).row
@@ -110,7 +112,7 @@ def _whole_faces(faces: NDArray[Any], nodata: float | None, counts: dict[str, in
 
 
 def row_numbers(before: int, count: int) -> NDArray[np.uint32]:
-    """Of `count` rows that follow so many others, counted from 1."""
+    """Give the numbers, counted from 1, of `count` rows that follow `before` other rows."""
     return np.arange(before + 1, before + count + 1, dtype=np.uint32)
 
 
@@ -134,4 +136,5 @@ def hash_line_ids(ids: Any) -> tuple[NDArray[np.int64], dict[int, str]]:
 def _name_of(value: Any) -> str:
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace")
-    return "" if value is None or value != value else str(value).strip().removesuffix(".0")
+    is_missing = value is None or value != value  # only NaN differs from itself
+    return "" if is_missing else str(value).strip().removesuffix(".0")

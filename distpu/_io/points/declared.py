@@ -1,4 +1,4 @@
-"""What each file's numbers mean, once the user's options are counted; and the frame that the job takes."""
+"""Find what each file's numbers mean, given the user's options, and choose the frame of the job."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Declared(NamedTuple):
 
 
 def declared_frames(source: PointSource, options: ReadOptions) -> tuple[list[Declared], list[str]]:
-    """The frame of each of the input's files, and warnings about what was assumed or overruled."""
+    """Give the frame of each of the input's files, and warnings about what was assumed or overruled."""
     systems = [part.crs for _, part in source.files]
     if in_several_systems(systems):  # then `crs` can only be meant for the files that do not say
         return _frames_in_own_systems(source, options)
@@ -39,9 +39,9 @@ def declared_frames(source: PointSource, options: ReadOptions) -> tuple[list[Dec
             f"Name another with {spell('crs')}."
         )
     labels = [label for label, _ in source.files]
-    axes, more = with_given_axis(labels, [part.z_axis for _, part in source.files], options)
+    axes, axis_warnings = with_given_axis(labels, [part.z_axis for _, part in source.files], options)
     frames = [Frame(crs, axis, part.xy_unit) for axis, (_, part) in zip(axes, source.files, strict=True)]
-    return [Declared(*each) for each in zip(labels, frames, strict=True)], warnings + more
+    return [Declared(*each) for each in zip(labels, frames, strict=True)], warnings + axis_warnings
 
 
 def in_several_systems(systems: list[Any]) -> bool:
@@ -50,7 +50,8 @@ def in_several_systems(systems: list[Any]) -> bool:
 
 
 def _frames_in_own_systems(source: PointSource, options: ReadOptions) -> tuple[list[Declared], list[str]]:
-    labels, parts = [label for label, _ in source.files], [part for _, part in source.files]
+    labels = [label for label, _ in source.files]
+    parts = [part for _, part in source.files]
     if options.crs is not None and all(part.crs is not None for part in parts):
         raise InputError(
             f"The files declare different coordinate systems, so {spell('crs')} cannot be that of them all. "
@@ -59,17 +60,15 @@ def _frames_in_own_systems(source: PointSource, options: ReadOptions) -> tuple[l
     given = ZAxis.of_crs(options.crs)
     axes = [given if part.crs is None and given.unit else part.z_axis for part in parts]
     axes, warnings = with_given_axis(labels, axes, replace(options, crs=None))
-    return [
+    files = [
         Declared(label, Frame(part.crs or options.crs, axis, part.xy_unit))
         for label, part, axis in zip(labels, parts, axes, strict=True)
-    ], warnings
+    ]
+    return files, warnings
 
 
 def common_crs(files: list[Declared], wanted: Any) -> tuple[Any, list[str]]:
-    """The one system that the files are in, and any warning.
-
-    If they are in several, it is the `wanted` one.
-    """
+    """Give the one system that the files are in, and any warning. If they are in several, give `wanted`."""
     declared = [file for file in files if file.frame.crs is not None]
     undeclared = [file.label for file in files if file.frame.crs is None]
     if not declared:
@@ -92,12 +91,13 @@ def common_crs(files: list[Declared], wanted: Any) -> tuple[Any, list[str]]:
 def with_given_axis(
     labels: list[str], axes: list[ZAxis], options: ReadOptions
 ) -> tuple[list[ZAxis], list[str]]:
-    """What z means in each file, given the options; and a warning for each file that they overrule.
+    """Give what z means in each file under the options, and a warning for each file that they overrule.
 
     A vertical part in `crs` overrules every file. `unit` and `positive` are for the files that do not say.
     If all of them do, the option can only be meant to correct them, and so it overrules them too.
     """
-    warnings, given = [], ZAxis.of_crs(options.crs)
+    warnings = []
+    given = ZAxis.of_crs(options.crs)
     stated = ZAxis.named(options.unit, options.positive)
     if given.unit:
         if not stated.agrees_with(given):
@@ -125,9 +125,9 @@ def with_given_axis(
 
 
 def shared_axis(files: list[Declared]) -> ZAxis:
-    """What z is to mean where the files differ. It is the same in whatever order they come.
+    """Choose what z is to mean where the files differ. The order of the files does not matter.
 
-    That is metres and heights, if any file has those, and a datum of the ground before an ellipsoid.
+    Metres are preferred to other units, heights to depths, and any other vertical datum to an ellipsoid.
     """
     axes = {
         replace(file.frame.z, datum=None) if file.has_offset else file.frame.full_z: file.label
@@ -143,19 +143,23 @@ def shared_axis(files: list[Declared]) -> ZAxis:
     senses = {axis.positive for axis in axes} - {None}
     datums = sorted({axis.datum for axis in axes if axis.datum}, key=lambda name: (is_ellipsoid(name), name))
     shared = ZAxis(
-        unit_of(_preferred(lengths)) if lengths else None,
+        unit_of(_preferred_length(lengths)) if lengths else None,
         "up" if len(senses) > 1 else None,
         datums[0] if datums else None,
     )
     return functools.reduce(ZAxis.over, axes, shared)
 
 
-def _preferred(lengths: list[float]) -> float:
+def _preferred_length(lengths: list[float]) -> float:
+    """Choose among units, each given as its length in metres: the metre, or else the longest."""
     return 1.0 if 1.0 in lengths else max(lengths)
 
 
 def result_axis(own: ZAxis, wanted: ZAxis) -> tuple[ZAxis, list[str]]:
-    """What the result's z means: as `wanted`, as far as that says and z is a height. Also any warning."""
+    """Give what the result's z means, and any warning.
+
+    The result follows `wanted` in all that `wanted` states, unless z has a unit that is not a length.
+    """
     if own.unit and not own.metres:  # such as a magnetic field, which a template's metres do not concern
         return own, []
     wanted = wanted if wanted.metres else replace(wanted, unit=None)
@@ -171,11 +175,11 @@ def result_axis(own: ZAxis, wanted: ZAxis) -> tuple[ZAxis, list[str]]:
 
 
 def result_frame(files: list[Declared], crs: Any, z_axis: ZAxis) -> Frame:
-    """Without a CRS, x and y take one of the files' own units."""
+    """Give the frame of the result. Without a CRS, x and y take one of the files' own units."""
     lengths = [length for file in files if (length := metres_in(file.frame.xy_unit))]
     if crs is not None and is_ellipsoid(z_axis.datum) and z_axis.datum == ellipsoid_of(crs):
         z_axis = replace(z_axis, datum=ELLIPSOID)
     has_lost_datum = z_axis.datum is None and any(file.has_offset for file in files)
     if crs is not None and (has_lost_datum or not ZAxis.of_crs(crs).agrees_with(z_axis)):
         crs = horizontal(crs)  # its vertical axis would mislabel z
-    return Frame(crs, z_axis, unit_of(_preferred(lengths)) if lengths and crs is None else None)
+    return Frame(crs, z_axis, unit_of(_preferred_length(lengths)) if lengths and crs is None else None)

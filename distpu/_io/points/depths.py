@@ -20,10 +20,11 @@ _ROWS_SEEN = 1_000_000  # of a piece that is a whole file, and so may have any l
 
 
 def with_sense_of_depths(source: PointSource, options: ReadOptions) -> PointSource:
-    """Depths if most of the values are positive, and heights if most are negative."""
+    """Take a column named as a depth to hold heights if most values are negative, and otherwise depths."""
     if not source.is_named_depth:
         return source
-    chosen = np.unique(np.linspace(0, len(source.pieces) - 1, _PIECES_SEEN * bool(source.pieces)).round())
+    count = _PIECES_SEEN if source.pieces else 0
+    chosen = np.unique(np.linspace(0, len(source.pieces) - 1, count).round())
     balance = sum(_positive_less_negative(source.pieces[int(number)]) for number in chosen)
     if balance < 0:
         return replace(source, z_axis=replace(source.z_axis, positive="up"))
@@ -33,6 +34,7 @@ def with_sense_of_depths(source: PointSource, options: ReadOptions) -> PointSour
 
 
 def _positive_less_negative(piece: Piece) -> int:
+    """Give the number of positive values in a piece, minus the number of negative ones."""
     balance = seen = 0
     with contextlib.suppress(InputError):  # the job will report a bad line when it comes to it
         for table in piece.read(None if piece.partition is None else piece.partition.compute()):

@@ -138,7 +138,9 @@ def local_file(path: Path) -> File:
     with reading(str(path)):
         status = path.stat()
         if path.is_dir():
-            members = sorted((str(p), p.stat().st_size, p.stat().st_mtime_ns) for p in path.rglob("*"))
+            members = sorted(
+                (str(member), member.stat().st_size, member.stat().st_mtime_ns) for member in path.rglob("*")
+            )
             return File(str(path), 0, digest(members), is_folder=True)
     if not path.is_file():
         raise InputError(f"{path} is a pipe or a device, which cannot be read twice. Save it to a file.")
@@ -195,14 +197,14 @@ def digest(description: object) -> str:
 
 
 def _inner_path(file: File) -> PurePosixPath:
-    """Its name in its archive, or else its path without the suffix of its compression."""
+    """Give a file's name in its archive, or else its path without the suffix of its compression."""
     path = PurePosixPath(file.member or file.path)
     is_compressed = file.member is None and file.compression is not None and file.suffix != ".dat"
     return path.with_suffix("") if is_compressed else path
 
 
 def beside(file: File, suffix: str) -> File | None:
-    """The file of the same name but this suffix, in the same local folder or the same zip archive."""
+    """Find the file of the same name but this suffix, in the same local folder or the same zip archive."""
     names = [str(_inner_path(file).with_suffix(case)) for case in (suffix, suffix.upper())]
     if file.member is not None:
         whole = replace(file, compression=None, member=None)
@@ -213,12 +215,15 @@ def beside(file: File, suffix: str) -> File | None:
 
 
 def definitions_of(file: File) -> File | None:
-    """The .dfn that makes a .dat an ASEG-GDF2 survey."""
+    """Find the .dfn file beside a .dat file. Together they are an ASEG-GDF2 survey."""
     return beside(file, ".dfn") if _inner_path(file).suffix.lower() == ".dat" else None
 
 
 def is_chart(file: File) -> bool:
-    """Whether it is an S-57 chart or one of its updates. Other programs number their files too."""
+    """Say whether a file is an S-57 chart or one of its updates.
+
+    The suffix is not enough, since other programs number their files too.
+    """
     if file.is_folder or not re.fullmatch(r"\.\d{3}", file.suffix):
         return False
     return _CHART_START.match(file.head(16)) is not None

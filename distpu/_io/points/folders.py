@@ -17,15 +17,10 @@ from distpu._wording import counted
 
 _LIDAR = ".las"
 _PARQUET = ".parquet"
-# Suffixes that are one kind with another.
+# Each of these suffixes counts as the same kind of file as the suffix that it maps to.
 _SAME_KIND = {".laz": _LIDAR, ".geoparquet": _PARQUET, ".tiff": ".tif"}
-_KINDS = {suffix for format in FILE_FORMATS for suffix in format.suffixes} | {
-    ".tif",
-    ".asc",
-    ".bag",
-    ".hgt",
-    ".nc",
-}
+_RASTER_KINDS = {".tif", ".asc", ".bag", ".hgt", ".nc"}
+_KINDS = {suffix for format in FILE_FORMATS for suffix in format.suffixes} | _RASTER_KINDS
 _DOUBTFUL_KINDS = {".txt", ".dat", ".xlsx", ".zip"}  # these count only if there is nothing else
 _COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst")
 _OUTPUT_FOLDERS = (".partial", ".tiles", ".zarr")
@@ -45,6 +40,7 @@ def survey_files_in(folder: File) -> tuple[list[File], str]:
 
     by_kind = _by_kind(names)
     if _LIDAR not in by_kind:
+        # The parts of a Parquet dataset may lack a suffix. They are then known by their first bytes.
         unnamed = find_files(
             f"{root}/{name}" for name in names if _kind_of(name) not in _KINDS | _DOUBTFUL_KINDS
         )
@@ -67,9 +63,9 @@ def survey_files_in(folder: File) -> tuple[list[File], str]:
 
     of_the_kind = by_kind.get(_LIDAR) or next(iter(by_kind.values()))
     chosen = [name for name in of_the_kind if "/" not in name] or of_the_kind
-    others = sum(_kind_of(name) in _KINDS for name in names) - sum(
-        _kind_of(name) in _KINDS for name in chosen
-    )
+    known_in_folder = sum(_kind_of(name) in _KINDS for name in names)
+    known_and_chosen = sum(_kind_of(name) in _KINDS for name in chosen)
+    others = known_in_folder - known_and_chosen
     note = ""
     if others:
         read = counted(len(chosen), "file")
@@ -79,10 +75,9 @@ def survey_files_in(folder: File) -> tuple[list[File], str]:
 
 def _is_hidden(name: str) -> bool:
     """As pyarrow does, pass over all that starts with _ or a dot. Pass over distpu's own outputs too."""
-    *folders, _ = parts = name.split("/")
-    return any(part.startswith(("_", ".")) for part in parts) or any(
-        part.endswith(_OUTPUT_FOLDERS) for part in folders
-    )
+    parts = name.split("/")
+    is_in_an_output = any(folder.endswith(_OUTPUT_FOLDERS) for folder in parts[:-1])
+    return is_in_an_output or any(part.startswith(("_", ".")) for part in parts)
 
 
 def _kind_of(name: str) -> str:

@@ -18,9 +18,12 @@ class GroundLattice(NamedTuple):
 
 
 class FoundGround(NamedTuple):
-    """The windows that a piece lies in. They are counted south and east from 0, 0."""
+    """The ground that was found in the windows that a piece lies in.
+
+    Windows are counted south and east from 0, 0.
+    """
 
     workspace: Workspace
     lattice: GroundLattice
-    cell: int  # its side, in metres
+    cell: int  # the side of a cell, in metres
     windows: dict[tuple[int, int], Ref]

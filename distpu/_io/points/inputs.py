@@ -47,12 +47,12 @@ class InputPiece:
     uncertainty_unit: str | None = None
     joined: JoinedSource | None = None  # in a job of several sources
     cell: tuple[float, float] | None = None  # the size of a raster's cells, in its own coordinates
-    is_taken_as_it_is: bool = False  # whether its caller knows what it holds, and wants no guess about it
+    is_taken_as_it_is: bool = False  # whether the caller knows what the piece holds, and wants no guesses
     products: Products | None = None  # if the job has water, or another product than the ground
     river: bytes = b""  # polygons, as WKB, in which its points lie on the water and are left out
     breaklines: bytes = b""  # as WKB, if it is a raster whose cells give way to them
     finds_ground: bool = False  # whether only those of its points are used that are found to be ground
-    ground: FoundGround | None = None  # once that is done
+    ground: FoundGround | None = None  # once the ground has been found
 
 
 def stated_rectangle(origin: InputPiece) -> np.ndarray:
@@ -71,7 +71,7 @@ def rectangle_around(bounds: Any, conversion: Conversion) -> np.ndarray:
 
 
 def convert(raw: RawTable, origin: InputPiece, number: int) -> tuple[PointTable, list[float]]:
-    """The points of the job's piece `number`, in the job's frame. Also the range of any datum shift."""
+    """Give the points of the job's piece `number` in the job's frame, and the range of any datum shift."""
     conversion = origin.conversion
     own_crs, crs = conversion.source.crs, conversion.target.crs
     if len(raw) and own_crs is not None and own_crs.is_geographic:
@@ -105,7 +105,8 @@ def convert(raw: RawTable, origin: InputPiece, number: int) -> tuple[PointTable,
 
 def _converted_faces(faces: np.ndarray, conversion: Conversion) -> np.ndarray:
     converted = conversion.vertices(faces.reshape(-1, 3)).reshape(-1, 3, 3)
-    return converted[np.isfinite(converted).all(axis=(1, 2))]  # the others' corners are counted as points
+    # A face that cannot be converted is not counted here, since its corners are counted as points.
+    return converted[np.isfinite(converted).all(axis=(1, 2))]
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Input:
 
     @classmethod
     def of_pieces(cls, pieces: list[Piece], frame: Frame, file: str = "") -> Input:
-        """For points whose own frame is the job's."""
+        """Make an input of points that are already in the job's frame."""
         unchanged = Conversion(frame, frame)
         return cls(
             [InputPiece(piece, unchanged, file, is_taken_as_it_is=True) for piece in pieces],
@@ -140,7 +141,7 @@ class Input:
 
     @property
     def raster_grid(self) -> Grid | None:
-        """The grid of an input that is resampled. A surface model whose ground is sought is not."""
+        """The grid of a raster that is resampled. None for a surface model whose ground is to be found."""
         return None if any(origin.finds_ground for origin in self.pieces) else self.opened.raster_grid
 
     @property
@@ -151,8 +152,9 @@ class Input:
         the mean. A BAG, for one, may leave it out of any cell.
         """
         parts = [part for _, part in self.opened.files]
-        differ = len({"uncertainty" in part.columns for part in parts}) > 1
-        return bool(self.sources) or differ or any(part.uncertainty_is_optional for part in parts)
+        only_some_have_uncertainty = len({"uncertainty" in part.columns for part in parts}) > 1
+        may_lack_uncertainty = any(part.uncertainty_is_optional for part in parts)
+        return bool(self.sources) or only_some_have_uncertainty or may_lack_uncertainty
 
     @property
     def keeps_numbers(self) -> bool:
@@ -174,7 +176,7 @@ def settle(source: PointSource, options: ReadOptions, wanted: Frame = Frame(), l
 def settle_files(
     source: PointSource, files: list[Declared], warnings: list[str], wanted: Frame, like_crs: Any
 ) -> Input:
-    """As `settle`, once the frame of each of the source's files is known."""
+    """Do as `settle` does, once the frame of each of the source's files is known."""
     own_crs, assumed = common_crs(files, wanted.crs or like_crs)
     warnings = [*warnings, *assumed]
     if own_crs is None and wanted.crs is None and like_crs is not None:
@@ -186,7 +188,7 @@ def settle_files(
     shared = shared_axis(files)
     z_axis, guesses = result_axis(shared, wanted.z)
     if own_crs is not None and crs is own_crs:
-        own_crs = crs = _labelling_z(crs, source, z_axis)
+        own_crs = crs = _crs_describing_z(crs, source, z_axis)
     frame = result_frame(files, crs, z_axis)
     if not in_several_systems([file.frame.crs for file in files]):
         files = [file._replace(frame=file.frame._replace(crs=own_crs)) for file in files]
@@ -199,7 +201,7 @@ def settle_files(
     )
 
 
-def _labelling_z(crs: Any, source: PointSource, z_axis: ZAxis) -> Any:
+def _crs_describing_z(crs: Any, source: PointSource, z_axis: ZAxis) -> Any:
     """Give `crs`. But if its vertical axis is not the result's, prefer another file's CRS whose axis is."""
     wanted = z_axis.naming_ellipsoid_of(crs)
     if ZAxis.of_crs(crs).naming_ellipsoid_of(crs).agrees_with(wanted):
@@ -212,7 +214,9 @@ def _labelling_z(crs: Any, source: PointSource, z_axis: ZAxis) -> Any:
 
 def into_frame(source: PointSource, files: list[Declared], frame: Frame, shared: ZAxis = ZAxis()) -> Input:
     """Give each file its conversion to `frame`. A file that does not say is taken to be as `shared` is."""
-    remarks, pieces, breaklines = Remarks(list(source.notes), []), [], []
+    remarks = Remarks(list(source.notes), [])
+    pieces = []
+    breaklines = []
     paths = [without_secrets(file.label) for file in files]
     names = [last_part(path) for path in paths]
     names = names if len(set(names)) == len(names) else paths

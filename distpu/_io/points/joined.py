@@ -22,7 +22,10 @@ OUT_OF_BOUNDS = "far outside the bounds"
 
 @dataclass(frozen=True, eq=False)
 class JoinedSource:
-    """Heights and deviations are in the job's unit and sense, but for `valid`, which is in the file's."""
+    """One of the sources that a job joins.
+
+    Heights and deviations are in the job's unit and sense. Only `valid` is in those of the file.
+    """
 
     name: str
     priority: float = 0.0
@@ -33,16 +36,16 @@ class JoinedSource:
     within: Shape | None = None
     valid: tuple[float, float] | None = None
     options: ReadOptions = ReadOptions()
-    must_be_levelled: bool = False  # whether it asks for that itself, and not as one of the job's sources
+    must_be_levelled: bool = False  # whether levelling was asked for this source, not for the whole job
     lines_from: str | None = None
     is_raster: bool = False
-    grid: Grid | None = None  # of a raster whose cells are square to the job's coordinates
+    grid: Grid | None = None  # of a raster whose rows and columns follow the axes of the job's CRS
     holds_means: bool = False  # whether it is a raster so coarse that a cell stands for its whole area
     region: Box | None = None  # of the job: a table that lies wholly outside it is not used
 
 
 def meets(boxes: np.ndarray, box: Box | np.ndarray, geographic: bool) -> np.ndarray:
-    """Which rows of west, south, east and north touch the box. Longitudes may differ by a whole turn."""
+    """Say which rows of west, south, east and north touch the box. Longitudes may differ by 360 degrees."""
     west, south, east, north = np.reshape(boxes, (-1, 4)).T
     turns = np.array([[0], [-360], [360]]) * geographic
     is_beside = ((west <= box[2] + turns) & (east >= box[0] + turns)).any(axis=0)
@@ -50,26 +53,29 @@ def meets(boxes: np.ndarray, box: Box | np.ndarray, geographic: bool) -> np.ndar
 
 
 def before_conversion(raw: RawTable, source: JoinedSource, cell: tuple[float, float] | None) -> RawTable:
-    """`cell` is the size of a raster's cells, in its own coordinates."""
+    """Drop the points outside the source's valid range, and turn cell means into values at the centres.
+
+    `cell` is the size of a raster's cells, in its own coordinates.
+    """
     if source.valid is not None:
         raw = raw.without((raw.values < source.valid[0]) | (raw.values > source.valid[1]), NOT_VALID)
         if raw.faces is not None:
             heights = raw.faces[..., 2]
-            raw = replace(
-                raw,
-                faces=raw.faces[((heights >= source.valid[0]) & (heights <= source.valid[1])).all(axis=1)],
-            )
+            is_valid = (heights >= source.valid[0]) & (heights <= source.valid[1])
+            raw = replace(raw, faces=raw.faces[is_valid.all(axis=1)])
     if source.holds_means and cell is not None and len(raw):
         raw = replace(raw, values=_values_at_centres(raw, cell))
     return raw
 
 
 def _values_at_centres(raw: RawTable, cell: tuple[float, float]) -> np.ndarray:
-    """From the means over a raster's cells. A mean exceeds the centre's value by 1/24 of the curvature.
+    """Estimate the value at the centre of each cell of a raster, from the means over the cells.
 
-    Flat water and the sign of a height stay as they are.
+    A mean exceeds the centre's value by 1/24 of the curvature. Flat water and the sign of a height stay as
+    they are.
     """
-    columns, rows = np.rint((raw.points - raw.points.min(axis=0)) / cell).astype(np.int64).T + 1
+    cells_from_corner = np.rint((raw.points - raw.points.min(axis=0)) / cell).astype(np.int64)
+    columns, rows = cells_from_corner.T + 1  # within a border of NaN, so that each cell has four neighbours
     means = np.full((rows.max() + 2, columns.max() + 2), np.nan)
     means[rows, columns] = raw.values
     sides = np.array(
@@ -82,7 +88,7 @@ def _values_at_centres(raw: RawTable, cell: tuple[float, float]) -> np.ndarray:
 
 
 def after_conversion(table: PointTable, source: JoinedSource, geographic: bool) -> tuple[PointTable, float]:
-    """The points that may be used, with any offset that was given. Also the sum of those offsets."""
+    """Give the points that may be used, with the source's offset added, and the sum of those offsets."""
     if source.region is not None and len(table):
         box = np.array([table.x.min(), table.y.min(), table.x.max(), table.y.max()])
         if not meets(box, source.region, geographic)[0]:

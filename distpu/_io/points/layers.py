@@ -9,7 +9,7 @@ _MOST_LISTED = 40
 
 
 def pick_layer(names: list[str], usable: list[str], wanted: str | int | None, label: str, kind: str) -> str:
-    """The one that `wanted` names among `names`, or else the only one in `usable`."""
+    """Give the layer that `wanted` names among `names`, or else the only one in `usable`."""
     if wanted is None and len(usable) == 1:
         return usable[0]
     numbered = ", ".join(f"{at} {name!r}" for at, name in enumerate(names[:_MOST_LISTED], start=1)) or "none"
@@ -18,9 +18,9 @@ def pick_layer(names: list[str], usable: list[str], wanted: str | int | None, la
     if wanted is None:
         raise InputError(f"{label} has several {kind}s: {numbered}. Choose one with {spell('layer')}.")
     text = str(wanted)
-    matches = [name for name in names if name == text] or [
-        n for n in names if n.casefold() == text.casefold()
-    ]
+    matches = [name for name in names if name == text]
+    if not matches:
+        matches = [name for name in names if name.casefold() == text.casefold()]
     if matches and isinstance(wanted, str):
         return matches[0]
     if text.isdecimal() and 1 <= int(text) <= len(names):
@@ -31,11 +31,10 @@ def pick_layer(names: list[str], usable: list[str], wanted: str | int | None, la
 
 
 def pick_layers(names: list[str], wanted: str | int, label: str, by_position: bool = True) -> list[str]:
-    """Those that `wanted` names. Commas separate several, and * stands for any run of characters."""
+    """Give the layers that `wanted` names. Commas separate several, and * stands for any characters."""
     text = str(wanted)
-    parts = (
-        [text] if text.casefold() in map(str.casefold, names) else [part.strip() for part in text.split(",")]
-    )
+    is_one_name = text.casefold() in map(str.casefold, names)  # a name may itself have a comma
+    parts = [text] if is_one_name else [part.strip() for part in text.split(",")]
     chosen = []
     for part in parts:
         pattern = re.compile(".*".join(map(re.escape, part.split("*"))), re.IGNORECASE)

@@ -109,7 +109,7 @@ def _open_files(found: list[File], options: ReadOptions) -> PointSource:
 
 
 def _open_gridded(file: File, options: ReadOptions) -> PointSource:
-    """A file that is named as a raster, but may hold points."""
+    """Open a file that is named as a raster, but may hold points."""
     if file.suffix == ".bag":
         from distpu._io.points.formats.bag import open_refined_bag
         from distpu._io.points.formats.hdf_variables import NoPointsError
@@ -148,6 +148,7 @@ def _join(files: list[File], sources: list[PointSource]) -> PointSource:
     own = [part for group in with_companions for part in group]
     named = {file.path for file in own}
     referred = find_files(path for source in sources for path in source.referred if path not in named)
+    grids = [source.raster_grid for source in sources]
     return PointSource(
         pieces=[piece for source in sources for piece in source.pieces],
         crs=declared[0][1] if shares_a_crs else None,
@@ -156,9 +157,7 @@ def _join(files: list[File], sources: list[PointSource]) -> PointSource:
         notes=at_most(notes),
         paths=[file.path for file in files],
         fingerprint=_fingerprint([*own, *referred]),
-        raster_grid=mosaic([source.raster_grid for source in sources])
-        if shares_a_crs or not declared
-        else None,
+        raster_grid=mosaic(grids) if shares_a_crs or not declared else None,
         warnings=at_most(warnings),
         lines_from=next((source.lines_from for source in sources if source.lines_from), None),
         decimal=sources[0].decimal,
@@ -179,10 +178,13 @@ def _fingerprint(files: list[File]) -> str:
 
 
 def _companion_suffixes_in(folder: Path) -> list[str]:
-    """Give those suffixes of companions that occur in a folder. That spares thousands of tiles the search."""
+    """Give those suffixes of companions that occur in a folder.
+
+    One listing saves trying every suffix for each of thousands of tiles.
+    """
     try:
         present = {path.suffix.lower() for path in folder.iterdir()}
-    except OSError:  # its files may be readable all the same
+    except OSError:  # the folder cannot be listed, but its files may still be readable
         return list(_COMPANIONS)
     return [suffix for suffix in _COMPANIONS if suffix in present]
 

@@ -11,18 +11,21 @@ import numpy as np
 from distpu._geo.polylines import joined_to_previous
 from distpu._io.points.table import RawTable
 
-_NEIGHBOURS = 8
-_MOST_GROUND, _MOST_JUDGED, _MOST_FOR_SLOPE = 50_000, 2000, 1000  # points
+_NEIGHBOURS = 8  # so many of the nearest points are the ground around a place
+# Only samples are used, of at most so many points.
+_MOST_GROUND = 50_000  # to stand for the ground
+_MOST_JUDGED = 2000  # of the zeros, when they are only counted
+_MOST_FOR_SLOPE = 1000  # to find the ground's usual slope
 # The ground around a real 0 may differ from it by so many steps between the levels that the heights take,
-_LEVELS = 1.5
+_LEVEL_STEPS = 1.5
 # and by so many times both its own relief and what its usual slope adds on the way there.
-_RELIEF = 2.0
-_BESIDE_ZERO = 0.005  # of the range of the heights
+_RELIEF_FACTOR = 2.0
+_BESIDE_ZERO = 0.005  # a height is near 0 within this share of the range of the heights
 _FEWEST_APART = 0.3  # of a table's zeros: if fewer stand apart, they are steep places on a real coast
 
 
 def stand_apart(places: np.ndarray, ground: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """At which of the places a height of 0 would be at odds with the `heights` of the `ground` around."""
+    """Say at which of the places a height of 0 would disagree with the `heights` of the `ground` around."""
     from scipy.spatial import KDTree
 
     stride = len(ground) // _MOST_GROUND + 1
@@ -30,7 +33,8 @@ def stand_apart(places: np.ndarray, ground: np.ndarray, heights: np.ndarray) -> 
     levels = np.unique(heights)
     if len(levels) < 2:  # one level and 0 may well be two contours
         return np.zeros(len(places), bool)
-    tree, neighbours = KDTree(ground, balanced_tree=False), range(1, min(_NEIGHBOURS, len(ground)) + 1)
+    tree = KDTree(ground, balanced_tree=False)
+    neighbours = range(1, min(_NEIGHBOURS, len(ground)) + 1)
 
     some = np.arange(0, len(ground), len(ground) // _MOST_FOR_SLOPE + 1)
     runs, near = tree.query(ground[some], neighbours)
@@ -41,11 +45,12 @@ def stand_apart(places: np.ndarray, ground: np.ndarray, heights: np.ndarray) -> 
     distances, near = tree.query(places, neighbours)
     around = heights[near]
     relief = np.ptp(around, axis=1) + slope * distances[:, 0]
-    return np.abs(around).min(axis=1) > _LEVELS * np.median(np.diff(levels)) + _RELIEF * relief
+    allowed = _LEVEL_STEPS * np.median(np.diff(levels)) + _RELIEF_FACTOR * relief
+    return np.abs(around).min(axis=1) > allowed
 
 
 def count_placeholders(table: RawTable) -> int:
-    """About how many of a table's heights are zeros that stand apart."""
+    """Estimate how many of a table's heights are zeros that stand apart from the ground around them."""
     is_zero = table.values == 0
     zeros = np.flatnonzero(is_zero)
     if not 0 < len(zeros) < len(table) or table.points.shape[1] != 2:
@@ -59,7 +64,10 @@ def count_placeholders(table: RawTable) -> int:
 
 
 def without_placeholders(table: RawTable, reason: str) -> RawTable:
-    """For a format in which 0 is the default. A line that lies at 0 is judged as a whole."""
+    """Drop the zeros that stand apart from the ground, for a format whose default height is 0.
+
+    A line that lies at 0 is judged as a whole: it is dropped if most of its vertices stand apart.
+    """
     is_zero = table.values == 0
     if is_zero.all() or not is_zero.any():
         return table

@@ -1,4 +1,4 @@
-"""What a job asks of its pieces beside the ground's points, for its water and its product."""
+"""What a job needs from its pieces besides the ground's points, to find water or make another product."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from distpu._numerics.spatial.binning import Binning
 
-# These are added to the kind of a return, as `open_water.py` has it.
+# These flags are added to the kind of a return. The kinds are defined in `open_water.py`.
 IS_BURIED = 32  # if it is not the first of its pulse
 IS_OBJECT = 64  # if its class is neither ground nor water
 
@@ -18,7 +18,7 @@ class Lattice(NamedTuple):
 
     dx: float  # in the unit of the CRS
     dy: float
-    metres: float  # a cell's height
+    metres: float  # a cell's side from south to north
     rise: float  # the metres by which one unit of z is higher
     is_geographic: bool
 
@@ -28,7 +28,7 @@ class Lattice(NamedTuple):
 
     @property
     def on_the_ground(self) -> float:
-        """Give a cell's height in the unit of the CRS, or in metres if that is degrees."""
+        """Give a cell's side from south to north, in the unit of the CRS, or in metres for degrees."""
         return self.metres if self.is_geographic else self.dy
 
     def in_cells(self, places: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ class Lattice(NamedTuple):
         return np.column_stack([self.in_cells(places), self.rise * z])
 
     def shape_in_cells(self, geometry: Any) -> Any:
-        """Do the same for a geometry's parts, of which some may have heights."""
+        """Give a geometry's parts with x and y in cells, and with any heights in metres."""
         import shapely
 
         parts = shapely.get_parts(geometry)

@@ -25,7 +25,8 @@ class FileFormat(NamedTuple):
     reader: str
     signatures: tuple[bytes, ...] = ()  # how such a file starts
     suffixes: tuple[str, ...] = ()
-    library: tuple[str, str] | None = None  # that the reader imports at once, and the extra that has it
+    # The optional library that the reader's module imports, and the extra of distpu that installs it.
+    library: tuple[str, str] | None = None
 
 
 class ObjectFormat(NamedTuple):
@@ -37,7 +38,9 @@ def _has(*attributes: str) -> Callable[[Any], bool]:
     return lambda source: all(hasattr(source, attribute) for attribute in attributes)
 
 
-# A signature decides before any suffix does. The last of each list takes whatever is left.
+_OLD_EXCEL_START = b"\xd0\xcf\x11\xe0"  # an encrypted workbook starts so too
+
+# A signature decides before any suffix does. The last format takes every file that no other one does.
 FILE_FORMATS = (
     FileFormat("parquet:open_parquet", (b"PAR1",), (".parquet", ".geoparquet")),
     FileFormat("lidar:open_lidar", (b"LASF",), (".las", ".laz")),
@@ -54,9 +57,9 @@ FILE_FORMATS = (
     FileFormat("text:open_text", (), (".csv", ".tsv", ".xyz", ".pts")),
 )
 _NMEA_OF_A_SURVEY = r"\$[A-Z]{2}(?:GGA|GNS|RMC|GLL|DPT|DB[TSK]|GS[AV]|VTG),"
-# A line that is any sentence or AIS message with its checksum, after a tag block or a logger's stamp at most.
+# A line with any NMEA sentence or AIS message and its checksum. A tag block or a time stamp may come first.
 _NMEA_LINE = r"(?:\A|[\r\n])(?:\\[^\\\n]*\\|[^,\r\n]{0,60})[$!]\w\w[A-Z]{2,4},[^*\r\n]*\*[0-9A-Fa-f]{2}"
-# Text that its first lines give away, whatever its name.
+# The readers of text formats that are known by their first lines, whatever the file's name.
 _BY_CONTENT = {
     "nmea:open_nmea": rf"(?s)(?:(?:{_NMEA_OF_A_SURVEY}|{_NMEA_LINE}).*?){{2}}",
     "landxml:open_landxml": r"<LandXML\b",
@@ -64,6 +67,7 @@ _BY_CONTENT = {
     "vector:open_vector": r'\A\s*\{[^{]*"(?:FeatureCollection|features)"',
 }
 _MB_SYSTEM = "List its soundings with MB-System (mblist -MA -OXYZ)"
+# For the suffixes of formats that are not read: what such a file is, and what the user can do.
 _NOT_READ = {
     (".all", ".kmall"): ("a Kongsberg multibeam file", _MB_SYSTEM),
     (".s7k", ".gsf", ".xtf", ".jsf", ".hsx"): ("a sonar's raw file", _MB_SYSTEM),
@@ -79,6 +83,7 @@ _NOT_READ = {
     (".mat",): ("a MATLAB file", "Load it with scipy.io.loadmat, and pass the arrays"),
     (".dfn",): ("the definition of an ASEG-GDF2 file", "Name the .dat beside it"),
 }
+# The first format that matches is taken. The last matches every object.
 OBJECT_FORMATS = (
     ObjectFormat(
         "frames:open_dataset", lambda source: hasattr(source, "data_vars") and len(source.dims) == 1
@@ -99,9 +104,8 @@ def _reader(name: str) -> Callable[[Any, ReadOptions], PointSource]:
 
 
 def open_object(source: Any, options: ReadOptions) -> PointSource:
-    return _reader(next(format.reader for format in OBJECT_FORMATS if format.matches(source)))(
-        source, options
-    )
+    found = next(format for format in OBJECT_FORMATS if format.matches(source))
+    return _reader(found.reader)(source, options)
 
 
 def open_file(file: File, options: ReadOptions) -> PointSource:
@@ -110,7 +114,7 @@ def open_file(file: File, options: ReadOptions) -> PointSource:
         file = replace(file, compression=compression)
         head = file.head(16)
     nested = file.compression is not None and compression_of(head)
-    if nested or head.startswith(b"\xd0\xcf\x11\xe0"):
+    if nested or head.startswith(_OLD_EXCEL_START):
         kind = "an archive inside another" if nested else "an old or encrypted Excel workbook"
         raise InputError(f"{file.label} is {kind}. Unpack it, or save it as xlsx or CSV.")
     if head.startswith(MAGIC):
@@ -132,6 +136,7 @@ def open_file(file: File, options: ReadOptions) -> PointSource:
         if definitions_of(file):
             return _reader("aseg:open_aseg")(file, options)
         for suffixes, (kind, remedy) in _NOT_READ.items():
+            # A file that ends in .all is Kongsberg's only if it is binary.
             if file.suffix in suffixes and ("\0" in start or file.suffix != ".all"):
                 raise InputError(f"{file.label} is {kind}, which distpu does not read. {remedy}.")
         found = next((format for format in FILE_FORMATS if file.suffix in format.suffixes), FILE_FORMATS[-1])

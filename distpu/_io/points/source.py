@@ -35,7 +35,7 @@ TEXT_OPTIONS = frozenset({"encoding", "bad_lines", "decimal"})
 
 
 class Columns(NamedTuple):
-    """Some rows of a file, whole."""
+    """Some rows of a file, with all of their columns."""
 
     names: list[str]
     values: list[list[Any]]  # one list for each column
@@ -82,7 +82,7 @@ class Piece(ABC):
 
     @property
     def shows_water(self) -> bool:
-        """Whether the classes of those may say where water is."""
+        """Whether the classes of its returns may say where water is."""
         return False
 
     @property
@@ -104,7 +104,7 @@ class Piece(ABC):
         """Yield the points, at most about `POINTS_PER_PIECE` at a time."""
 
     def all_columns(self) -> Iterator[Columns]:
-        """Everything that the file says of each row, for a copy of it. By default, only the points."""
+        """Yield all that the file says of each row, to make a copy of it. By default, only the points."""
         for table in self.read():
             assert table.row is not None
             yield Columns(
@@ -146,13 +146,13 @@ class PointSource:
     warnings: list[str] = field(default_factory=list)  # guesses that could be wrong
     z_axis: ZAxis = ZAxis()
     xy_unit: str | None = None  # where the columns' names give one
-    uncertainty_unit: str | None = None  # the same; else it is that of z
-    uncertainty_is_optional: bool = False  # whether a point may lack it, and still be used
-    is_named_depth: bool = False  # whether only its column's name says so, and its sign may say otherwise
-    decimal: str = "."  # the mark in its text
+    uncertainty_unit: str | None = None  # where its column's name gives one; otherwise it is that of z
+    uncertainty_is_optional: bool = False  # whether a point without an uncertainty is still used
+    is_named_depth: bool = False  # whether only the column's name says that z is a depth
+    decimal: str = "."  # the decimal mark in its text
     takes: frozenset[str] = frozenset()  # which of `FORMAT_OPTIONS` apply to it
     xy_by_order: bool = False  # whether x and y were taken for no reason but their order
-    referred: list[str] = field(default_factory=list)  # other files that the input's own refer to
+    referred: list[str] = field(default_factory=list)  # other files that the input's files refer to
     lines_from: str | None = None  # what gives the line ids, in words
     breaklines: list[Any] = field(default_factory=list)  # that the input holds, as rows of x, y and z
     rows: int = 0  # how many there are at least, as headers tell
@@ -160,18 +160,18 @@ class PointSource:
     parts: list[tuple[str, PointSource]] = field(default_factory=list)  # each file's label and source
 
     def taking(self, *options: str) -> PointSource:
-        """With these among the options that apply to it."""
+        """Give this source, with these options added to those that apply to it."""
         return replace(self, takes=self.takes | set(options))
 
     @property
     def files(self) -> list[tuple[str, PointSource]]:
-        """Each file's label and source. An input that is no file is its own one part."""
+        """Each file's label and source. An input that is not a file counts as one file."""
         return self.parts or [("The input", self)]
 
 
 def spans(count: int, step: int) -> list[tuple[int, int]]:
     """Cut `range(count)` into nearly equal (start, stop) parts of at most `step`."""
-    parts = -(-count // step)
+    parts = -(-count // step)  # rounded up
     return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from distpu._io.store.records import constant_column, is_constant, take_rows
 
-CONTINUED = 0  # the line of rows whose marker stands in an earlier table
+CONTINUED = 0  # the line id of rows whose survey line began at a marker in an earlier table
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class _Table:
     # The line of text, record, feature or row of cells that each point came from, counted from 1.
     # A piece of text counts from its own start, since it cannot know how many lines came before.
     row: np.ndarray | None = field(default=None, kw_only=True)
-    # By hash. Those of markers are in the order of the file.
+    # The name of each survey line, by its hash. Names that come from markers are in the order of the file.
     line_names: dict[int, str] = field(default_factory=dict, kw_only=True)
     skipped: dict[str, int] = field(default_factory=dict, kw_only=True)  # by reason
     # What the points were taken from, such as "lines in layer 'contours'", and how many of each there are.
@@ -41,7 +41,9 @@ class _Table:
     vertex: np.ndarray | None = field(default=None, kw_only=True)
     # The triangles of a TIN, of shape (faces, 3 corners, x y z). They do not belong to any row.
     faces: np.ndarray | None = field(default=None, kw_only=True)
-    warn_of: frozenset[str] = field(default=frozenset(), kw_only=True)  # the reasons that rest on a guess
+    warn_of: frozenset[str] = field(
+        default=frozenset(), kw_only=True
+    )  # reasons for skipping that are guesses
 
     def __len__(self) -> int:
         return len(self.values)
@@ -55,7 +57,7 @@ class _Table:
         return self.points[:, 1]
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The columns that it has. `of` is the way back."""
+        """Give the columns that the table has, by name. `of` makes a table from them again."""
         return {name: column for name in self.COLUMNS if (column := getattr(self, name)) is not None}
 
     @classmethod
@@ -64,12 +66,13 @@ class _Table:
         return cls(**columns)
 
     def take(self, rows: np.ndarray) -> Self:
-        """By row numbers or a mask."""
+        """Give the table with only these rows, which are row numbers or a mask."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         taken: dict[str, Any] = {name: take_rows(column, rows) for name, column in self.arrays().items()}
         return replace(self, **taken)
 
     def without(self, mask: np.ndarray, reason: str, is_a_guess: bool = False) -> Self:
+        """Give the table without the rows in `mask`, and count them as skipped for this reason."""
         if not mask.any():
             return self
         count = self.skipped.get(reason, 0) + int(mask.sum())
@@ -116,14 +119,14 @@ class PointTable(_Table):
     is_exact: np.ndarray | None = None  # whether the surface must pass through the point, whatever the noise
     source: np.ndarray | None = None  # its place in the job's list of sources, from 0
     piece: np.ndarray | None = None  # its place in the job's list of pieces, which tells its file
-    readings: np.ndarray | None = None  # how many a cell's mean was made of; 0 for any other point
+    readings: np.ndarray | None = None  # how many points a cell's mean was made of; 0 for any other point
 
     def in_input_order(self) -> PointTable:
         assert self.piece is not None and self.row is not None
         return self.take(np.lexsort((self.row, self.piece)))
 
     def variance_or(self, unknown: float) -> np.ndarray:
-        """The variances, with this value for those that are not known."""
+        """Give the variances, with this value for those that are not known."""
         if self.variance is None:
             return np.full(len(self), unknown)
         return np.where(np.isnan(self.variance), unknown, self.variance)
@@ -133,7 +136,7 @@ _SomeTable = TypeVar("_SomeTable", RawTable, PointTable)
 
 
 def concatenate(tables: Sequence[_SomeTable]) -> _SomeTable:
-    """A column that only some of the tables have is NaN, False or 0 in the others."""
+    """Join tables. A column that only some of them have is NaN, False or 0 in the others."""
     parts = [table.arrays() for table in tables]
     kinds = {name: column.dtype for part in parts for name, column in part.items()}
 
@@ -162,7 +165,7 @@ def line_hash(name: str) -> int:
 
 
 def continued(table: PointTable, line: int) -> PointTable:
-    """With `line` for the rows above its first marker."""
+    """Give the table with the id `line` for the rows above its first marker of a survey line."""
     assert table.line is not None
     return replace(table, line=np.where(table.line == CONTINUED, line, table.line))
 

@@ -1,1 +1,1 @@
-"""What the readers share: columns, numbers and delimited text."""
+"""What the readers share: the parsing of columns, numbers, text, geometry, DXF, XML and ASEG-GDF2."""

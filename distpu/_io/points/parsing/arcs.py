@@ -1,4 +1,4 @@
-"""Stroke circular arcs: replace each with a line through points that lie on it."""
+"""Replace each circular arc with a line through points that lie on it."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ _LEAST_SINE = 1e-9
 
 
 def angles_along(start: float, sweep: float) -> np.ndarray:
-    """Evenly spaced angles in radians, with both ends. A positive sweep turns anticlockwise."""
+    """Give evenly spaced angles in radians, with both ends. A positive sweep turns anticlockwise."""
     steps = max(math.ceil(abs(sweep) / ARC_STEP), 1)
     return start + np.linspace(0, sweep, steps + 1)
 
 
 def arc_between(start: np.ndarray, end: np.ndarray, sweep: float) -> np.ndarray:
-    """The arc that turns through `sweep` radians, as rows of x, y and z. Its height changes evenly."""
+    """Give the arc that turns through `sweep` radians, as rows of x, y and z. Its height changes evenly."""
     chord = complex(*(end - start)[:2])
     if abs(sweep) <= ARC_STEP or chord == 0:
         return np.array([start, end])
@@ -32,7 +32,10 @@ def arc_between(start: np.ndarray, end: np.ndarray, sweep: float) -> np.ndarray:
 
 
 def arc_through(start: np.ndarray, middle: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The arc through three points. If it ends where it starts, it is a circle, and `middle` is opposite."""
+    """Give the arc through three points.
+
+    If it ends where it starts, it is a circle, and `middle` is opposite.
+    """
     first = complex(*(middle - start)[:2])
     second = complex(*(end - middle)[:2])
     chord = first + second

@@ -31,7 +31,10 @@ def _decoded(values: Any) -> Any:
 
 
 def as_numpy(numbers: Any) -> np.ndarray:
-    """Convert a column of numbers. Arrow's own way imports pandas, which takes longer than a million rows."""
+    """Convert a column of numbers to NumPy.
+
+    Arrow's own conversion imports pandas, which takes longer than to read a million rows.
+    """
     if numbers.null_count or not len(numbers):
         return np.asarray(numbers)
     if isinstance(numbers, pa.ChunkedArray):
@@ -56,7 +59,7 @@ def describe_arrow(name: str | None, values: Any, options: ReadOptions) -> Colum
 def convert_arrow(
     columns: Mapping[str, Any], options: ReadOptions, label: str, first_row: int = 0
 ) -> dict[str, NDArray[Any]]:
-    """Arrow columns, by role, as `make_table` takes them. `first_row` rows come before these."""
+    """Convert Arrow columns, by role, to what `make_table` takes. `first_row` rows come before these."""
     style = NumberStyle(options.decimal or ".", is_grouped=options.decimal is not None)
     arrays: dict[str, NDArray[Any]] = {}
     for role, values in columns.items():

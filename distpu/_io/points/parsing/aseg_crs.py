@@ -26,25 +26,25 @@ _ZONE = re.compile(
 # A PROJ record starts with the name. Some writers put the name in the record's definition instead.
 _NAME_IN_RECORD = re.compile(r"^PROJ\s*(\S.{0,39}?)(?:\s\s|$|(?<=^.{44}))", re.MULTILINE)
 _NAME_IN_DEFINITION = re.compile(r"(?:COORDSYS|PROJNAME)\s*:\s*A\d+\s*:\s*(?:NAME|COMMENT)=([^,\n]*/[^\n]*)")
-# Coordinates that are rounded agree better than this. Those on Australia's old datums differ by 200 m.
+# Rounding moves a place by less than this. A confusion of Australia's old and new datums moves it by 200 m.
 _SAME_PLACE_METRES = 50
 
 
 def projection_name(text: str) -> str | None:
-    """The name in the first PROJ record of a .met, .prj, .dfn or .dat."""
+    """Give the name in the first PROJ record of a .met, .prj, .dfn or .dat file."""
     found = _NAME_IN_RECORD.search(text.replace("\r", "")) or _NAME_IN_DEFINITION.search(text)
     return None if found is None else found[1].strip()
 
 
 def datum_in(text: str) -> str | None:
-    """Such as "GDA94"."""
+    """Give the known datum that a text names, such as "GDA94"."""
     found = _DATUM.search(text)
     datum = None if found is None else found[1].upper() + found[2]
     return datum if datum in _DATUMS else None
 
 
 def without_datum(name: str) -> str:
-    """Such as "LONG" for "GDA94LONG"."""
+    """Put a space in place of the datum in a name, so that "GDA94LONG" gives " LONG"."""
     return _DATUM.sub(" ", name)
 
 
@@ -54,7 +54,10 @@ def geographic_crs_in(text: str) -> CRS | None:
 
 
 def australian_grid_in(text: str) -> CRS | None:
-    """Writers spell these in many ways, such as "GDA94/MGA54" or "GDA94 / Map Grid of Australia zone 54"."""
+    """Give the CRS of the Australian map grid that a text names.
+
+    Programs spell these in many ways, such as "GDA94/MGA54" or "GDA94 / Map Grid of Australia zone 54".
+    """
     datum = datum_in(text)
     found = _ZONE.search(text)
     if datum is None or found is None:
@@ -64,21 +67,21 @@ def australian_grid_in(text: str) -> CRS | None:
 
 
 def crs_named(name: str) -> CRS | None:
-    """None unless it is one of Australia's grids, or has exactly this name in the EPSG's register."""
+    """Give the Australian grid of this name, or else the CRS with exactly this name in the EPSG register."""
     import pyproj
 
     grid = australian_grid_in(name)
     if grid is not None:
         return grid
     try:
-        crs = pyproj.CRS(name)  # which also gives the nearest match
+        crs = pyproj.CRS(name)  # this may give a CRS whose name is only similar
     except pyproj.exceptions.CRSError:
         return None
     return crs if crs.name.casefold() == name.casefold() else None
 
 
 def agrees_with_degrees(crs: CRS, projected: np.ndarray, degrees: np.ndarray) -> bool:
-    """Whether records that give their place twice, as rows of x and y, bear this CRS out."""
+    """Say whether this CRS takes the records' `degrees` to their `projected` x and y."""
     is_whole = np.isfinite(projected).all(axis=1) & (np.abs(degrees) <= (360, 90)).all(axis=1)
     if not is_whole.any():
         return True

@@ -45,7 +45,7 @@ class Field(NamedTuple):
 class Definitions(NamedTuple):
     record_type: str  # of the records that hold the points
     fields: list[Field]  # of those records
-    other_types: tuple[str, ...]  # that are not about the survey as a whole
+    other_types: tuple[str, ...]  # the other types of record, except those in `ABOUT_THE_SURVEY`
 
 
 def _fields_of(found: re.Match[str], label: str) -> list[Field]:
@@ -84,7 +84,7 @@ def _fields_in_line(parts: list[str], label: str) -> list[Field]:
 
 
 def _with_distinct_names(fields: list[Field]) -> list[Field]:
-    """A second field of the same name is numbered, so that it does not hide the first."""
+    """Number each field that repeats an earlier one's name, so that it does not hide that field."""
     counts: dict[str, int] = {}
     distinct = []
     for field in fields:

@@ -15,9 +15,14 @@ from distpu._io.points.parsing.aseg_definitions import Definitions, Field
 
 Values = list[float | str]
 
+_TRAILING = " \x1a"  # blanks, and the character with which DOS ends a file
+
 
 def as_number(text: str) -> float:
-    """NaN for a blank, or for the stars of a value that overflowed. Raise ValueError for any other text."""
+    """Parse a number.
+
+    Give NaN for a blank, or for the stars of a value that overflowed. Raise ValueError for any other text.
+    """
     try:
         return float(text)
     except ValueError:
@@ -45,9 +50,10 @@ class RecordParser:
         self._keeps_its_length = True
 
     def parse(self, line: str) -> Values | None:
-        """By the first way of cutting the record that finds a number wherever one is due; None if none fits.
+        """Give the values from the first way of cutting the record that finds a number wherever one is due.
 
-        If each way leaves some words where numbers are due, such as "n/a", the way with fewest is taken.
+        If each way leaves some words where numbers are due, such as "n/a", the way with fewest is taken. If
+        no way fits, give None.
         """
         if self._is_cut_short(line):
             return None
@@ -62,21 +68,24 @@ class RecordParser:
         return best
 
     def _is_cut_short(self, line: str) -> bool:
-        """Whether it ends within a number, after records that were all whole, as a broken copy does."""
+        """Say whether a line ends within a number, though all before it were whole, as in a broken copy."""
         if self._first_length is None:
             self._first_length = len(line)
         if not self._keeps_its_length or len(line) == self._first_length:
             return False
         self._keeps_its_length = False
         margin = self._first_length - self._edges[-1]  # such as the record's type
-        length = len(line.rstrip(" \x1a")) - margin
+        length = len(line.rstrip(_TRAILING)) - margin
         return (
             margin >= 0 and "\t" not in line and length < self._end_of_numbers and length not in self._edges
         )
 
     def _cuts(self, line: str) -> Iterator[tuple[list[str], bool]]:
-        """Each way to cut it, the likeliest first. A way is sure if it takes up the record exactly."""
-        record = line.rstrip(" \x1a")
+        """Yield each way to cut a line into fields, the likeliest first, and whether that way is sure.
+
+        A way is sure if it takes up the record exactly.
+        """
+        record = line.rstrip(_TRAILING)
         records = [record]
         if record.endswith((" *", "\t*")):
             records.insert(0, record[:-2].rstrip(" "))
@@ -93,7 +102,10 @@ class RecordParser:
             yield from self._trimmed(record)
 
     def _without_type(self, record: str) -> list[str]:
-        """The record after its type. Blanks in place of the type may also be the start of the first field."""
+        """Give the possible readings of a record without its type, the likeliest first.
+
+        Blanks in place of the type may also be the start of the first field.
+        """
         if record.startswith(self._type):
             rest = record[max(self._type_width, len(self._type)) :]
             return [rest.removeprefix("\t").removeprefix(","), record]
@@ -106,12 +118,13 @@ class RecordParser:
         return [record[part] for part in self._slices]
 
     def _parted(self, texts: list[str]) -> Iterator[tuple[list[str], bool]]:
+        """Yield the texts between delimiters as a sure way to cut the record, if there is one per field."""
         count = len(self.fields)
         if len(texts) >= count and not any(texts[count:]):
             yield texts[:count], True
 
     def _trimmed(self, record: str) -> Iterator[tuple[list[str], bool]]:
-        """For a record that has lost the blanks before its first number, or its last fields."""
+        """Yield ways to cut a record that has lost the blanks before its first number, or its last fields."""
         if "\t" in record:
             return
         first = record.split(maxsplit=1)[:1]
@@ -119,12 +132,15 @@ class RecordParser:
             padded = " " * (self.fields[0].width - len(first[0])) + record
             if self._end_of_numbers <= len(padded) <= self._edges[-1]:
                 yield self._by_width(padded), False
-        # One that ends within a number was cut short, and that number would be wrong.
+        # A record that ends within a number was cut short, and that number would be wrong.
         if len(record) in self._edges:
             yield self._by_width(record), False
 
     def _values(self, texts: list[str]) -> tuple[Values, float]:
-        """Also how many words stand where numbers are due: infinitely many, if it was cut wrongly."""
+        """Give the fields' values, and how many words stand where numbers are due.
+
+        That count is infinite if the record was cut wrongly.
+        """
         values: Values = []
         words = 0.0
         for field, text in zip(self.fields, texts, strict=True):

@@ -20,7 +20,7 @@ _BAD = frozenset(
         *("bad", "poor", "fail", "failed", "failure", "invalid", "wrong", "erroneous", "error", "unusable"),
         *("reject", "rejected", "deleted", "discarded", "missing", "noise", "outlier", "spike"),
         *("suspect", "suspicious", "questionable", "doubtful", "dubious", "unreliable"),
-        *("nonfunctional", "malfunction", "outside", "out"),  # the last two, of a valid range
+        *("nonfunctional", "malfunction", "outside", "out"),  # the last two as in "out_of_range"
     }
 )
 _GOOD = frozenset({"good", "valid", "ok", "usable", "use", "acceptable", "accepted", "reliable", "passed"})
@@ -55,7 +55,11 @@ class Flags(NamedTuple):
 
 
 def is_bad(meaning: str) -> bool:
-    """True of "probably_bad" and "not_valid". False of "no_error", "not_evaluated" and "spike_corrected"."""
+    """Say whether a flag's meaning rules a value out.
+
+    This is true of "probably_bad" and "not_valid", and false of "no_error", "not_evaluated" and
+    "spike_corrected".
+    """
     words = set(split_name(meaning))
     if words & _REPAIRS and not words & _NEGATIONS:
         return False
@@ -77,7 +81,10 @@ def is_flag(name: str, attributes: Attributes) -> bool:
 def flags_of(
     chosen: Collection[str], variables: Mapping[str, Attributes], readable: Collection[str], label: str
 ) -> Flags:
-    """Those of the chosen variables, and of whole rows. Only the `readable` have a value for each row."""
+    """Judge the flags of the chosen variables, and the flags of whole rows.
+
+    Only the `readable` variables have a value for each row.
+    """
     faults: list[Condition] = []
     notes, warnings = [], []
     for name, attributes in variables.items():
@@ -114,7 +121,7 @@ def flags_of(
 
 
 def _owners(flag: str, variables: Mapping[str, Attributes]) -> set[str]:
-    """The variables that list the flag as ancillary; or else the one that it is named after."""
+    """Give the variables that list the flag as ancillary, or else the one that it is named after."""
     listing = {
         name for name, each in variables.items() if flag in str(each.get("ancillary_variables", "")).split()
     }
@@ -130,12 +137,13 @@ def _owners(flag: str, variables: Mapping[str, Attributes]) -> set[str]:
 
 
 def _conditions(name: str, attributes: Attributes) -> list[Condition]:
-    """Empty if the attributes do not pair each meaning with a value or a mask."""
+    """Give a flag's conditions, or none if its attributes do not pair each meaning with a value or mask."""
     text = attributes.get("flag_meanings", "")
     meanings = re.findall(r"[^\s,]+", text) if isinstance(text, str) else [str(each) for each in text]
     values = _integers(attributes.get("flag_values", ()))
     masks = _integers(attributes.get("flag_masks", ()))
-    if {len(values), len(masks)} - {0} != {len(meanings)}:
+    given_lengths = {len(numbers) for numbers in (values, masks) if numbers}
+    if given_lengths != {len(meanings)}:
         return []
     return [
         Condition(name, meaning, values[at] if values else None, masks[at] if masks else None)
@@ -144,6 +152,6 @@ def _conditions(name: str, attributes: Attributes) -> list[Condition]:
 
 
 def _integers(attribute: Any) -> list[int]:
-    """Many files give them as text, such as "1b, 2b"."""
+    """Give the whole numbers in an attribute. Many files write them as text, such as "1b, 2b"."""
     listed = " ".join(map(str, np.ravel(attribute).tolist()))
     return [int(number) for number in re.findall(r"(-?\d+)(?:\.0)?", listed)]

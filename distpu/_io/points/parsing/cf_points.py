@@ -14,7 +14,7 @@ from distpu._io.points.source import PointSource
 def with_cf_meaning(
     source: PointSource, variables: Mapping[str, Attributes], root: Attributes, label: str, crs_is_given: bool
 ) -> PointSource:
-    """With what the attributes of its chosen variables declare. That overrules what their names suggest."""
+    """Give the source with what its variables' attributes declare. That overrules what names suggest."""
     x, y, z, uncertainty = (
         variables.get(source.columns.get(role, ""), {}) for role in (*"xyz", "uncertainty")
     )

@@ -29,10 +29,12 @@ _ALONE = {
     "z": _words("z zcoord zpos"),
 }
 _INITIALS = {"e": "x", "n": "y", "h": "z", "rl": "z"}
+# These may stand beside the name of a coordinate without changing what it names.
 _QUALIFIERS = _words(
     "m meter meters metre metres km cm mm ft feet foot us usft deg degree degrees dd in coord coords "
     "coordinate coordinates pos position point utm wgs nad navd etrs msl local grid proj value"
 )
+# A name with one of these is not a coordinate, but says something about one, as "depth_error" does.
 _ABOUT_ANOTHER = _words(
     "err error std stdev stddev sd sigma unc uncertainty accuracy acc precision rms var variance "
     "quality flag slope diff residual correction offset antenna instrument geoid"
@@ -41,19 +43,24 @@ _LABELS = _words("id fid objectid index idx no nr num number pt pnt point statio
 
 
 def split_name(name: str) -> list[str]:
-    """The lower-case words of a name, without accents or digits."""
-    plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", plain).casefold())
+    """Give the lower-case words of a name, without accents or digits."""
+    decomposed = unicodedata.normalize("NFKD", name)
+    plain = "".join(character for character in decomposed if not unicodedata.combining(character))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", plain)  # "waterDepth" is two words
+    return re.findall(r"[^\W\d_]+", spaced.casefold())
 
 
 def meaning(name: str | None) -> str | None:
-    """One of x, y, z, lon, lat and label; "x?" and so on for a bare initial; None if the name is unknown."""
+    """Give what a name stands for: "x", "y", "z", "lon", "lat" or "label", or None if that is unknown.
+
+    A bare initial, such as "E" or "H", is less sure. It gives "x?", "y?" or "z?".
+    """
     words = set(split_name(name or ""))
     if not words or words & _ABOUT_ANOTHER:
         return None
     plain = {"lon": _LONGITUDE, "lat": _LATITUDE, "x": _EASTING, "y": _NORTHING, "z": _HEIGHT}
     if "long" in words and words - _QUALIFIERS != {"long"}:
-        words.discard("long")
+        words.discard("long")  # among other words it need not mean longitude
     if matches := [role for role, known in plain.items() if words & known]:
         return matches[0] if len(matches) == 1 else None
     if len(core := words - _QUALIFIERS) == 1:
@@ -67,13 +74,13 @@ def meaning(name: str | None) -> str | None:
 
 
 def names_coordinates(names: list[str]) -> bool:
-    """Whether these could be a header: one name for x and one for y."""
+    """Say whether these names could be a header: one is a name for x, and one for y."""
     found = {(meaning(name) or "").rstrip("?") for name in names}
     return bool(found & {"x", "lon"} and found & {"y", "lat"})
 
 
 def own_name(name: str | None) -> str | None:
-    """The name of a field that is not plainly a height or a depth, without its unit in brackets."""
+    """Give a field's name without its unit in brackets, or None if it plainly names a height or a depth."""
     if not name or not split_name(name) or meaning(name) in ("z", "z?"):
         return None
     return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*$", "", name) or None
@@ -92,7 +99,7 @@ def names_a_vehicles_height(name: str | None) -> bool:
 
 
 def unit_in(name: str | None) -> str | None:
-    """The unit that a name ends with: a length, as in "depth_ft", or any in brackets, as in "B (nT)"."""
+    """Give the unit that a name ends with: a length, as in "depth_ft", or any in brackets, as in "B (nT)"."""
     words = split_name(name or "")
     for start in range(max(len(words) - 3, 1), len(words)):
         if length := metres_in("".join(words[start:])):
@@ -102,4 +109,4 @@ def unit_in(name: str | None) -> str | None:
         return None
     if length := metres_in(bracketed[1].split()[0]):  # as in "(ft NAVD88)"
         return unit_of(length)
-    return None if meaning(name) else bracketed[1]  # beside a height it is likelier a datum
+    return None if meaning(name) else bracketed[1]  # after a height, the brackets likelier hold a datum

@@ -25,6 +25,10 @@ from distpu._wording import spell
 
 ROLES = ("x", "y", "z", "uncertainty", "line")
 
+_MOST_LISTED = 40  # columns, in a message
+_LEAST_DISTINCT_IDS = 0.9  # at least this share of the values in a column of point ids are distinct
+_FEWEST_TO_COUNT_UP = 10  # fewer values than this may rise from row to row by chance
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -36,7 +40,7 @@ class Column:
     axis: str | None = None  # "lon" or "lat" if the values carry a hemisphere letter
     is_angle: bool = False
     unit: str | None = None  # if declared other than by its name
-    positive: str | None = None  # the same
+    positive: str | None = None  # "up" or "down", if declared other than by its name
     is_geometry: bool = False
     is_text: bool = False
 
@@ -93,7 +97,7 @@ def choose_columns(columns: Sequence[Column], options: ReadOptions, label: str) 
         _choose_z_by_name(columns, chosen, choice, label)
     # Where heights are optional, a column that has a name must be named as one.
     has_z = "z" in chosen or options.heights == "required"
-    has_z = has_z or (not any(column.name for column in columns) and len(_free(columns, {})) >= 3)
+    has_z = has_z or (not any(column.name for column in columns) and len(_free_columns(columns, {})) >= 3)
     _choose_by_order(columns, chosen, choice, label, "xyz" if has_z else "xy")
     if options.heights == "ignored":
         chosen.pop("z", None)
@@ -103,9 +107,9 @@ def choose_columns(columns: Sequence[Column], options: ReadOptions, label: str) 
     choice.descriptions = {
         role: columns[at].name or f"column {at + 1}" for role, at in choice.positions.items()
     }
-    choice.looks_geographic = (meaning(x.name) == "lon" or x.is_angle) and (
-        meaning(y.name) == "lat" or y.is_angle
-    )
+    is_longitude = meaning(x.name) == "lon" or x.is_angle
+    is_latitude = meaning(y.name) == "lat" or y.is_angle
+    choice.looks_geographic = is_longitude and is_latitude
     if "z" in chosen:
         z = columns[chosen["z"]]
         choice.z_axis = ZAxis.named(z.unit or unit_in(z.name), z.positive or _sense_of(z), own_name(z.name))
@@ -125,25 +129,27 @@ def choose_columns(columns: Sequence[Column], options: ReadOptions, label: str) 
 
 
 def _sense_of(z: Column) -> str | None:
-    """By its name. That of a depth is left open until its values have been seen."""
+    """Give "up" if the column is named as a height.
+
+    A depth's sense is left open until its values are seen.
+    """
     if names_depth(z.name):
         return None
     words = set(split_name(z.name or ""))
-    return (
-        "up"
-        if meaning(z.name) == "z" and not words & {"z", "zcoord", "zpos", "bathymetry", "bathy"}
-        else None
-    )
+    may_be_either = words & {"z", "zcoord", "zpos", "bathymetry", "bathy"}
+    return "up" if meaning(z.name) == "z" and not may_be_either else None
 
 
 def find_column(columns: Sequence[Column], wanted: str | int, role: str, label: str) -> int:
-    """The position, from 0, of the column that the user gave for `role`."""
+    """Give the position, counted from 0, of the column that the user gave for `role`."""
     text = str(wanted).strip()
     if text.isdecimal() and 1 <= int(text) <= len(columns):
         return int(text) - 1
     names = [(column.name or "").strip() for column in columns]
-    matches = [at for at, name in enumerate(names) if name == text and text != "0"]
-    matches = matches or [at for at, name in enumerate(names) if name.casefold() == text.casefold() != "0"]
+    matches = []
+    if text != "0":  # this is refused even as a name, since positions are counted from 1
+        matches = [at for at, name in enumerate(names) if name == text]
+        matches = matches or [at for at, name in enumerate(names) if name.casefold() == text.casefold()]
     if len(matches) == 1:
         return matches[0]
     raise InputError(
@@ -173,15 +179,16 @@ def list_columns(columns: Sequence[Column]) -> str:
         numbers = column.sample[row:][np.isfinite(column.sample[row:])]
         return f"{at + 1} ({numbers[0]:.10g}, ...)" if len(numbers) else f"{at + 1} (no numbers)"
 
-    listed = ", ".join(entry(at, column) for at, column in enumerate(columns[:40]))
-    return listed + (f" and {len(columns) - 40} more" if len(columns) > 40 else "")
+    listed = ", ".join(entry(at, column) for at, column in enumerate(columns[:_MOST_LISTED]))
+    unlisted = len(columns) - _MOST_LISTED
+    return f"{listed} and {unlisted} more" if unlisted > 0 else listed
 
 
 def _describe(columns: Sequence[Column], at: int) -> str:
     return repr(columns[at].name) if columns[at].name else f"column {at + 1}"
 
 
-def _named(columns: Sequence[Column], chosen: dict[str, int], wanted: str) -> list[int]:
+def _columns_named_as(columns: Sequence[Column], chosen: dict[str, int], wanted: str) -> list[int]:
     return [
         at
         for at, column in enumerate(columns)
@@ -198,11 +205,14 @@ def _ambiguous(columns: Sequence[Column], role: str, candidates: list[int], labe
 
 
 def _choose_xy_by_name(columns: Sequence[Column], chosen: dict[str, int], choice: Choice, label: str) -> None:
+    # The meanings that the names of x and y may have, in order of preference.
     pairs = [{"x": "x", "y": "y"}, {"x": "lon", "y": "lat"}, {"x": "x?", "y": "y?"}]
     missing = [role for role in "xy" if role not in chosen]
     if any(meaning(columns[chosen[role]].name) in ("lon", "lat") for role in "xy" if role in chosen):
-        pairs.insert(0, pairs.pop(1))
-    whole = [pair for pair in pairs if all(_named(columns, chosen, pair[role]) for role in missing)]
+        pairs.insert(0, pairs.pop(1))  # the user chose a longitude or a latitude, so that pair comes first
+    whole = [
+        pair for pair in pairs if all(_columns_named_as(columns, chosen, pair[role]) for role in missing)
+    ]
     if len(missing) == 2 and whole[:2] == pairs[:2]:
         choice.notes.append(
             "There are projected coordinates and longitude and latitude; the projected ones are used."
@@ -210,7 +220,7 @@ def _choose_xy_by_name(columns: Sequence[Column], chosen: dict[str, int], choice
     for role in missing:
         # A lone "n" or "e" is as likely a count or an error, so initials count only as a pair.
         for pair in whole[:1] or pairs[:2]:
-            candidates = _named(columns, chosen, pair[role])
+            candidates = _columns_named_as(columns, chosen, pair[role])
             if len(candidates) > 1:
                 raise _ambiguous(columns, role, candidates, label)
             if candidates:
@@ -219,7 +229,7 @@ def _choose_xy_by_name(columns: Sequence[Column], chosen: dict[str, int], choice
 
 
 def _choose_z_by_name(columns: Sequence[Column], chosen: dict[str, int], choice: Choice, label: str) -> None:
-    candidates = _named(columns, chosen, "z") or _named(columns, chosen, "z?")
+    candidates = _columns_named_as(columns, chosen, "z") or _columns_named_as(columns, chosen, "z?")
     if len(candidates) > 1:
         candidates = [at for at in candidates if columns[at].is_numeric] or candidates
     ground = [at for at in candidates if names_ground(columns[at].name)]
@@ -236,7 +246,7 @@ def _choose_z_by_name(columns: Sequence[Column], chosen: dict[str, int], choice:
         return
     chosen["z"] = candidates[0]
     name = columns[chosen["z"]].name or ""
-    if _free(columns, chosen) and name.casefold() != "z":
+    if _free_columns(columns, chosen) and name.casefold() != "z":
         said = f"{name!r} is taken as z, being the only column named as a height; {spell('z')} picks another."
         if names_a_vehicles_height(name):
             choice.warnings.append(f"{said} It may be the instrument's height, and not the ground's.")
@@ -244,8 +254,8 @@ def _choose_z_by_name(columns: Sequence[Column], chosen: dict[str, int], choice:
             choice.notes.append(said)
 
 
-def _free(columns: Sequence[Column], chosen: dict[str, int]) -> list[int]:
-    """Numeric columns that have no role, and whose names do not rule one out."""
+def _free_columns(columns: Sequence[Column], chosen: dict[str, int]) -> list[int]:
+    """Give the positions of the numeric columns that have no role, and whose names do not rule one out."""
     return [
         at
         for at, column in enumerate(columns)
@@ -262,14 +272,16 @@ def _choose_by_order(
     missing = [role for role in roles if role not in chosen]
     if not missing:
         return
-    free = _free(columns, chosen)
+    free = _free_columns(columns, chosen)
     if free and free[0] == 0 and _starts_with_ids(columns):
         if len(free) > len(missing):
             choice.notes.append(f"Column {free.pop(0) + 1} is taken as a point id.")
-        elif len(columns[0].sample) >= 10 and np.all(np.diff(columns[0].sample) > 0):
+        elif len(columns[0].sample) >= _FEWEST_TO_COUNT_UP and np.all(np.diff(columns[0].sample) > 0):
             choice.warnings.append(f"Column 1 is taken as {missing[0]}, though it counts up like a point id.")
     if missing == ["x", "y"] and len(free) > 2 and "z" in chosen:
-        free = [at for at in free if at < chosen["z"]] if sum(at < chosen["z"] for at in free) == 2 else free
+        before_z = [at for at in free if at < chosen["z"]]
+        if len(before_z) == 2:
+            free = before_z
     if len(free) > len(missing):
         if missing == ["z"]:
             raise _ambiguous(columns, "z", free, label)
@@ -302,9 +314,17 @@ def _choose_by_order(
 
 
 def _starts_with_ids(columns: Sequence[Column]) -> bool:
-    """Whether the first column is distinct whole numbers, beside coordinates that do not look like it."""
+    """Say whether the first column holds point ids.
+
+    Ids are distinct whole numbers. They either count up from 0 or 1, or the next column has fractions.
+    """
     ids, *others = (column.sample[np.isfinite(column.sample)] for column in columns[:3])
-    if len(others) < 2 or not len(ids) or np.any(ids % 1) or len(np.unique(ids)) < 0.9 * len(ids):
+    if (
+        len(others) < 2
+        or not len(ids)
+        or np.any(ids % 1)
+        or len(np.unique(ids)) < _LEAST_DISTINCT_IDS * len(ids)
+    ):
         return False
     if len(ids) > 2 and len(np.unique(others[0])) == 1:
         return False  # The first row of a lattice: x counts up while y stands still.

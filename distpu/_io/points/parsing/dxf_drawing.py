@@ -44,7 +44,7 @@ _NOT_GROUND = {
         ("IMAGE", "OLEFRAME", "OLE2FRAME", "PDFUNDERLAY", "DWFUNDERLAY", "DGNUNDERLAY"), "picture"
     ),
 }
-_LAYER_OF_DIMENSIONS = "defpoints"  # which holds the points that they measure between
+_LAYER_OF_DIMENSIONS = "defpoints"  # this layer holds the points that dimensions measure between
 
 
 class Entity(NamedTuple):
@@ -70,7 +70,7 @@ class _Block:
 
 
 class Drawing:
-    """One reading of a file. What it says of the file is known as far as `entities` has come.
+    """One reading of a file. Its header and counts are filled in as `entities` goes through the file.
 
     `layers` are those to read, or None for all that are shown. With `wants_text`, a text is a point.
     """
@@ -86,17 +86,17 @@ class Drawing:
         self._hidden: set[str] = set()
         self._blocks: dict[str, _Block] = {}
         self._insertions = Counter[str]()  # by block
-        self._names: dict[str, str] = {}  # decoded, since each layer's is needed again and again
+        self._names: dict[str, str] = {}  # the layers' decoded names, kept since they are needed often
 
     def layer_names(self) -> list[str]:
-        """Those that hold anything, in the drawing or in a block."""
+        """Give the names of the layers that hold anything, in the drawing or in a block."""
         with reading(self.file.label):
             names = [self._layer_of(record) for record in self._model_space()]
             names += [self._layer_of(record) for block in self._blocks.values() for record in block.records]
         return sorted({name.casefold(): name for name in names}.values())
 
     def entities(self) -> Iterator[Entity]:
-        """Those that may be ground. The others are counted."""
+        """Yield the entities that may be ground. The others are counted as skipped."""
         vertices = 0
         with reading(self.file.label):
             for record, place in self._inserts_last():
@@ -117,7 +117,10 @@ class Drawing:
         check_limit(count, MAX_VERTICES, "vertices or more", self.file.label, TOO_LARGE)
 
     def _inserts_last(self) -> Iterator[tuple[Record, _Place]]:
-        """What a block is depends on how often it is inserted, which is known only at the end."""
+        """Yield the records of the model space with their places, and the INSERTs after all the others.
+
+        Whether a block is a symbol depends on how often it is inserted, which is known only at the end.
+        """
         inserts = []
         for row, record in enumerate(self._model_space(), start=1):
             if record.kind == "INSERT":
@@ -139,7 +142,7 @@ class Drawing:
             self._insertions[name] += insert.entity.mcount
 
     def _model_space(self) -> Iterator[Record]:
-        """The records of the ENTITIES section. The other sections are taken in on the way."""
+        """Yield the records of the ENTITIES section, and note the layers and blocks on the way."""
         block = None
         for section, record in records_of(self.file, self.header):
             if section == "ENTITIES":
@@ -182,9 +185,8 @@ class Drawing:
         if figure is None:
             return
         if place.placement is not None:
-            figure = figure._replace(
-                vertices=figure.vertices @ place.placement[:3, :3] + place.placement[3, :3]
-            )
+            turn_and_scale, shift = place.placement[:3, :3], place.placement[3, :3]
+            figure = figure._replace(vertices=figure.vertices @ turn_and_scale + shift)
         if self.chosen is None and any(name.casefold() in self._hidden for name in layers):
             self.skipped[HIDDEN] += 1
             if figure.vertices[:, 2].any():
@@ -193,7 +195,7 @@ class Drawing:
         yield Entity(place.row, layer, record, figure)
 
     def _figure_of(self, record: Record, layer: str, symbol: Record | None) -> Figure | None:
-        """None if it has none that could be ground. It is then counted."""
+        """Give a record's figure. If it has none that could be ground, count it as skipped and give None."""
         if self.wants_text and record.kind in _TEXTS:
             return Figure(POINTS, position_of(symbol or record))  # an attribute is written beside its point
         if record.kind in _NOT_GROUND or layer.casefold() == _LAYER_OF_DIMENSIONS:
@@ -218,7 +220,7 @@ class Drawing:
         self.warn_of.add(reason)
 
     def _part_of_the_drawing(self, insert: Record) -> _Block | None:
-        """Its block, unless that is a symbol: one that is inserted more than once, or is flat."""
+        """Give an INSERT's block, or None for a symbol: a block that is flat or inserted repeatedly."""
         name = _block_name(insert)
         block = self._blocks.get(name)
         if block is None or self._insertions[name] > 1:

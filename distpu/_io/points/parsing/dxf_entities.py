@@ -20,6 +20,7 @@ from distpu._io.points.parsing.faces import split_quadrilateral, triangles_of
 POINTS, LINES, FACES = "points", "lines", "faces"
 _STEPS_PER_KNOT_SPAN = 16
 _ROUNDING = 1e-12  # of a coordinate, as a share of the largest
+_LEAST_SWEEP = 1e-6  # radians; the ends of an arc that are nearer than this count as equal
 
 
 class Figure(NamedTuple):
@@ -108,7 +109,10 @@ def _closed(vertices: np.ndarray) -> np.ndarray:
 
 
 def _flat_line(entity: Any, vertices: np.ndarray, bulges: np.ndarray) -> Figure:
-    """A vertex's bulge is the tangent of a quarter of the angle of the arc that starts there."""
+    """Give the line through vertices in an entity's own plane, with arcs where they have bulges.
+
+    A vertex's bulge is the tangent of a quarter of the angle of the arc that starts there.
+    """
     vertices = _closed(vertices) if entity.is_closed else vertices
     if bulges.any():
         segments = zip(vertices[:-1], vertices[1:], bulges, strict=False)
@@ -120,13 +124,14 @@ def _flat_line(entity: Any, vertices: np.ndarray, bulges: np.ndarray) -> Figure:
 def _angles(start: float, end: float) -> np.ndarray:
     """Give angles in radians that run anticlockwise from one to another. Equal ends make a whole turn."""
     sweep = (end - start) % math.tau
-    return angles_along(start, sweep if sweep > 1e-6 else math.tau)
+    return angles_along(start, sweep if sweep > _LEAST_SWEEP else math.tau)
 
 
 def _arc(record: Record) -> Figure:
     arc = record.entity
     ends = (arc.dxf.start_angle, arc.dxf.end_angle) if record.kind == "ARC" else (0, 0)
-    return _curve(_rows(arc.vertices(np.degrees(_angles(*np.radians(ends))))))
+    degrees = np.degrees(_angles(*np.radians(ends)))
+    return _curve(_rows(arc.vertices(degrees)))
 
 
 def _ellipse(record: Record) -> Figure:
@@ -156,7 +161,7 @@ def _spline(record: Record) -> Figure:
 
 
 def _face(record: Record) -> Figure:
-    """A triangle repeats its third corner, or has no fourth."""
+    """Give the triangles of a 3DFACE. If it is one triangle, it repeats its third corner or has no fourth."""
     corners = (record.entity.dxf.get(f"vtx{number}") for number in range(4))
     return _faces([[corner.xyz for corner in corners if corner is not None]])
 

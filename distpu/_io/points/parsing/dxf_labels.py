@@ -64,7 +64,8 @@ def choose_tag(drawing: Drawing, wanted: str | None, decimal: str) -> str | None
     named = [tag for tag in by_tag if meaning(tag) == "z"]
     candidates = named or [tag for tag in by_tag if meaning(tag) != "label"]
     is_doubtful = not named and any(_may_be_point_numbers(by_tag[tag]) for tag in candidates)
-    if len(candidates) > 1 or is_doubtful or (by_tag and not candidates and not by_layer):
+    has_only_id_tags = by_tag and not candidates and not by_layer
+    if len(candidates) > 1 or is_doubtful or has_only_id_tags:
         ranges = ", ".join(f"{tag!r} ({min(each):g} to {max(each):g})" for tag, each in by_tag.items())
         raise InputError(
             f"In {label}, it is not clear which attribute of the blocks is the height: {ranges}. "
@@ -74,7 +75,7 @@ def choose_tag(drawing: Drawing, wanted: str | None, decimal: str) -> str | None
 
 
 def _may_be_point_numbers(numbers: list[float]) -> bool:
-    """Say whether they are whole, all different, and mostly follow one another."""
+    """Say whether the numbers are whole, all different, and mostly follow one another."""
     steps = np.diff(np.sort(numbers))
     is_whole = all(number.is_integer() for number in numbers)
     return is_whole and len(numbers) >= _FEWEST_POINT_NUMBERS and steps.min() > 0 and np.median(steps) == 1

@@ -32,8 +32,16 @@ DEFAULT_LAYER = "0"
 _BINARY_START = b"AutoCAD Binary DXF\r\n\x1a\0"
 _BINARY_HEADER = b"\0\0SECTION\0\2\0HEADER\0\t\0$ACADVER\0\1\0AC1015\0\0\0ENDSEC\0"
 # Group codes.
-_NAME, _HANDLE, _LINETYPE, _LAYER, _VARIABLE, _ELEVATION, _INVISIBLE, _PAPER_SPACE = 2, 5, 6, 8, 9, 38, 60, 67
-_POINT, _SUBCLASS = 10, 100
+_NAME = 2
+_HANDLE = 5
+_LINETYPE = 6
+_LAYER = 8
+_VARIABLE = 9
+_POINT = 10  # an entity's further points have the codes 11, 12 and 13
+_ELEVATION = 38
+_INVISIBLE = 60
+_PAPER_SPACE = 67
+_SUBCLASS = 100
 # The kinds that ezdxf loads. Of any other, only the layer and the like are needed.
 _LOADED = {"POINT", "LINE", "POLYLINE", "VERTEX", "ARC", "CIRCLE", "3DFACE", "TEXT", "ATTRIB", "INSERT"}
 _LOADED |= {"BLOCK", "LAYER"}
@@ -118,7 +126,7 @@ def _tags(file: File, stream: Any) -> Iterator[DXFTag]:
     if head.startswith(codecs.BOM_UTF8):
         read_fully(stream, len(codecs.BOM_UTF8))
     with _LimitedText(stream, file.label) as text:
-        # Some programs write both x before both y.
+        # Some programs write the x of both ends of a line before their y, so the tags are put in order.
         yield from filter_invalid_point_codes(tag_reorder_layer(ascii_tags_loader(text)))
 
 
@@ -160,7 +168,10 @@ def _record(kind: str, tags: list[DXFTag]) -> Record:
 
 
 def _as_ezdxf_expects(kind: str, tags: list[DXFTag], first: dict[int, Any]) -> list[DXFTag]:
-    """Give a record's tags with their first one, and as a program of today would write them."""
+    """Give a record's tags as a modern program would write them, starting with the tag of its kind.
+
+    `first` holds the first value that the record has for each group code.
+    """
     elevation = first.get(_ELEVATION)
     if elevation and kind != "LWPOLYLINE":  # before release 11, an entity's height had a code of its own
         tags = [_at_height(tag, elevation) if _POINT <= tag.code < _POINT + 4 else tag for tag in tags]

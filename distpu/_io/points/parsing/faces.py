@@ -14,7 +14,7 @@ _LEAST_SHARE_IN_PLAN = 1e-6
 
 
 def are_triangles(polygons: np.ndarray) -> np.ndarray:
-    """Which of these shapely polygons have three corners, with heights."""
+    """Say which of these shapely polygons have three corners, with heights."""
     import shapely
 
     return (shapely.get_num_coordinates(polygons) == 4) & shapely.has_z(polygons)
@@ -38,13 +38,13 @@ def triangles_of(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def are_upright(faces: np.ndarray) -> np.ndarray:
-    """Which faces cover no ground, and so give no place one height."""
+    """Say which faces are vertical or have no area. Such a face gives no place a single height."""
     normals = np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])
     return np.abs(normals[:, 2]) <= _LEAST_SHARE_IN_PLAN * np.linalg.norm(normals, axis=1)
 
 
 def first_of_each(vertices: np.ndarray) -> np.ndarray:
-    """The numbers, in order, of the rows that repeat no earlier row."""
+    """Give the numbers, in order, of the rows that repeat no earlier row."""
     order = np.lexsort(vertices.T)
     is_first = np.ones(len(order), bool)
     is_first[1:] = (vertices[order[1:]] != vertices[order[:-1]]).any(axis=1)
@@ -52,7 +52,10 @@ def first_of_each(vertices: np.ndarray) -> np.ndarray:
 
 
 def split_quadrilateral(corners: Sequence[Sequence[float]]) -> list[Sequence[float]]:
-    """The six corners of its two triangles. It is cut from its first corner, if that cut lies within it."""
+    """Give the six corners of the two triangles of a quadrilateral.
+
+    The cut starts at its first corner if that cut lies within it, and otherwise at its second.
+    """
     first, second, third, fourth = corners
 
     def side_of(corner: Sequence[float]) -> float:

@@ -16,7 +16,7 @@ _LEAST_SHARE = 0.1
 
 
 def layers_drawn_in_plan(vertices: np.ndarray, lines: np.ndarray, layers: np.ndarray) -> np.ndarray:
-    """The numbers of those whose lines all lie at 0, and cross lines of another height.
+    """Give the numbers of the layers whose lines all lie at 0, and cross lines of another height.
 
     `lines` and `layers` give the number of each vertex's line and layer. A line's vertices follow each other.
     """
@@ -37,9 +37,8 @@ def layers_drawn_in_plan(vertices: np.ndarray, lines: np.ndarray, layers: np.nda
         numbers = np.repeat(np.arange(is_chosen.sum()), sizes[is_chosen])
         return np.asarray(shapely.linestrings(vertices[np.repeat(is_chosen, sizes), :2], indices=numbers))
 
-    crossing = np.unique(
-        shapely.STRtree(as_geometry(is_contour)).query(as_geometry(is_suspect), "crosses")[0]
-    )
+    contours = shapely.STRtree(as_geometry(is_contour))
+    crossing = np.unique(contours.query(as_geometry(is_suspect), "crosses")[0])
     suspects = layer_of_line[is_suspect]
     totals = np.bincount(suspects)
     crossings = np.bincount(suspects[crossing], minlength=len(totals))

@@ -46,7 +46,7 @@ class GeometryColumn(NamedTuple):
 
 
 def geometry_column(schema: pa.Schema) -> GeometryColumn | None:
-    """The one that GeoParquet's or GeoArrow's metadata declares, if any."""
+    """Give the column of geometry that GeoParquet's or GeoArrow's metadata declares, if any."""
     if described := (schema.metadata or {}).get(b"geo"):
         geo = json.loads(described)
         if (name := geo["primary_column"]) in schema.names:
@@ -64,7 +64,7 @@ def geometry_column(schema: pa.Schema) -> GeometryColumn | None:
 
 
 def shapes_in(column: Any, label: str) -> Geometries:
-    """Shapely geometries from an Arrow column of WKB, or of GeoArrow's own points."""
+    """Give shapely geometries from an Arrow column of WKB, or of GeoArrow's own points."""
     shapely = require("shapely", "vector", f"Reading the geometry of {label}")
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     column = getattr(column, "storage", column)
@@ -95,13 +95,16 @@ class Vertices(NamedTuple):
 
     columns: dict[str, Any]  # Arrow arrays, by name
     owners: np.ndarray  # each row's feature, counted from 0
-    empty: int  # the features that have no vertex
+    empty: int  # how many features have no vertex
     outlines: Outlines | None = None  # None if all are points
 
     def for_table(
         self, names: Mapping[str, str], options: ReadOptions, label: str, before: int = 0
     ) -> dict[str, Any]:
-        """The columns that have these roles, as `make_table` takes them. `before` features precede these."""
+        """Give the columns that `names` has for each role, as `make_table` takes them.
+
+        `before` is the number of features before these.
+        """
         chosen = {role: self.columns[name] for role, name in names.items()}
         arrays: dict[str, Any] = convert_arrow(chosen, options, label, before)
         arrays["row"] = before + 1 + self.owners
@@ -115,13 +118,13 @@ class Vertices(NamedTuple):
         return {role: values.take(rows) for role, values in arrays.items()} | {"faces": self.outlines.faces}
 
     def skipped(self, names: Mapping[str, str]) -> dict[str, int]:
-        """What `for_table` leaves out."""
+        """Count what `for_table` leaves out, by reason."""
         if self.outlines is not None and self._gives_faces(names):
             return {"no geometry": self.empty, UPRIGHT: self.outlines.upright}
         return {"no geometry": self.empty}
 
     def used(self, names: Mapping[str, str], place: str = "") -> dict[str, int]:
-        """What `for_table` takes its rows from. `place` is such as " in layer 'contours'"."""
+        """Count what `for_table` takes its rows from. `place` is a text such as " in layer 'contours'"."""
         if self.outlines is None or not _are_placed_by_geometry(names):
             return {f"points{place}": len(self.owners)}
         path, faces = self.outlines.path, 0
@@ -134,6 +137,7 @@ class Vertices(NamedTuple):
         }
 
     def whole(self, before: int) -> Columns:
+        """Give every column, with a row for each vertex. `before` is the number of features before these."""
         values = [column.to_pylist() for column in self.columns.values()]
         return Columns(list(self.columns), values, before + 1 + self.owners)
 
@@ -142,7 +146,7 @@ class Vertices(NamedTuple):
         return bool(has_surface) and _are_placed_by_geometry(names) and names.get("z") == GEOMETRY["z"]
 
     def _rows_beside_faces(self, xyz: np.ndarray) -> np.ndarray:
-        """Those of points and lines, and one for each distinct corner of the faces."""
+        """Give the rows of points and lines, and one row for each distinct corner of the faces."""
         assert self.outlines is not None
         corners = np.flatnonzero(self.outlines.is_corner)
         corners = corners[first_of_each(xyz[corners])]
@@ -159,6 +163,7 @@ def _are_placed_by_geometry(names: Mapping[str, str]) -> bool:
 
 
 def with_coordinates(fields: Mapping[str, Any], geometries: Geometries) -> Vertices:
+    """Give a row for each vertex of the geometries, with its x, y and z and its feature's fields."""
     import shapely
 
     shapes = geometries.shapes
@@ -196,7 +201,7 @@ def _outlines_of(geometries: Geometries) -> Outlines:
 
 
 def choose_with_geometry(head: Mapping[str, Any], options: ReadOptions, label: str) -> Choice:
-    """From the first rows that `with_coordinates` gives."""
+    """Choose the column for each role, from the first rows that `with_coordinates` gives."""
     # Many programs write a height of zero into every point and keep the real one in a field.
     has_no_field = len(head) == len(GEOMETRY)
     has_heights = has_geometry_heights(head) or (has_no_field and np.isfinite(head[GEOMETRY["z"]]).any())
@@ -222,7 +227,10 @@ def has_geometry_heights(head: Mapping[str, Any]) -> bool:
 
 
 def describe_fields(head: Mapping[str, Any], options: ReadOptions) -> list[Column]:
-    """The columns other than the geometry's. Those that a program keeps for itself count as no numbers."""
+    """Describe the columns other than the geometry's.
+
+    Those that a program adds for its own use count as not numeric.
+    """
     columns = [describe_arrow(name, head[name], options) for name in head if name not in GEOMETRY.values()]
     return [
         replace(column, is_numeric=False) if _BOOKKEEPING.fullmatch(column.name or "") else column
@@ -236,7 +244,7 @@ def may_be_z(column: Column) -> bool:
 
 
 def with_crs(source: PointSource, declared: Any, options: ReadOptions, label: str) -> PointSource:
-    """The geometry's CRS says nothing about coordinates kept in fields."""
+    """Give the source with the geometry's CRS, unless its x and y come from fields."""
     if not _are_placed_by_geometry(source.columns):
         return source
     crs = declared_crs(declared, label, options.crs is not None)
@@ -250,7 +258,7 @@ def with_crs(source: PointSource, declared: Any, options: ReadOptions, label: st
 
 
 def arrow_columns(table: Any, geometry: str | None, label: str) -> Vertices:
-    """As `with_coordinates`, for an Arrow table that may have a column of geometry."""
+    """Do as `with_coordinates` does, for an Arrow table that may have a column of geometry."""
     columns = dict(zip(table.schema.names, table.columns, strict=True))
     if geometry is None:
         return Vertices(columns, np.arange(len(table)), 0)

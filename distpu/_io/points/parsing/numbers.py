@@ -46,7 +46,7 @@ class NumberStyle:
     is_grouped: bool = False  # whether the other mark may separate thousands
 
     def parse(self, text: str) -> float | None:
-        """The value, NaN if it is marked as missing, or None if the text is not a number."""
+        """Give the value, or NaN if it is marked as missing, or None if the text is not a number."""
         text = text.strip().replace("−", "-")
         if text.casefold() in MISSING:
             return math.nan
@@ -56,8 +56,9 @@ class NumberStyle:
             digits = re.sub(r"[^-+\d.,]", "", text)
         elif (self.is_grouped or self.decimal in text) and _GROUPED[self.decimal].fullmatch(text):
             digits = text.replace(other, "")
-        if other not in digits and _PLAIN.fullmatch(digits := digits.replace(",", ".")):
-            return float(digits.lower().replace("d", "e"))
+        with_point = digits.replace(",", ".")
+        if other not in digits and _PLAIN.fullmatch(with_point):
+            return float(with_point.lower().replace("d", "e"))  # Fortran may write an exponent with D
         return parse_angle(text)
 
     def parse_array(self, texts: Any, role: str) -> NDArray[np.float64]:
@@ -68,6 +69,7 @@ class NumberStyle:
         texts = pc.utf8_trim_whitespace(texts)
         plain = texts
         if self.decimal == ",":
+            # A point is no decimal mark here. It becomes "!", so that Arrow leaves that value to `parse`.
             plain = pc.replace_substring(pc.replace_substring(texts, ".", "!"), ",", ".")
         try:
             return np.asarray(plain.cast(pa.float64()))
@@ -83,7 +85,7 @@ class NumberStyle:
         return values
 
 
-_OTHER = {".": ",", ",": "."}
+_OTHER_MARK = {".": ",", ",": "."}
 _ANY_STYLE = (NumberStyle(".", True), NumberStyle(",", True))
 
 
@@ -95,7 +97,7 @@ def is_number(text: str) -> bool:
 
 
 def parse_angle(text: str) -> float | None:
-    """Degrees from forms such as 49°39'58.3"N, W93 44.4 and -93:44:24."""
+    """Give degrees from forms such as 49°39'58.3"N, W93 44.4 and -93:44:24, or None for any other text."""
     match = _ANGLE.fullmatch(text)
     if match is None:
         return None
@@ -114,14 +116,15 @@ def parse_angle(text: str) -> float | None:
 def detect_style(
     texts: Iterable[str], decimal: str | None, label: str, expect_comma: bool, is_mixed: bool = False
 ) -> NumberStyle:
-    """Work out the decimal mark from sample values. 1,234 alone settles nothing, unless `expect_comma`.
+    """Work out the decimal mark from sample values.
 
-    Nor does 1.234, in a file whose columns are known to differ: one that `is_mixed`.
+    A value such as 1,234 may have either mark, so alone it settles nothing, unless `expect_comma` is set. Nor
+    does 1.234 if `is_mixed` is set, which says that the file's columns are known to differ in their marks.
     """
     if decimal is not None:
         return NumberStyle(decimal, is_grouped=True)
-    proof: dict[str, str] = {}
-    unsure: dict[str, str] = {}
+    proof: dict[str, str] = {}  # for each mark, a value that can be read only with that decimal mark
+    unsure: dict[str, str] = {}  # for each mark, a value that has it but can be read in both ways
     is_grouped = False
     for text in texts:
         if ("," not in text and "." not in text) or parse_angle(text) is not None:
@@ -149,13 +152,15 @@ def detect_style(
 def detect_styles(
     columns: Mapping[str, Sequence[str]], decimal: str | None, label: str, expect_comma: bool
 ) -> dict[str, NumberStyle]:
-    """One style for all the columns; or where their own values prove that they differ, one for each."""
+    """Give each column's style. All share one, unless their own values prove that they differ."""
     proven = {role: proven_marks(texts) for role, texts in columns.items()}
-    if ({"."} in proven.values() and {","} in proven.values()) or (
-        decimal and {_OTHER[decimal]} in proven.values()
-    ):
+    columns_differ = {"."} in proven.values() and {","} in proven.values()
+    if columns_differ or (decimal and {_OTHER_MARK[decimal]} in proven.values()):
         marks = {role: next(iter(found)) if len(found) == 1 else decimal for role, found in proven.items()}
-        return {role: detect_style(texts, marks[role], label, False, True) for role, texts in columns.items()}
+        return {
+            role: detect_style(texts, marks[role], label, expect_comma=False, is_mixed=True)
+            for role, texts in columns.items()
+        }
     shared = detect_style(
         (text for texts in columns.values() for text in texts), decimal, label, expect_comma
     )
@@ -163,6 +168,7 @@ def detect_styles(
 
 
 def proven_marks(texts: Iterable[str]) -> set[str]:
+    """Give each decimal mark that is the only one with which some of the texts can be read."""
     marked = (text for text in texts if ("," in text or "." in text) and parse_angle(text) is None)
     readings = ([style.decimal for style in _ANY_STYLE if style.parse(text) is not None] for text in marked)
     return {fits[0] for fits in readings if len(fits) == 1}

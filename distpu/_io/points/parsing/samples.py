@@ -13,7 +13,7 @@ SAMPLE_ROWS = 300
 
 def describe_texts(name: str | None, texts: Sequence[str], style: NumberStyle) -> Column:
     present = [text for text in texts if text.casefold() not in MISSING]
-    # Most, not all: a bad value should be reported by its line, not hide its column.
+    # Half of the values are enough, so that a bad value is reported by its line and does not hide its column.
     is_numeric = 2 * sum(map(is_number, present)) >= len(present) and any(texts)
     if present and re.match(r"(?i)(SRID=\d+;)?(MULTI)?(POINT|LINESTRING|POLYGON)[ ZM]*\(", present[0]):
         return Column(name, is_numeric=False, is_geometry=True)

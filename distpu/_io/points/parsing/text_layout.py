@@ -33,7 +33,10 @@ _BYTE_ORDER_MARKS = {
 }
 _SAMPLE_CHARACTERS = 100_000
 _DELIMITERS = (";", "\t", "|", ",", WHITESPACE)  # of those that suit a file equally, the first is taken
-_VOTING_LINES = 40  # so many lines at the end of the sample choose the delimiter
+_VOTING_LINES = 40  # so many lines at the end of the sample choose the delimiter and the usual shape of a row
+_FEWEST_SAMPLE_ROWS = 5  # however long they are
+_FIELDS_SEEN = 200  # only so many fields of a row are tested for numbers
+_HEADER_SEARCH_LINES = 30  # the header is sought among so many lines above the data
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Sample:
     names: list[str] | None
     rows: list[list[str]]
     notes: list[str]
-    units: list[str] | None  # a row of them below the header
+    units: list[str] | None  # the columns' units, if a row below the header gives them
 
     def texts(self, position: int) -> list[str]:
         return [row[position] if position < len(row) else "" for row in self.rows]
@@ -63,6 +66,7 @@ def detect_encoding(head: bytes, requested: str | None) -> str:
     if requested is not None:
         name = codecs.lookup(requested).name
         return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
+    # In UTF-16, every other byte of ASCII text is 0: those at even places, or those at odd places.
     start = head[:4096]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
@@ -75,12 +79,15 @@ def detect_encoding(head: bytes, requested: str | None) -> str:
 
 
 def plain_text(head: bytes) -> str:
-    """The start of a file whose format is ASCII, however it was saved."""
+    """Decode the start of a file whose format is ASCII text, in whatever encoding it was saved."""
     return head.decode(detect_encoding(head, None), "replace").removeprefix("\ufeff")
 
 
 def allow_long_fields(length: int) -> None:
-    """The csv module has one limit for the whole process, so it is raised only for a file that needs it."""
+    """Let the csv module read fields of this length.
+
+    Its limit holds for the whole process, so it is raised only for a file that needs it.
+    """
     if length >= csv.field_size_limit():
         csv.field_size_limit(max(MAX_LINE_BYTES, length + 1))
 
@@ -108,7 +115,7 @@ def too_long(label: str, line: int) -> InputError:
 def sniff(text: str, is_whole: bool, label: str, has_cells: bool = False) -> Sample:
     """Find the delimiter, the header and the first rows in the start of a file.
 
-    If it `has_cells`, as a workbook does, tabs stand between those, and nothing else divides a line.
+    If it `has_cells`, as a workbook does, tabs stand between the cells, and nothing else divides a line.
     """
     lines = _first_lines(text, is_whole, label)
     content = {at: line for at, line in enumerate(lines) if not _is_blank(line) and not _is_comment(line)}
@@ -132,15 +139,14 @@ def sniff(text: str, is_whole: bool, label: str, has_cells: bool = False) -> Sam
     if header_at is not None:
         # Under a header, a row with a number in it is data, however faulty. One without gives units.
         below = [at for at in rows if header_at < at < start]
-        start = next((at for at in below if _is_faulty(rows[at]) or lines[at].count('"') % 2), start)
+        start = next((at for at in below if _is_data_row(rows[at]) or lines[at].count('"') % 2), start)
     header_line = None if header_at is None else lines[header_at].strip(PADDING)
     data = [row for at, row in rows.items() if at >= start and lines[at].strip(PADDING) != header_line]
     if names is not None:
         width = len(names)
     notes = []
-    if titles := [
-        at for at in content if at < start and at != header_at and not lines[at].startswith("sep=")
-    ]:
+    titles = [at for at in content if at < start and at != header_at and not lines[at].startswith("sep=")]
+    if titles:
         notes.append(
             f"{len(titles)} line{'s' * (len(titles) > 1)} above the data {'are' if titles[1:] else 'is'} "
             f"passed over, starting with {lines[titles[0]].strip()[:40]!r}."
@@ -153,7 +159,7 @@ def sniff(text: str, is_whole: bool, label: str, has_cells: bool = False) -> Sam
 
 
 def required_width(columns: list[Column]) -> int:
-    """How many fields a row needs: it may leave off text at its end, but no number."""
+    """Give how many fields a row needs. It may leave off text at its end, but no number."""
     return max((at + 1 for at, column in enumerate(columns) if column.is_numeric), default=0)
 
 
@@ -174,7 +180,7 @@ def _first_lines(text: str, is_whole: bool, label: str) -> list[str]:
             lines.append(line.replace("\x1a", ""))
         if not _is_comment(line) and not _is_blank(line):
             rows, characters = rows + 1, characters + len(line)
-        if rows >= SAMPLE_ROWS or (rows >= 5 and characters > _SAMPLE_CHARACTERS):
+        if rows >= SAMPLE_ROWS or (rows >= _FEWEST_SAMPLE_ROWS and characters > _SAMPLE_CHARACTERS):
             break
     return lines
 
@@ -188,10 +194,11 @@ def _is_blank(line: str) -> bool:
 
 
 def _count_numbers(row: list[str]) -> int:
-    return sum(map(is_number, row[:200]))
+    return sum(map(is_number, row[:_FIELDS_SEEN]))
 
 
-def _is_faulty(row: list[str]) -> bool:
+def _is_data_row(row: list[str]) -> bool:
+    """Say whether a row has a number or only missing values, and so is not a row of units."""
     return _count_numbers(row) > 0 or all(field.casefold() in MISSING for field in row)
 
 
@@ -239,15 +246,17 @@ def _agreeing_header(lines: list[str], delimiter: str) -> list[str] | None:
 
 
 def _first_data_line(rows: dict[int, list[str]], label: str) -> int:
-    """The first line that is shaped like the later ones."""
-    later = [row for row in list(rows.values())[-40:] if _count_numbers(row) >= 2]
+    """Give the number, counted from 0, of the first line that is shaped like the later ones."""
+    later = [row for row in list(rows.values())[-_VOTING_LINES:] if _count_numbers(row) >= 2]
     if not later:
         at, row = next(iter(rows.items()))
         raise InputError(
             f"{label} holds no rows of numbers; line {at + 1} starts {' '.join(row)[:60]!r}. "
             "Give a table with x, y and z on each line."
         )
-    shapes = Counter(tuple(at for at, field in enumerate(row[:200]) if is_number(field)) for row in later)
+    shapes = Counter(
+        tuple(at for at, field in enumerate(row[:_FIELDS_SEEN]) if is_number(field)) for row in later
+    )
     numeric = shapes.most_common(1)[0][0]
     width = Counter(map(len, later)).most_common(1)[0][0]
     for at, row in rows.items():
@@ -256,9 +265,10 @@ def _first_data_line(rows: dict[int, list[str]], label: str) -> int:
         is_like = found == len(numeric) or (
             found >= 2 and (len(row) == width or found == len(row) or found > 2)
         )
-        if (is_like or (found and found + missing == len(row) and row[0] and any(row[1:]))) and not (
-            names_coordinates(row) and found < len(numeric)
-        ):
+        is_row_with_gaps = found and found + missing == len(row) and row[0] and any(row[1:])
+        if is_like or is_row_with_gaps:
+            if names_coordinates(row) and found < len(numeric):
+                continue  # it is a header, of which some names are numbers
             if len(rows) > 2 and _is_default_header(row, later):
                 continue
             return at
@@ -275,10 +285,15 @@ def _is_default_header(row: list[str], later: list[list[str]]) -> bool:
 def _find_header(
     lines: list[str], start: int, delimiter: str, first_row: list[str], width: int, has_cells: bool
 ) -> tuple[int | None, list[str] | None]:
+    """Give the number of the header's line and the names in it, or None for both if there is no header.
+
+    The nearest line above the data that names x and y is taken. It may be a comment, or have another
+    delimiter than the rows. Failing that, the nearest line that has a name for each column is taken.
+    """
     filled = max(at + 1 for at, field in enumerate(first_row) if field)
-    unknown: tuple[int | None, list[str] | None] = None, None
+    fallback: tuple[int | None, list[str] | None] = None, None
     above = [at for at in range(start) if not _is_blank(lines[at])]
-    for at in reversed(above[-30:]):
+    for at in reversed(above[-_HEADER_SEARCH_LINES:]):
         line = lines[at].lstrip("#>%!/ ") if _is_comment(lines[at]) else lines[at]
         readings = [split_fields(line, delimiter)]
         if delimiter == WHITESPACE:
@@ -296,7 +311,7 @@ def _find_header(
                 return at, ["", *names]  # R leaves its row names without a heading.
             return at, names  # The rows do not match it, which the first of them will report.
         is_known = any(meaning(name) == "z" for name in names)
-        is_free = unknown[0] is None and len(names) in (width, filled) and all(names[1:filled])
+        is_free = fallback[0] is None and len(names) in (width, filled) and all(names[1:filled])
         if is_free and (not _is_comment(lines[at]) or (is_known and at == above[-1])):
-            unknown = at, names
-    return unknown
+            fallback = at, names
+    return fallback

@@ -29,6 +29,7 @@ Columns = dict[str, NDArray[Any]]
 _TOTAL = r'^"?(?i:(?:sub|grand )?totals?|sum|average):?"?(?:[,;|\t]| +[-\d]|$)'
 # A comment or a total starts with one of these, and looking for single bytes costs almost nothing.
 _FIRST_BYTES = b"#>%!/TtSsGgAa"
+_FIRST_RUN_LINES = 64  # so many lines are tried together at first, in the search for bad lines
 
 
 class BadLineError(Exception):
@@ -54,10 +55,12 @@ class TextParser:
         return self._parse_regular(regular) or self._parse_irregular(data)
 
     def without_bad_lines(self, data: bytes) -> tuple[bytes, list[str]]:
-        """The text with those lines emptied that `parse` would refuse; and those."""
+        """Empty the lines that `parse` would refuse. Give the text that results, and those lines."""
         good: list[bytes] = []
         bad: list[bytes] = []
-        lines, at, size = data.splitlines(keepends=True), 0, 64
+        lines = data.splitlines(keepends=True)
+        at = 0
+        size = _FIRST_RUN_LINES
         while at < len(lines):  # in runs that grow while all is well
             run = lines[at : at + size]
             try:
@@ -72,7 +75,10 @@ class TextParser:
         return b"".join(good), [line.decode(self.encoding, "replace").strip()[:80] for line in bad]
 
     def _parse_regular(self, data: bytes) -> Columns | None:
-        """Arrow's CSV reader, or None if the text has anything that it refuses or could misread."""
+        """Parse with Arrow's CSV reader.
+
+        Give None if the text has anything that it refuses or may misread.
+        """
         if "line" in self.positions and self.encoding != "utf-8" and not data.isascii():
             return None
         marks = {style.decimal for style in self.styles.values()}
@@ -80,7 +86,9 @@ class TextParser:
             return None
         first_line = data[: data.find(b"\n")].rstrip(b"\r")
         delimiter = self.layout.delimiter
-        has_trailing = first_line.count(delimiter.encode()) == self.layout.width and b'"' not in first_line
+        has_trailing_delimiter = (
+            first_line.count(delimiter.encode()) == self.layout.width and b'"' not in first_line
+        )
         types = {
             str(at): pa.string() if role == "line" else pa.float64() for role, at in self.positions.items()
         }
@@ -88,9 +96,9 @@ class TextParser:
         checks_labels = types.get("0") != pa.float64() and any(byte in data for byte in _FIRST_BYTES)
         if checks_labels:
             types.setdefault("0", pa.binary())
-        if has_trailing:
+        if has_trailing_delimiter:
             types[str(self.layout.width)] = pa.null()
-        names = [str(at) for at in range(self.layout.width + has_trailing)]
+        names = [str(at) for at in range(self.layout.width + has_trailing_delimiter)]
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
@@ -112,14 +120,17 @@ class TextParser:
         if checks_labels and pc.any(pc.match_substring_regex(table["0"], r"^\s*[#>%!/]|" + _TOTAL)).as_py():
             return None
         chosen = {role: table[str(at)] for role, at in self.positions.items()}
-        if chosen["x"].null_count or (delimiter == WHITESPACE and any(c.null_count for c in chosen.values())):
+        has_empty_fields = any(column.null_count for column in chosen.values())
+        if chosen["x"].null_count or (delimiter == WHITESPACE and has_empty_fields):
             return None  # Empty rows, or runs of spaces taken for empty fields.
-        return {role: c if role == "line" else as_numpy(c) for role, c in chosen.items()} | {"row": row}
+        columns = {role: column if role == "line" else as_numpy(column) for role, column in chosen.items()}
+        return columns | {"row": row}
 
     def split(self, data: bytes) -> tuple[Any, NDArray[np.intp]]:
-        """Each row's fields, as an Arrow list of texts; and its line, counted from 0."""
+        """Give each row's fields, as an Arrow list of texts, and each row's line, counted from 0."""
         lines = pc.split_pattern(self._decode(data), "\n").flatten()
-        if len(long := np.flatnonzero(np.asarray(pc.binary_length(lines)) > MAX_LINE_BYTES)):
+        long = np.flatnonzero(np.asarray(pc.binary_length(lines)) > MAX_LINE_BYTES)
+        if len(long):
             raise BadLineError(int(long[0]), f"the line is longer than the limit of {MAX_LINE_BYTES:,} bytes")
         delimiter = self.layout.delimiter
         trimmed = pc.utf8_trim(lines, PADDING)
@@ -129,9 +140,10 @@ class TextParser:
         numbers = np.flatnonzero(~np.asarray(is_ignored))
         lines = pc.utf8_trim(lines, PADDING.replace("\t", "")) if delimiter == "\t" else trimmed
         lines = lines.take(numbers)
-        if len(totals := numbers[np.asarray(pc.match_substring_regex(lines, _TOTAL))]):
+        totals = numbers[np.asarray(pc.match_substring_regex(lines, _TOTAL))]
+        if len(totals):
             raise BadLineError(int(totals[0]), "the row is labelled as a total or an average, not as a point")
-        if b"#" in data:
+        if b"#" in data:  # cut off a comment that follows the last number of a line
             lines = pc.replace_substring_regex(lines, r'^([^"]*?\d) +#(?: [^,;|\t]*)$', r"\1")
         if b'"' in data:
             rows, numbers = self._split_quoted(lines.to_pylist(), numbers)
@@ -185,10 +197,7 @@ class TextParser:
             for row in reader:
                 # A quoted remark may run over several lines, but those lines hold only one point.
                 spanned = lines[starts[-1] : reader.line_num]
-                if (
-                    len(spanned) > 1
-                    and sum(sum(map(is_number, s.split(delimiter))) >= 3 for s in spanned) > 1
-                ):
+                if len(spanned) > 1 and sum(_may_be_a_point(line, delimiter) for line in spanned) > 1:
                     raise BadLineError(int(numbers[starts[-1]]), unclosed)
                 rows.append(row)
                 starts.append(reader.line_num)
@@ -212,24 +221,31 @@ class TextParser:
             raise BadLineError(int(numbers[row]), f"{shown!r} has {found} where {width} are expected")
 
 
+def _may_be_a_point(line: str, delimiter: str) -> bool:
+    """Say whether a line has the three numbers that a point needs."""
+    return sum(map(is_number, line.split(delimiter))) >= 3
+
+
 def count_lines(data: bytes) -> int:
-    """Several times as fast as `bytes.count`."""
+    """Count the line feeds. This is several times as fast as `bytes.count`."""
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
 
 def _are_filled(data: bytes) -> NDArray[np.bool_]:
-    """Which lines hold more than their ending."""
+    """Say which lines hold more than their ending."""
     codes = np.frombuffer(data, np.uint8)
     ends = np.flatnonzero(codes == ord("\n"))
-    return np.diff(ends, prepend=-1) - 1 > (codes[ends - 1] == ord("\r"))
+    lengths = np.diff(ends, prepend=-1) - 1  # without the line feed
+    carriage_returns = codes[ends - 1] == ord("\r")  # 0 or 1 for each line
+    return lengths > carriage_returns
 
 
 def _single_spaced(data: bytes) -> bytes:
-    """Aligned columns with one space between them, as Arrow needs."""
+    """Give the text with only one space between its aligned columns, as Arrow needs."""
     start = b"\n" + data[:4096]
     if b'"' in data or not any(run in start for run in (b"  ", b"\n ", b"\t")):
         return data
     codes = np.frombuffer(data.replace(b"\t", b" ").lstrip(b" "), np.uint8)
     keep = codes != ord(" ")
-    keep[1:] |= codes[:-1] > ord(" ")
+    keep[1:] |= codes[:-1] > ord(" ")  # a space is kept only if it follows a visible character
     return np.asarray(pa.array(codes).filter(pa.array(keep))).tobytes()

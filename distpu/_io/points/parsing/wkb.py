@@ -2,7 +2,7 @@
 
 | kind | becomes |
 |---|---|
-| CircularString, CompoundCurve, CurvePolygon | a line or polygon, with its arcs stroked |
+| CircularString, CompoundCurve, CurvePolygon | a line or polygon, with short straight steps for its arcs |
 | MultiCurve, MultiSurface | a collection of those |
 | Triangle, TIN, PolyhedralSurface | polygons, and the feature is marked as a surface |
 | the other kinds | themselves |
@@ -51,7 +51,7 @@ def from_wkb(blobs: np.ndarray) -> Geometries:
 
 
 def simple_parts(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points, lines and polygons in these geometries, in order, and the geometry that each is part of."""
+    """Give the points, lines and polygons in these geometries, in order, and the geometry that has each."""
     import shapely
 
     owners = np.flatnonzero(shapely.get_num_coordinates(shapes) > 0)
@@ -127,9 +127,9 @@ class _Reader:
         thousands, kind = divmod(code & _KIND_BITS, 1000)
         if not _POINT <= kind <= _TRIANGLE:
             raise ValueError(f"it has geometry of the unknown type {code}")
-        return _Header(
-            order, kind, bool(code & _Z_BIT or thousands & 1), bool(code & _M_BIT or thousands & 2)
-        )
+        has_z = bool(code & _Z_BIT or thousands & 1)
+        has_m = bool(code & _M_BIT or thousands & 2)
+        return _Header(order, kind, has_z, has_m)
 
     def _integer(self, order: str) -> int:
         (value,) = struct.unpack_from(f"{order}I", self.blob, self.offset)
@@ -137,7 +137,7 @@ class _Reader:
         return int(value)
 
     def _vertices(self, header: _Header, count: int | None = None) -> np.ndarray:
-        """Rows of x, y and z, which is NaN if there is none. Without `count`, the number is read first."""
+        """Read rows of x, y and z. z is NaN if there is none. Without `count`, the number is read first."""
         if count is None:
             count = self._integer(header.order)
         width = 2 + header.has_z + header.has_m

@@ -56,14 +56,14 @@ class Element:
         self.parent: Element | None = None  # known only outside a record, and for the record itself
 
     def ancestors(self) -> Iterator[Element]:
-        """From its parent up to the root."""
+        """Yield the elements that hold this one, from its parent up to the root."""
         element = self.parent
         while element is not None:
             yield element
             element = element.parent
 
     def descendants(self) -> Iterator[Element]:
-        """In the order of the file."""
+        """Yield the elements within this one, in the order of the file."""
         waiting = self.children[::-1]
         while waiting:
             element = waiting.pop()
@@ -71,7 +71,7 @@ class Element:
             waiting += element.children[::-1]
 
     def text_of(self, tag: str) -> str:
-        """That of its first child with this tag. Empty if it has none."""
+        """Give the text of the first child with this tag, or an empty text if there is no such child."""
         return next((child.text for child in self.children if child.tag == tag), "")
 
 
@@ -154,7 +154,7 @@ class _Builder:
 def elements_of(
     file: File, root: str, most_bytes: int, records: Collection[str] = (), only_counted: Collection[str] = ()
 ) -> Iterator[Element]:
-    """Each element as it ends, so children come before their parent. `root` is the format's outermost tag.
+    """Yield each element as it ends, so children before their parent. `root` is the outermost tag.
 
     An element whose tag is in `records` comes whole, with all that is in it, and its parts do not come by
     themselves. One whose tag is in `only_counted` comes with just the count of its children, which is fast.
@@ -187,7 +187,7 @@ def _is_root(element: Element, root: str) -> bool:
 
 
 def _texts_of(file: File, most_bytes: int) -> Iterator[tuple[str, bool]]:
-    """The file's text in parts, each with whether it is the last."""
+    """Yield the file's text in parts, and say of each part whether it is the last."""
     remedy = "Export it in parts, or as LAZ or CSV."
     check_limit(file.size, most_bytes, "bytes", file.label, remedy)
     with file.open() as stream:
@@ -223,7 +223,7 @@ def _encoding_of(head: bytes, label: str) -> str:
 
 
 def number_in(text: str | None) -> float:
-    """NaN if it is not a number."""
+    """Give the number that a text is, or NaN if it is not a number."""
     try:
         return float(text or "nan")
     except ValueError:
@@ -231,7 +231,7 @@ def number_in(text: str | None) -> float:
 
 
 def numbers_in(text: str) -> np.ndarray:
-    """Those of a list with spaces between them. Raises ValueError if it holds anything else."""
+    """Give the numbers of a list with spaces between them. Raise ValueError if it holds anything else."""
     parts, start = [], 0
     while gap := _WHITESPACE.search(text, start + _CHARACTERS_AT_ONCE):
         parts.append(np.array(text[start : gap.start()].split(), float))
@@ -241,7 +241,7 @@ def numbers_in(text: str) -> np.ndarray:
 
 
 def bad_element(label: str, element: Element, wanted: str) -> InputError:
-    """For an element whose text is not what its format requires."""
+    """Give the error for an element whose text is not what its format requires."""
     return InputError(
         f"{label}, line {element.line:,}: <{element.name}> holds {element.text[:60]!r}, which is not "
         f"{wanted}. Correct it, or export the file again."
