@@ -31,7 +31,7 @@ def open_archive(file: File, options: ReadOptions) -> PointSource:
     usable = usable or [name for name in names if "readme" not in name.lower()]
     is_kmz = KMZ_ROOT in usable and all(name.lower().endswith(".kml") for name in usable)
     if is_kmz:
-        usable = [KMZ_ROOT]  # it links to the others
+        usable = [KMZ_ROOT]  # The root of a KMZ links to its other files.
     if _names_a_layer_within(options.layer, names, usable):
         member, inner_options = usable[0], options
     else:
@@ -42,12 +42,12 @@ def open_archive(file: File, options: ReadOptions) -> PointSource:
         source.notes.append(
             f"Of the files in {file.label}, {member} is read; {spell('layer')} picks another."
         )
-    # If the member was meant and has no layers, the option has been of no use, and is refused later.
+    # If `layer` was passed on to a member that has no layers, it stays unused, and is refused later.
     return source if inner_options.layer is not None else source.taking("layer")
 
 
 def _names_a_layer_within(wanted: str | int | None, names: list[str], usable: list[str]) -> bool:
-    """Whether `layer` is meant for the archive's one file of points, since it names no member."""
+    """Say whether `layer` names a layer within the archive's only file of points, rather than a file."""
     if wanted is None or len(usable) != 1:
         return False
     return not str(wanted).isdecimal() and str(wanted).casefold() not in map(str.casefold, names)

@@ -49,7 +49,8 @@ def _columns(rows: list[Values], fields: list[Field]) -> dict[str, Any]:
         values = [row[place] for row in rows]
         if field.is_number:
             numbers = np.array(values, float)
-            null = as_floats([field.attributes.get("NULL", "").upper().replace("D", "E")])
+            null_text = field.attributes.get("NULL", "").upper()
+            null = as_floats([null_text.replace("D", "E")])  # Fortran may write an exponent with D.
             columns[field.name] = np.where(numbers == null, np.nan, numbers)
         else:
             columns[field.name] = values
@@ -58,12 +59,12 @@ def _columns(rows: list[Values], fields: list[Field]) -> dict[str, Any]:
 
 def _records(file: File, encoding: str | None, definitions: Definitions) -> Iterator[Batch]:
     parser = RecordParser(definitions)
-    count = _VALUES_IN_A_BATCH // len(definitions.fields) + 1
-    for lines in limited_lines(file, encoding, MAX_BYTES, count):
-        rows, numbers = [], []
+    lines_in_a_batch = _VALUES_IN_A_BATCH // len(definitions.fields) + 1
+    for lines in limited_lines(file, encoding, MAX_BYTES, lines_in_a_batch):
+        rows, line_numbers = [], []
         skipped = Counter[str]()
         for number, line in lines:
-            if not line.strip(" \t\x1a"):
+            if not line.strip(" \t\x1a"):  # \x1a ends a file from DOS
                 continue
             if line.startswith(ABOUT_THE_SURVEY):
                 skipped["comment or projection record"] += 1
@@ -76,19 +77,21 @@ def _records(file: File, encoding: str | None, definitions: Definitions) -> Iter
                 skipped[_MISFIT] += 1
                 continue
             rows.append(values)
-            numbers.append(number)
+            line_numbers.append(number)
         columns = _columns(rows, parser.fields)
-        if len(parser.fields) < len(
-            definitions.fields
-        ):  # The type is a column too, for those who count them.
+        # The record's type is a column too, so that a column's number is its place in the .dfn.
+        if len(parser.fields) < len(definitions.fields):
             columns = {definitions.fields[0].name: [definitions.record_type] * len(rows)} | columns
-        columns[ROW] = np.array(numbers, np.int64)
+        columns[ROW] = np.array(line_numbers, np.int64)
         warn_of = frozenset({_MISFIT, _OTHER_TYPE} & skipped.keys())
         yield Batch(columns, dict(skipped), {"records": len(rows)}, warn_of=warn_of)
 
 
 def _axes_by_long_name(fields: list[Field], label: str) -> tuple[dict[str, str | None], list[str]]:
-    """A field's long name often tells what its short one does not. If they disagree, the short one holds."""
+    """Give the fields whose long names say that they are x and y, and any warning.
+
+    A field's long name often tells what its short name does not. If they disagree, the short name is trusted.
+    """
     named = {meaning(field.attributes.get("NAME")): field for field in reversed(fields)}
     if not named.keys() >= {"x", "y"}:
         return {}, []
@@ -103,7 +106,10 @@ def _axes_by_long_name(fields: list[Field], label: str) -> tuple[dict[str, str |
 
 
 def _fields_in_degrees(fields: list[Field]) -> dict[str, str]:
-    """The first longitude and latitude as x and y, if there are both. Their names often hold their datum."""
+    """Give the first fields of longitude and latitude as x and y, if there are both.
+
+    Their names often include their datum, which is ignored here.
+    """
     named = {
         meaning(aseg_crs.without_datum(name)): field.name
         for field in reversed(fields)
@@ -114,7 +120,7 @@ def _fields_in_degrees(fields: list[Field]) -> dict[str, str]:
 
 
 def _text_of(file: File) -> str:
-    """All of a small file that describes the survey."""
+    """Read the whole of a small file that describes the survey."""
     data = file.head(_MAX_DEFINITION_BYTES + 1)
     check_limit(
         len(data), _MAX_DEFINITION_BYTES, "or more bytes", file.label, "Check that it is the right file."
@@ -122,8 +128,8 @@ def _text_of(file: File) -> str:
     return plain_text(data)
 
 
-def _is_borne_out(crs: Any, source: PointSource, fields: list[Field], first: Batch) -> bool:
-    """Whether the first records agree with a projected CRS, if they have longitudes and latitudes too."""
+def _agrees_with_records(crs: Any, source: PointSource, fields: list[Field], first: Batch) -> bool:
+    """Say whether a projected CRS agrees with the longitudes and latitudes of the first records, if any."""
     names = _fields_in_degrees(fields)
     if not names:
         return True
@@ -133,7 +139,7 @@ def _is_borne_out(crs: Any, source: PointSource, fields: list[Field], first: Bat
 
 
 def _declared_projection(file: File, dfn_text: str, options: ReadOptions) -> tuple[str | None, Any]:
-    """The name of the survey's projection, and its CRS if that name is known."""
+    """Give the name of the survey's projection, and its CRS if that name is known."""
     companions = [found for suffix in (".met", ".prj") if (found := beside(file, suffix)) is not None]
     for companion in companions:
         text = _text_of(companion)
@@ -150,7 +156,11 @@ def _declared_projection(file: File, dfn_text: str, options: ReadOptions) -> tup
 def _with_crs(
     source: PointSource, file: File, definitions: Definitions, dfn_text: str, options: ReadOptions
 ) -> PointSource:
-    """A survey may have several pairs of coordinates. So what the field for x says of itself comes first."""
+    """Give the source with the survey's CRS, or with a warning if that CRS cannot be trusted.
+
+    A survey may have several pairs of coordinates. So the definition of the field for x takes precedence over
+    the projection of the whole survey.
+    """
     x_field = next(field for field in definitions.fields if field.name == source.columns["x"])
     about_x = f"{x_field.name} {x_field.remarks}"
     name, declared = _declared_projection(file, dfn_text, options)
@@ -169,7 +179,7 @@ def _with_crs(
         fault = f"the projection {name!r}, which is not a name that distpu knows"
     elif aseg_crs.datum_in(about_x) not in (None, aseg_crs.datum_in(crs.name)):
         fault = f"{crs_label(crs)}, but its field {x_field.name} is on {aseg_crs.datum_in(about_x)}"
-    elif crs.is_projected and not _is_borne_out(crs, source, definitions.fields, first):
+    elif crs.is_projected and not _agrees_with_records(crs, source, definitions.fields, first):
         fault = f"{crs_label(crs)}, but its own longitudes and latitudes contradict that"
     elif crs.is_geographic and np.nanmax(np.abs(as_floats(first.columns[x_field.name])), initial=0) > 360:
         fault = f"{crs_label(crs)}, but its field {x_field.name} is not in degrees"

@@ -44,7 +44,10 @@ def _node_counts(cells: np.ndarray) -> np.ndarray:
 
 
 def _read_nodes(stored: Any, indices: np.ndarray) -> Any:
-    """In as few reads as their order allows. Most files store them as a table of one row."""
+    """Read the nodes at these indices, with one read for each run of consecutive indices.
+
+    Most files store the nodes as a table of one row.
+    """
     runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
     row = (0,) * (stored.ndim - 1)
     return np.concatenate([stored[(*row, slice(run[0], run[-1] + 1))] for run in runs])
@@ -53,37 +56,43 @@ def _read_nodes(stored: Any, indices: np.ndarray) -> Any:
 def _read(
     file: File, grid: Grid, deviations: float, window: hdf.Window, start: int, stop: int
 ) -> Iterator[Batch]:
-    """Some of the nodes in a window of the coarse grid. Rows, of cells and of nodes, run from the south."""
+    """Yield the nodes from `start` up to `stop` in a window of the coarse grid.
+
+    Rows of cells and rows of nodes both run from the south. The stored uncertainty is `deviations` standard
+    deviations.
+    """
     with hdf.opened(file) as root:
         root.set_auto_mask(False)
         cells = root["BAG_root"][_CELLS][window].ravel()
         counts = _node_counts(cells).astype(np.int64)
         ends = np.cumsum(counts)
-        owners = np.searchsorted(ends, np.arange(start, stop), side="right")
+        owners = np.searchsorted(ends, np.arange(start, stop), side="right")  # the cell of each node
         places = np.arange(start, stop) - (ends - counts)[owners]  # within the cell
         cells = cells[owners]
         nodes = _read_nodes(root["BAG_root"][_NODES], cells["index"] + places)
     rows, columns = np.unravel_index(owners, hdf.shape_of(window))
     rows = rows + window[0].start
     columns = columns + window[1].start
-    north, east = np.divmod(places, cells["dimensions_x"])
+    node_rows, node_columns = np.divmod(places, cells["dimensions_x"])
     west, south = grid.bounds[:2]
     elevation, uncertainty = (nodes[name].astype(float) for name in nodes.dtype.names[:2])
+    has_uncertainty = (uncertainty > 0) & (uncertainty < NO_VALUE)
     points = {
-        "x": west + columns * grid.dx + cells["sw_corner_x"] + east * cells["resolution_x"],
-        "y": south + rows * grid.dy + cells["sw_corner_y"] + north * cells["resolution_y"],
+        "x": west + columns * grid.dx + cells["sw_corner_x"] + node_columns * cells["resolution_x"],
+        "y": south + rows * grid.dy + cells["sw_corner_y"] + node_rows * cells["resolution_y"],
         "elevation": elevation,
-        "uncertainty": np.where(
-            (uncertainty > 0) & (uncertainty < NO_VALUE), uncertainty / deviations, np.nan
-        ),
+        "uncertainty": np.where(has_uncertainty, uncertainty / deviations, np.nan),
         ROW: grid.shape[0] - rows,
     }
     is_empty = (elevation == NO_VALUE) | np.isnan(elevation)
     yield hdf.batch_without(points, {"nodata cell": is_empty}, "refined nodes")
 
 
-def _survey(bag: Any, label: str) -> tuple[list[tuple[hdf.Window, int]], int]:
-    """Windows of the coarse grid, each with its count of nodes; and how many cells have a value but none."""
+def _count_nodes(bag: Any, label: str) -> tuple[list[tuple[hdf.Window, int]], int]:
+    """Give the windows of the coarse grid, each with its number of nodes.
+
+    Also give the number of cells that have a value but no nodes.
+    """
     remedy = "Export it as several smaller ones."
     check_limit(bag[_CELLS].size, MAX_COARSE_CELLS, "coarse cells", label, remedy)
     check_points(bag[_NODES].size, label)
@@ -107,7 +116,7 @@ def open_refined_bag(file: File, options: ReadOptions) -> PointSource:
     with hdf.opened(file) as root:
         bag = root.groups.get("BAG_root")
         is_refined = bag is not None and {_CELLS, _NODES} <= bag.variables.keys()
-        windows, unrefined = _survey(bag, file.label) if is_refined else ([], 0)
+        windows, unrefined = _count_nodes(bag, file.label) if is_refined else ([], 0)
     node_count = sum(count for _, count in windows)
     if not node_count:
         raise hdf.NoPointsError(f"{file.label} has one resolution.")

@@ -1,4 +1,4 @@
-"""What the readers of instruments' formats share: the choice among the named columns that each yields."""
+"""Make a source of points from a reader that yields batches of named columns, as many formats do."""
 
 from __future__ import annotations
 
@@ -74,6 +74,7 @@ class BatchPiece(Piece):
             yield Columns(list(batch.columns), values, row)
 
     def _numbered(self) -> Iterator[tuple[Batch, np.ndarray]]:
+        """Yield each batch with the numbers that its rows have in the file."""
         before = 0
         with reading(self.label):
             for batch in self.reader():
@@ -92,7 +93,9 @@ def open_batches(
     head: dict[str, Any] | None = None,
     zero_is_default: bool = False,
 ) -> PointSource:
-    """`defaults` are the format's own columns for each role; the user's choice comes first.
+    """Choose the columns for x, y, z and the other roles, and give a source with a piece for each reader.
+
+    `defaults` are the format's own columns for each role. The user's choice takes precedence over them.
 
     `head` stands for the first rows, if the columns are known and reading those rows would take long.
     """
@@ -104,12 +107,9 @@ def open_batches(
         if name != ROW
     ]
     own = {role: name for role, name in defaults.items() if name in head and getattr(options, role) is None}
-    if (
-        options.z is None
-        and options.heights == "required"
-        and "z" in defaults
-        and np.isnan(np.asarray(head.get(own.get("z", ""), [np.nan]), float)).all()
-    ):
+    needs_own_z = options.z is None and options.heights == "required" and "z" in defaults
+    own_heights = head.get(own.get("z", ""), [np.nan])
+    if needs_own_z and np.isnan(np.asarray(own_heights, float)).all():
         filled = ", ".join(
             each.name or "" for each in columns if each.is_numeric and np.isfinite(each.sample).any()
         )
@@ -117,7 +117,7 @@ def open_batches(
             f"{label} has no values for {defaults['z']}. Choose one of these with {spell('z')}: {filled}."
         )
     if options.z is not None and options.z != defaults.get("z"):
-        own.pop("uncertainty", None)  # which is that of the format's own z
+        own.pop("uncertainty", None)  # The format's uncertainty applies only to the format's own z.
     if not options.level:
         own.pop("line", None)
     choice = choose_columns(columns, replace(options, **own), label)  # type: ignore[arg-type]
@@ -127,7 +127,7 @@ def open_batches(
 
 
 def _first_points(readers: Sequence[Reader], label: str) -> dict[str, Any]:
-    """The columns of the first batch that has any rows."""
+    """Give the columns of the first batch that has any rows."""
     skipped = Counter[str]()
     with reading(label):
         for reader in readers:
@@ -136,11 +136,12 @@ def _first_points(readers: Sequence[Reader], label: str) -> dict[str, Any]:
                     return batch.columns
                 skipped.update(batch.skipped)
     why = "; ".join(f"{count:,} skipped: {reason}" for reason, count in skipped.items() if count)
-    raise InputError(f"{label} holds no points{f' ({why})' if why else ''}. Check the file.")
+    remark = f" ({why})" if why else ""
+    raise InputError(f"{label} holds no points{remark}. Check the file.")
 
 
-def lines_of(file: File, encoding: str | None, count: int = 200_000) -> Iterator[list[tuple[int, str]]]:
-    """So many at a time, without their ends, and each after its number."""
+def lines_of(file: File, encoding: str | None, count: int) -> Iterator[list[tuple[int, str]]]:
+    """Yield lists of `count` lines. Each line is given as its number and its text, without the line break."""
     with file.open() as stream:
         text = io.TextIOWrapper(stream, detect_encoding(file.head(4096), encoding), "replace")
         numbered = enumerate((line.rstrip("\n").removeprefix("\ufeff") for line in text), 1)
@@ -149,7 +150,7 @@ def lines_of(file: File, encoding: str | None, count: int = 200_000) -> Iterator
 
 
 def as_floats(texts: Sequence[str]) -> np.ndarray:
-    """NaN for whatever is not a number."""
+    """Convert texts to numbers. A text that is not a number gives NaN."""
     import pandas as pd
 
     return np.array(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce"), float)

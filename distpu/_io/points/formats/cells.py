@@ -1,7 +1,7 @@
-"""A raster's valid cell centres as points, by windows.
+"""Read the centres of a raster's valid cells as points, one window at a time.
 
 One band or variable is read, and a note names a file's other bands. Cells that are nodata, masked or not
-finite are counted. The limit is that on any raster's size, which `open_raster` checks from the header.
+finite are counted. The size is limited as any raster's is: `open_raster` checks it from the header.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from distpu._wording import spell
 
 # A multiple of the usual tile sizes, so that no tile is decompressed twice.
 WINDOW_SIDE = 1024
-_BANDS_NAMED = 8  # in a note
+_BANDS_NAMED = 8  # a note names at most this many of the other bands
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +44,10 @@ class WindowPiece(Piece):
     @property
     def bounds(self) -> Box:
         grid = self.raster.grid
-        west, east = grid.west + grid.dx * np.array(
-            [self.columns.start, min(self.columns.stop, grid.shape[1])]
-        )
-        north, south = grid.north - grid.dy * np.array([self.rows.start, min(self.rows.stop, grid.shape[0])])
+        row_edges = np.array([self.rows.start, min(self.rows.stop, grid.shape[0])])
+        column_edges = np.array([self.columns.start, min(self.columns.stop, grid.shape[1])])
+        west, east = grid.west + grid.dx * column_edges
+        north, south = grid.north - grid.dy * row_edges
         return west, south, east, north
 
     @property
@@ -64,7 +64,7 @@ class MemoryWindowPiece(Piece):
     x: NDArray[np.float64]
     y: NDArray[np.float64]
     values: NDArray[np.float64]
-    top: int  # the raster's rows above it
+    top: int  # the number of the raster's rows above this window
     nodata: float | None
 
     @property
@@ -80,7 +80,7 @@ class ChunkedWindowPiece(Piece):
     """A window of a raster whose values are a Dask array. They are computed only when the piece is read."""
 
     values: Any
-    window: LabelledRaster  # which has all but the values
+    window: LabelledRaster  # describes the window, but does not hold its values
     x: NDArray[np.float64]
     y: NDArray[np.float64]
     top: int
@@ -107,7 +107,7 @@ def _cell_centres(
 
 
 def _check_not_points(raster: Raster) -> None:
-    """A table of trajectories has numbered rows and columns, which must not be taken for y and x."""
+    """Refuse a table of trajectories, whose numbered rows and columns could be mistaken for y and x."""
     is_netcdf = isinstance(raster, LabelledRaster) and raster.engine == "netcdf4"
     if not is_netcdf or raster.path is None:
         return
@@ -148,7 +148,7 @@ def open_cells(source: Any, options: ReadOptions) -> PointSource:
             contents.update(array.tobytes())
         pieces.append(MemoryWindowPiece(*arrays, rows.start, options.nodata))
 
-    z = getattr(raster, "variable", None) or f"band {getattr(raster, 'band', 1)}"
+    z_name = getattr(raster, "variable", None) or f"band {getattr(raster, 'band', 1)}"
     notes, warnings = [], []
     if isinstance(raster, GdalRaster):
         warnings = [f"{raster.path} {doubt}" for doubt in raster.doubts]
@@ -160,7 +160,7 @@ def open_cells(source: Any, options: ReadOptions) -> PointSource:
     return PointSource(
         pieces,
         grid.crs,
-        columns={"x": "cell centre", "y": "cell centre", "z": z},
+        columns={"x": "cell centre", "y": "cell centre", "z": z_name},
         notes=notes,
         warnings=warnings,
         fingerprint=contents.hexdigest()[:32],

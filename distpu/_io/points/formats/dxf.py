@@ -60,17 +60,19 @@ _FIELDS: dict[str, Callable[[Drawing, Entity], str | None]] = {
 }
 _SYMBOLS = "symbols"
 _WHOLE_DRAWING = ("entities", "1")  # GDAL's one layer, by name and by position
+# The units, by their codes in $INSUNITS.
 _UNITS = {"2": "ft", "5": "cm", "6": "m", "7": "km", "10": "yd", "14": "dm", "21": "US_survey_foot"}
 # A new drawing has one of these, and a map that is drawn in metres or feet seldom has it changed.
 _UNITS_OF_TEMPLATES = {"1": "inches", "4": "millimetres"}
-_EITHER_FOOT = 1e-5  # the relative difference within which two units are one
+# Units within this relative difference count as the same, as the international and the US survey foot do.
+_UNIT_TOLERANCE = 1e-5
 
 
 class _Labels(NamedTuple):
     """The labels that hold the heights, where the geometry does not."""
 
-    tag: str | None  # of the blocks' attribute, if any
-    has_texts: bool  # whether plain texts do too
+    tag: str | None  # of the blocks' attribute that holds heights, if any does
+    has_texts: bool  # whether plain texts hold heights
 
 
 @dataclass(frozen=True)
@@ -129,11 +131,12 @@ def _chosen_layers(file: File, wanted: str | int | None) -> tuple[str, ...] | No
 
 
 def _chosen_labels(file: File, layers: tuple[str, ...] | None, options: ReadOptions) -> _Labels | None:
-    """Say which labels `z` asks for: it is "Text", or an attribute's tag. None if it names a column."""
+    """Give the labels that `z` asks for, by "Text" or by an attribute's tag, or None if it names a column."""
     if options.z is None:
         return None
     wanted = str(options.z).strip()
-    is_text = wanted.casefold() in ("text", str(list(_FIELDS).index("Text") + 1))
+    text_column_number = list(_FIELDS).index("Text") + 1
+    is_text = wanted.casefold() in ("text", str(text_column_number))
     columns = [name.casefold() for name in (*_FIELDS, *GEOMETRY.values())]
     if not is_text and (wanted.isdecimal() or wanted.casefold() in columns):
         return None
@@ -158,7 +161,7 @@ def _entities(drawing: Drawing, options: ReadOptions, labels: _Labels | None) ->
 
 
 def _first_with_a_height(drawing: Drawing, options: ReadOptions, labels: _Labels | None) -> Entity:
-    """Or simply the first, if the geometry's heights are not needed."""
+    """Give the first entity that has a height. If the geometry's heights are not needed, give the first."""
     flat_layers: dict[str, None] = {}
     entity = None
     for entity in _entities(drawing, options, labels):
@@ -171,7 +174,8 @@ def _first_with_a_height(drawing: Drawing, options: ReadOptions, labels: _Labels
     if flat_layers:
         cause = f"has no heights: all that is drawn on {listed(list(flat_layers))} lies at 0"
     if drawing.skipped:
-        cause += f" (skipped: {'; '.join(f'{count:,} {why}' for why, count in drawing.skipped.items())})"
+        counts = "; ".join(f"{count:,} {why}" for why, count in drawing.skipped.items())
+        cause += f" (skipped: {counts})"
     remedy = "Export the drawing in 3D, with its elevations."
     if HIDDEN in drawing.warn_of:
         remedy = f"Name the layers that are off with {spell('layer')}, or all with {spell('layer', '*')}."
@@ -182,12 +186,12 @@ def _first_with_a_height(drawing: Drawing, options: ReadOptions, labels: _Labels
 
 
 class _Contents:
-    """Some entities, as arrays."""
+    """The vertices and the fields of some entities, gathered into arrays."""
 
     def __init__(self, drawing: Drawing, entities: Iterable[Entity], fields: Iterable[str]) -> None:
         coordinates = array.array("d")
         sizes, rows, groups = array.array("q"), array.array("q"), array.array("q")
-        numbers: dict[tuple[str, str], int] = {}
+        group_numbers: dict[tuple[str, str], int] = {}
         self.texts: dict[str, list[str | None]] = {name: [] for name in fields}
         for entity in entities:
             kind, vertices = entity.figure
@@ -195,11 +199,11 @@ class _Contents:
             sizes.append(len(vertices))
             rows.append(entity.row)
             group = _SYMBOLS if entity.record.kind == "INSERT" else kind, entity.layer
-            groups.append(numbers.setdefault(group, len(numbers)))
+            groups.append(group_numbers.setdefault(group, len(group_numbers)))
             for name, values in self.texts.items():
                 values.append(_FIELDS[name](drawing, entity))
         self.drawing = drawing
-        self.groups = list(numbers)  # the entities of one kind on one layer, as that kind and layer
+        self.groups = list(group_numbers)  # Each group is a pair of a kind of entity and a layer.
         # For each entity:
         self.row = np.array(rows)
         self.group = np.array(groups)
@@ -248,11 +252,17 @@ class _Contents:
         }
 
     def _is_vertex_of(self, kind: str) -> np.ndarray:
-        return np.asarray(np.array([own == kind for own, _ in self.groups])[self.group][self.owners])
+        """Say for each vertex whether its entity is of this kind."""
+        group_is_of_kind = np.array([group_kind == kind for group_kind, _ in self.groups])
+        entity_is_of_kind = group_is_of_kind[self.group]
+        return np.asarray(entity_is_of_kind[self.owners])
 
 
 def _with_unit(source: PointSource, drawing: Drawing, options: ReadOptions) -> PointSource:
-    """$INSUNITS only scales what is inserted into a drawing, and is often wrong. So the options go first."""
+    """Give the source with the drawing's unit, unless the options contradict that unit.
+
+    $INSUNITS only scales what is inserted into a drawing, so it is often wrong.
+    """
     code, label = drawing.header.get("$INSUNITS", "0"), drawing.file.label
     if code in _UNITS_OF_TEMPLATES:
         note = (
@@ -267,7 +277,7 @@ def _with_unit(source: PointSource, drawing: Drawing, options: ReadOptions) -> P
         source = replace(source, xy_unit=unit)
     elif crs.is_geographic:
         return source
-    elif not math.isclose(METRES_IN[unit], horizontal_metres(crs) or 1, rel_tol=_EITHER_FOOT):
+    elif not math.isclose(METRES_IN[unit], horizontal_metres(crs) or 1, rel_tol=_UNIT_TOLERANCE):
         warning = f"{label} gives its unit as {unit}, but {spell('crs')} overrules it."
         return replace(source, warnings=[*source.warnings, warning])
     if options.unit is None and source.columns.get("z") == GEOMETRY["z"]:

@@ -68,7 +68,9 @@ class Sheet(File):
             width = max(map(len, head), default=0)
             for number, fields in enumerate(chain(head, rows), start=1):
                 check_limit(number, MAX_ROWS, "rows or more", self.label, _REMEDY)
-                yield ("\t".join(fields + [""] * (width - len(fields))) + "\n").encode()
+                padding = [""] * (width - len(fields))
+                line = "\t".join(fields + padding) + "\n"
+                yield line.encode()
 
     def _fields(self, row: tuple[Any, ...]) -> list[str]:
         fields = [self._cell_text(value) for value in row]
@@ -83,12 +85,13 @@ class Sheet(File):
             return ""
         if value in _ERRORS:
             return "NaN"  # as a line of text, one that starts with # would be a comment
+        # A tab or a line break would split the cell, and a quotation mark could join it to the next.
         return re.sub(r"\s+", " ", str(value)).replace('"', "″")
 
 
 @dataclass(frozen=True)
 class SheetPiece(Piece):
-    """The sheet's text, with the sheet named in the account."""
+    """A piece of a sheet's text. It names the sheet in the count of the rows that were used."""
 
     text: Piece
     name: str
@@ -117,6 +120,8 @@ def _rows(sheet: Any, count: int | None) -> Iterator[tuple[Any, ...]]:
 
 
 def _holds_numbers(sheet: Any) -> bool:
+    """Say whether any of the sheet's first rows has three numbers, as x, y and z need."""
+
     def is_numeric(value: Any) -> bool:
         return isinstance(value, int | float) or bool(re.fullmatch(r"[-+\d.,°'\" NSEW]+", str(value)))
 
@@ -124,7 +129,7 @@ def _holds_numbers(sheet: Any) -> bool:
 
 
 def _check_size(file: File) -> None:
-    """From the archive's directory, before anything is unpacked."""
+    """Check the sizes that the archive's directory states, before anything is unpacked."""
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         sizes = {entry.filename.lower(): entry.file_size for entry in archive.infolist()}
     check_limit(sum(sizes.values()), MAX_BYTES, "bytes when unpacked", file.label, _REMEDY)

@@ -70,7 +70,9 @@ class PartitionPiece(Piece):
 
             frame = pd.DataFrame(np.ma.filled(np.ma.asarray(frame, dtype=np.float64), np.nan))
         for start, stop in spans(len(frame), POINTS_PER_PIECE):
-            columns = {role: to_arrow(frame.iloc[start:stop, at]) for role, at in self.positions.items()}
+            columns = {
+                role: to_arrow(frame.iloc[start:stop, position]) for role, position in self.positions.items()
+            }
             arrays = convert_arrow(columns, self.options, self.label, start)
             table = make_table(arrays | {"row": row_numbers(start, stop - start)}, self.options.nodata)
             yield replace(table, lines_read=stop)  # a partition cannot know how many rows came before it
@@ -83,7 +85,8 @@ def open_array(source: Any, options: ReadOptions) -> PointSource:
         return open_frame(pd.DataFrame(source), options)
     if isinstance(source, tuple) and len(source) == 3 and options.z is None:
         shapes = {np.shape(part) for part in source}
-        if len(shapes) == 1 and shapes.isdisjoint({(), (3,)}):  # (x, y, z); three of three are rows
+        # Three arrays of one shape are x, y and z. But if each has three values, they are taken as rows.
+        if len(shapes) == 1 and shapes.isdisjoint({(), (3,)}):
             source = _as_columns(source)
     try:
         if np.iscomplexobj(source):
@@ -109,7 +112,9 @@ def open_array(source: Any, options: ReadOptions) -> PointSource:
         return _open_dask_array(array, options)
     samples = [Column(None, True, values) for values in array[:SAMPLE_ROWS].T]
     choice = choose_columns(samples, options, "the array")
-    columns: dict[str, NDArray[Any]] = {role: array[:, at] for role, at in choice.positions.items()}
+    columns: dict[str, NDArray[Any]] = {
+        role: array[:, position] for role, position in choice.positions.items()
+    }
     columns["row"] = row_numbers(0, len(array))
     if "line" in columns:
         columns["line"] = pa.array(columns["line"])
@@ -131,11 +136,11 @@ def _as_columns(parts: tuple[Any, ...]) -> Any:
 
 
 def _open_dask_array(array: Any, options: ReadOptions) -> PointSource:
-    """Each block of rows is one piece."""
+    """Open a Dask array, with one piece for each block of rows."""
     choice = choose_columns([Column(None, True)] * array.shape[1], options, "the array")
     pieces = [
-        PartitionPiece(block, choice.positions, options, f"block {at} of the array")
-        for at, block in enumerate(array.rechunk({1: -1}).to_delayed().ravel())
+        PartitionPiece(block, choice.positions, options, f"block {position} of the array")
+        for position, block in enumerate(array.rechunk({1: -1}).to_delayed().ravel())
     ]
     return replace(choice.source(pieces), fingerprint=digest(array.name))
 
@@ -154,18 +159,18 @@ def open_mapping(columns: Mapping[Any, Any], options: ReadOptions) -> PointSourc
 
 
 def open_dataset(source: Any, options: ReadOptions) -> PointSource:
-    """An xarray Dataset whose variables run along one dimension."""
-    along = {str(name): each for name, each in source.variables.items() if each.ndim == 1}
-    if any(map(_is_chunked, along.values())):
-        opened = open_dask_frame(source.unify_chunks().to_dask_dataframe()[list(along)], options)
+    """Open an xarray Dataset whose variables run along one dimension."""
+    columns = {str(name): each for name, each in source.variables.items() if each.ndim == 1}
+    if any(map(_is_chunked, columns.values())):
+        opened = open_dask_frame(source.unify_chunks().to_dask_dataframe()[list(columns)], options)
     else:
-        opened = open_mapping({name: each.values for name, each in along.items()}, options)
+        opened = open_mapping({name: each.values for name, each in columns.items()}, options)
     attributes = {str(name): each.encoding | each.attrs for name, each in source.variables.items()}
     return with_cf_meaning(opened, attributes, source.attrs, "the Dataset", options.crs is not None)
 
 
 def open_arrow(source: Any, options: ReadOptions) -> PointSource:
-    """Anything with Arrow's stream interface, as pyarrow's and polars' tables have."""
+    """Open anything that has Arrow's stream interface, as the tables of pyarrow and polars do."""
     try:
         table = pa.table(source)
     except (pa.ArrowException, TypeError, ValueError):  # a stream of one column
@@ -177,7 +182,7 @@ def open_arrow(source: Any, options: ReadOptions) -> PointSource:
         describe_arrow(*column, options) for column in zip(table.schema.names, table.columns, strict=True)
     ]
     choice = choose_columns(described, options, "the table")
-    columns = {role: table.column(at).combine_chunks() for role, at in choice.positions.items()}
+    columns = {role: table.column(position).combine_chunks() for role, position in choice.positions.items()}
     return _memory_source(convert_arrow(columns, options, "the table"), choice, options)
 
 
@@ -190,7 +195,7 @@ def _open_geometry(vertices: Vertices, crs: Any, options: ReadOptions) -> PointS
 
 
 def _geometry_in(frame: Any) -> Any:
-    """The name of a GeoDataFrame's active geometry, or of a plain frame's column of shapely objects."""
+    """Give the name of a GeoDataFrame's active geometry, or of a plain frame's column of shapely objects."""
     if (active := getattr(frame, "active_geometry_name", None)) in list(frame.columns):
         return active
     for name, column in frame.items():
@@ -204,11 +209,12 @@ def open_frame(frame: Any, options: ReadOptions) -> PointSource:
     frame = frame if hasattr(frame, "columns") else frame.to_frame("geometry")
     if (geometry := _geometry_in(frame)) is not None:
         fields = {str(name): to_arrow(column) for name, column in frame.items() if name != geometry}
-        shapes = np.asarray(frame[geometry].astype(object).where(frame[geometry].notna(), None))
-        crs = getattr(frame[geometry].array, "crs", None)
+        series = frame[geometry]
+        shapes = np.asarray(series.astype(object).where(series.notna(), None))
+        crs = getattr(series.array, "crs", None)
         return _open_geometry(with_coordinates(fields, Geometries(shapes)), crs, options)
     choice = choose_columns(_describe_frame(frame, options), options, "the DataFrame")
-    columns = {role: to_arrow(frame.iloc[:, at]) for role, at in choice.positions.items()}
+    columns = {role: to_arrow(frame.iloc[:, position]) for role, position in choice.positions.items()}
     return _memory_source(convert_arrow(columns, options, "the DataFrame"), choice, options)
 
 
@@ -220,11 +226,11 @@ def open_dask_frame(frame: Any, options: ReadOptions) -> PointSource:
     choice = choose_columns(_describe_frame(frame._meta, options), options, "the DataFrame")
     positions = choice.positions
     if frame.columns.is_unique:
-        frame = frame[[frame.columns[at] for at in positions.values()]]
-        positions = {role: at for at, role in enumerate(positions)}
+        frame = frame[[frame.columns[position] for position in positions.values()]]
+        positions = {role: position for position, role in enumerate(positions)}
     pieces = [
-        PartitionPiece(partition, positions, options, f"partition {at} of the DataFrame")
-        for at, partition in enumerate(frame.to_delayed())
+        PartitionPiece(partition, positions, options, f"partition {position} of the DataFrame")
+        for position, partition in enumerate(frame.to_delayed())
     ]
     # Dask's keys are tokens of the data, or of the files and operations that produce it.
     return replace(choice.source(pieces), fingerprint=digest(frame.__dask_keys__()))
@@ -233,9 +239,9 @@ def open_dask_frame(frame: Any, options: ReadOptions) -> PointSource:
 def _describe_frame(frame: Any, options: ReadOptions) -> list[Column]:
     return [
         describe_arrow(
-            name if isinstance(name, str) else None, to_arrow(frame.iloc[:SAMPLE_ROWS, at]), options
+            name if isinstance(name, str) else None, to_arrow(frame.iloc[:SAMPLE_ROWS, position]), options
         )
-        for at, name in enumerate(frame.columns)
+        for position, name in enumerate(frame.columns)
     ]
 
 
@@ -266,17 +272,19 @@ def _memory_source(
             part["line"] = columns["line"].take(np.arange(start, stop))
             contents.update(hash_line_ids(part["line"])[0].data)
         pieces.append(MemoryPiece(part, options.nodata, skipped or {}, used or {}))
-        skipped = used = None  # the first piece gives the account of all
+        skipped = used = None  # The first piece reports the counts of the whole table.
     return replace(choice.source(pieces), fingerprint=contents.hexdigest()[:32])
 
 
 def _spans_of_whole_lines(columns: dict[str, NDArray[Any]]) -> list[tuple[int, int]]:
-    """The rows of each piece. A cut that would fall within a line moves to that line's start."""
+    """Give the start and stop of each piece's rows. A cut within a line moves to that line's start."""
     count = len(columns["x"])
     even = spans(count, POINTS_PER_PIECE)
     if "path" not in columns or len(even) < 2:
         return even
     path = columns["path"]
-    allowed = np.flatnonzero(np.r_[True, (path[1:] != path[:-1]) | (path[1:] < 0)])
-    starts = allowed[np.searchsorted(allowed, [start for start, _ in even], side="right") - 1]
+    may_start_a_piece = (path[1:] != path[:-1]) | (path[1:] < 0)  # A lone point has a negative path.
+    allowed = np.flatnonzero(np.r_[True, may_start_a_piece])
+    even_starts = [start for start, _ in even]
+    starts = allowed[np.searchsorted(allowed, even_starts, side="right") - 1]
     return list(itertools.pairwise([*np.unique(starts).tolist(), count]))

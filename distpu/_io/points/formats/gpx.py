@@ -64,7 +64,7 @@ class _Point(NamedTuple):
     longitude: float
     latitude: float
     fields: dict[str, Any]  # text, except for the depth and the numbers of its track
-    shaping_points: int
+    shaping_points: int  # how many of Garmin's `rpt` elements it holds
 
 
 @dataclass
@@ -78,7 +78,7 @@ class _Contents:
 
 
 def _points_of(file: File) -> Iterator[_Point]:
-    ended = Counter[str]()  # the tracks and routes so far, and the segments of this track
+    ended = Counter[str]()  # counts the tracks and routes so far, and the segments of this track
     in_centimetres: set[str] | None = None
     for element in elements_of(file, "gpx", MAX_BYTES, records=_KINDS):
         if element.tag not in _KINDS:
@@ -94,11 +94,14 @@ def _points_of(file: File) -> Iterator[_Point]:
             shaping_points += part.tag == "rpt"
             if not part.text:
                 continue
+            # A standard element has the same namespace prefix as its point.
             is_standard = part.name.removesuffix(part.tag) == element.name.removesuffix(element.tag)
             if not (is_standard and part.tag.lower() == _DEPTH):
-                fields.setdefault(part.tag if is_standard else part.name.replace(":", "_"), part.text)
+                column = part.tag if is_standard else part.name.replace(":", "_")
+                fields.setdefault(column, part.text)
             if part.tag.lower() in _DEPTH_TAGS:
-                fields[_DEPTH] = number_in(part.text) / (100 if part.name in in_centimetres else 1)
+                units_per_metre = 100 if part.name in in_centimetres else 1
+                fields[_DEPTH] = number_in(part.text) / units_per_metre
         if element.tag == "trkpt":
             fields |= {"track_fid": ended["trk"], "track_seg_id": ended["trkseg"]}
         elif element.tag == "rtept":
@@ -108,7 +111,7 @@ def _points_of(file: File) -> Iterator[_Point]:
 
 
 def _humminbird_depths(point: Element) -> set[str]:
-    """The names that Humminbird's depth has in this file."""
+    """Give the names, with their prefixes, that Humminbird's depth element has in this file."""
     return {
         f"{name.removeprefix('xmlns:')}:depth"
         for element in point.ancestors()
@@ -118,7 +121,7 @@ def _humminbird_depths(point: Element) -> set[str]:
 
 
 def _value_of(point: _Point, name: str) -> float:
-    """Its elevation or its depth. NaN if it has none."""
+    """Give the point's depth if `name` asks for it, or else its elevation. Give NaN if it has none."""
     value = point.fields.get(_DEPTH, math.nan) if name == _DEPTH else number_in(point.fields.get(_ELEVATION))
     if point.tag != "trkpt" and math.isclose(value, _GARMIN_ZERO, abs_tol=1e-5):
         return math.nan
@@ -146,7 +149,10 @@ def _why_skipped(point: _Point, z: str) -> str | None:
 
 
 def _batches(file: File, tags: frozenset[str], names: list[str], z: str | None) -> Iterator[Batch]:
-    """`z` is the column that a point must have. Without it every place is wanted."""
+    """Yield the points that have these tags.
+
+    A point without a value in the column `z` is skipped. If `z` is None, no value is needed.
+    """
     kept: dict[int, _Point] = {}  # by number
     skipped = Counter[str]()
     for number, point in enumerate(_points_of(file), 1):
@@ -230,7 +236,7 @@ def open_gpx(file: File, options: ReadOptions) -> PointSource:
     if z is None:
         options = replace(options, heights="ignored")
     if z != GEOMETRY["z"]:
-        names.remove(GEOMETRY["z"])  # which is only another name for the elevation
+        names.remove(GEOMETRY["z"])  # It is only another name for the elevation.
     reader = partial(_batches, file, tags, names, z if options.heights == "required" else None)
     # A depth that GDAL wrote is a field of some layer, and may be in any unit.
     is_from_gdal = any(name.lower() == "ogr_depth" for name in names)
@@ -241,10 +247,13 @@ def open_gpx(file: File, options: ReadOptions) -> PointSource:
     )
 
     if options.z is None and z == _DEPTH and contents.with_elevation:
-        said = (
+        message = (
             f"In {file.label}, {contents.with_depth:,} of {contents.points:,} points have a depth, and that "
             f"is z. {spell('z', _ELEVATION)} takes their elevations instead."
         )
         is_doubtful = 2 * contents.with_depth < contents.with_elevation
-        (source.warnings if is_doubtful else source.notes).append(said)
+        if is_doubtful:
+            source.warnings.append(message)
+        else:
+            source.notes.append(message)
     return with_crs(source, "EPSG:4326", options, file.label).taking("layer")

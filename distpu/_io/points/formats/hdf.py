@@ -24,7 +24,10 @@ def holds_points(file: File) -> bool:
 
 
 def declares_points(file: File) -> bool:
-    """Whether it holds points by its own word. A table of trajectories could pass for a raster."""
+    """Say whether the file's featureType declares points.
+
+    Without that attribute, a table of trajectories could be mistaken for a raster.
+    """
     with contextlib.suppress(InputError), opened(file) as root:
         if str(getattr(root, "featureType", "")).lower() in _FEATURE_TYPES:
             return any(position_in(group, may_be_tables=True) for group in groups_in(root))

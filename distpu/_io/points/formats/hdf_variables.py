@@ -27,12 +27,12 @@ Window = tuple[slice, ...]  # one for each dimension
 
 
 class NoPointsError(InputError):
-    """The file is sound, but of another kind."""
+    """The file can be read, but it holds something other than points."""
 
 
 @contextlib.contextmanager
 def opened(file: File) -> Iterator[Any]:
-    """The file's root group. The library is not thread-safe, so it is locked until this ends."""
+    """Open the file and give its root group. The library is not thread-safe, so it is locked meanwhile."""
     netcdf = require("netCDF4", "raster", f"Reading {file.label}")
     if file.compression is not None:
         raise InputError(
@@ -53,7 +53,7 @@ def group_at(root: Any, path: str) -> Any:
 
 
 def groups_in(group: Any) -> Iterator[Any]:
-    """This one, and all those below it."""
+    """Yield this group and all the groups below it."""
     yield group
     for child in group.groups.values():
         yield from groups_in(child)
@@ -64,13 +64,15 @@ def attributes_of(holder: Any) -> dict[str, Any]:
 
 
 def is_numeric(variable: Any) -> bool:
-    return getattr(variable.datatype, "kind", "") in ("i", "u", "f") or hasattr(
-        variable.datatype, "enum_dict"
-    )
+    is_enumeration = hasattr(variable.datatype, "enum_dict")
+    return is_enumeration or getattr(variable.datatype, "kind", "") in ("i", "u", "f")
 
 
 def variables_shaped(group: Any, *shapes: tuple[int, ...]) -> dict[str, Any]:
-    """The numeric variables in and below the group that have one of these shapes. Its own prevail."""
+    """Give the numeric variables in and below the group that have one of these shapes.
+
+    If several have the same name, the group's own variable is taken.
+    """
     found = {}
     for child in reversed(list(groups_in(group))):
         for name, variable in child.variables.items():
@@ -80,7 +82,7 @@ def variables_shaped(group: Any, *shapes: tuple[int, ...]) -> dict[str, Any]:
 
 
 def is_in_layer(path: str, layer: str | int | None) -> bool:
-    """Whether the user's choice is this group's path, or any one name in it."""
+    """Say whether `layer` is this group's path, or any one name in that path. None matches every group."""
     return layer is None or str(layer).strip("/") in (path.strip("/"), *path.split("/"))
 
 
@@ -93,7 +95,7 @@ def check_layer(paths: Sequence[str], layer: str | int | None, label: str) -> No
 
 
 def windows_of(shape: tuple[int, ...]) -> list[Window]:
-    """Parts of an array, in its order, of at most `ROWS_PER_PIECE` elements each."""
+    """Cut an array into windows of at most `ROWS_PER_PIECE` elements, in the order of its elements."""
     if not math.prod(shape):
         return []
     inner = math.prod(shape[1:])
@@ -109,18 +111,18 @@ def shape_of(window: Window) -> tuple[int, ...]:
 
 
 def rows_of(window: Window, shape: tuple[int, ...]) -> np.ndarray:
-    """The numbers of the window's elements in the whole array, counted from 1."""
+    """Give the numbers of the window's elements in the whole array, counted from 1."""
     before = int(np.ravel_multi_index([part.start for part in window], shape))
     return row_numbers(before, math.prod(shape_of(window)))
 
 
 def read_numbers(variable: Any, window: Window) -> np.ndarray:
-    """Unpacked, and NaN where they are fill values or outside the valid range."""
+    """Read a window as unpacked floats. Fill values and values outside the valid range become NaN."""
     return np.ma.filled(variable[window].astype(float), np.nan)
 
 
 def read_codes(variable: Any, window: Window) -> np.ndarray:
-    """A flag's values as they are stored."""
+    """Read a window as it is stored, with no masking or scaling. Flags must be read in this way."""
     variable.set_auto_maskandscale(False)
     codes = np.asarray(variable[window])
     variable.set_auto_maskandscale(True)
@@ -128,19 +130,23 @@ def read_codes(variable: Any, window: Window) -> np.ndarray:
 
 
 def track_names(file: File, path: str, ids: np.ndarray) -> np.ndarray:
-    """A name for each row's line. Lines of other files and groups get other names."""
+    """Give the name of each row's line. Lines of other files and groups get other names."""
     distinct, places = np.unique(ids, return_inverse=True)
     group = without_secrets(file.label) + path.rstrip("/")
     return np.array([f"{group} {each}".rstrip() for each in distinct.tolist()], object)[places]
 
 
 def needs_own_heights(options: ReadOptions) -> bool:
-    """Whether a row is of no use without a value in the format's own variable for z."""
+    """Say whether a row is of no use without a value in the format's own variable for z."""
     return options.z is None and options.heights == "required"
 
 
 def batch_without(columns: Mapping[str, np.ndarray], faults: Mapping[str, np.ndarray], what: str) -> Batch:
-    """`faults` marks rows by reason, and a row counts under its first. `what` names the other rows."""
+    """Make a batch of the rows that have no fault.
+
+    `faults` has a mask of rows for each reason to skip them. A row with several faults is counted under the
+    first. `what` is the name under which the other rows are counted as used.
+    """
     is_kept = np.ones(len(columns[ROW]), bool)
     skipped = Counter[str]()
     for reason, is_faulty in faults.items():
@@ -151,7 +157,10 @@ def batch_without(columns: Mapping[str, np.ndarray], faults: Mapping[str, np.nda
 
 
 def counting(reader: Reader, skipped: Mapping[str, int], warn_of: frozenset[str]) -> Iterator[Batch]:
-    """The reader's one batch, which also accounts for parts of the file that no reader reads."""
+    """Yield the reader's one batch, with `skipped` added to its counts.
+
+    This accounts for the parts of the file that no reader reads.
+    """
     (batch,) = reader()
     counts = Counter(batch.skipped) + Counter(skipped)
     yield batch._replace(skipped=dict(counts), warn_of=batch.warn_of | warn_of)

@@ -46,7 +46,7 @@ _SET_APART = (
     ("anom_ssegs", "anom_sseg_lat", "anomalous segment"),
     ("crossing_track_data", "h_corr", "height on a crossing track"),
 )
-_TOO_LITTLE_OUTPUT = 2  # a reason for which a granule fails, though what it has is sound
+_TOO_LITTLE_OUTPUT = 2  # a granule that fails its assessment for this reason still has good heights
 _TURNING = 2  # the spacecraft's orientation, between backward and forward
 
 
@@ -67,7 +67,7 @@ class Beam:
 
 
 def find_beams(root: Any, options: ReadOptions) -> list[Beam]:
-    """Those of the first product that the file has. A product is known by the names of its heights."""
+    """Give the beams of the first product that the file has. A product is known by its heights' names."""
     groups = list(hdf.groups_in(root))
     names = {name for group in groups for name in group.variables}
     products = [product for product in PRODUCTS.values() if names & _own_heights(product)]
@@ -80,7 +80,7 @@ def find_beams(root: Any, options: ReadOptions) -> list[Beam]:
 
 
 def _own_heights(product: Product) -> set[str]:
-    """Without those that other products have too."""
+    """Give the names of the product's heights, except those that other products have too."""
     return set(product.heights) - {"dem_h", "h_mean", "surface_h"}
 
 
@@ -108,19 +108,25 @@ def _beam_in(group: Any, product: Product) -> Beam | None:
 
 
 def _for_each_row(values: np.ndarray, window: hdf.Window) -> np.ndarray:
-    """A value that a place has once is repeated for each of its heights."""
+    """Give a value for each row. A value that a place has once is repeated for each of its heights."""
     return values.ravel().repeat(math.prod(hdf.shape_of(window)[values.ndim :]))
 
 
 def _highest_confidence(variable: Any, photons: int, window: hdf.Window) -> np.ndarray:
-    """Over the kinds of surface, which some tools put in the first dimension."""
+    """Give each photon's highest confidence over the kinds of surface.
+
+    The kinds are the second dimension, but some tools make them the first.
+    """
     if variable.shape[0] == photons:
         return hdf.read_codes(variable, window).reshape(*hdf.shape_of(window), -1).max(axis=1)
     return hdf.read_codes(variable, (slice(None), *window)).max(axis=0)
 
 
 def _pointing(group: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """For ATL03: whether each segment of the track is degraded, and the count of photons up to its end."""
+    """Say whether each segment of ATL03's track is degraded, and count the photons up to each one's end.
+
+    Give None if the file has no such flags. If it has no counts of photons, the counts are a single 0.
+    """
     segments = group.parent.groups.get("geolocation") if group.parent is not None else None
     if segments is None or "podppd_flag" not in segments.variables:
         return None
@@ -132,7 +138,7 @@ def _pointing(group: Any) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _faults(group: Any, beam: Beam, window: hdf.Window, needs_height: bool) -> dict[str, np.ndarray]:
-    """The rows that the product's flags rule out, by reason."""
+    """Mark the rows that the product's flags rule out, with one mask for each reason."""
     variables = hdf.variables_shaped(group, beam.shape, beam.shape[:1])
     faults = {}
     for check in PRODUCTS[beam.product].checks:
@@ -142,12 +148,11 @@ def _faults(group: Any, beam: Beam, window: hdf.Window, needs_height: bool) -> d
             faults[check.reason] = check.fails(_highest_confidence(group[_CONFIDENCE], beam.size, window))
         elif check.variable in variables:
             variable = variables[check.variable]
-            faults[check.reason] = _for_each_row(
-                check.fails(hdf.read_codes(variable, window[: variable.ndim])), window
-            )
+            codes = hdf.read_codes(variable, window[: variable.ndim])
+            faults[check.reason] = _for_each_row(check.fails(codes), window)
     if (pointing := _pointing(group)) is not None:
         degraded, ends = pointing
-        if beam.size in ends[-1:]:
+        if beam.size in ends[-1:]:  # The segments account for every photon.
             photons = np.arange(window[0].start, window[0].stop)
             faults[f"{DEGRADED}, by podppd_flag"] = degraded[np.searchsorted(ends, photons, side="right")]
     return faults
@@ -167,7 +172,9 @@ def _read(file: File, beam: Beam, window: hdf.Window, needs_height: bool) -> Ite
     columns[ROW] = hdf.rows_of(window, beam.shape)
     passes = np.full(len(columns[ROW]), "")
     if beam.product == _WITH_CYCLES:  # each cycle is a pass of its own
-        passes = np.char.add("pass ", ((columns[ROW] - 1) % math.prod(beam.shape[1:]) + 1).astype(str))
+        cycle_count = math.prod(beam.shape[1:])
+        cycles = (columns[ROW] - 1) % cycle_count + 1
+        passes = np.char.add("pass ", cycles.astype(str))
     columns.setdefault(hdf.TRACK, hdf.track_names(file, beam.path, passes))
     what = f"{beam.product} {PRODUCTS[beam.product].rows}"
     name = beam.path.split("/")[1]
@@ -218,11 +225,11 @@ def _count_set_apart(root: Any, beams: Sequence[Beam]) -> dict[str, int]:
     return dict(counts)
 
 
-def open_beams(file: File, everything: Sequence[Beam], options: ReadOptions) -> PointSource:
-    hdf.check_layer([beam.path for beam in everything], options.layer, file.label)
-    wanted = [beam for beam in everything if hdf.is_in_layer(beam.path, options.layer)]
+def open_beams(file: File, all_beams: Sequence[Beam], options: ReadOptions) -> PointSource:
+    hdf.check_layer([beam.path for beam in all_beams], options.layer, file.label)
+    wanted = [beam for beam in all_beams if hdf.is_in_layer(beam.path, options.layer)]
     check_points(sum(beam.size for beam in wanted), file.label)
-    first = max(wanted, key=lambda beam: beam.size > 0)
+    first = max(wanted, key=lambda beam: beam.size > 0)  # the first beam that is not empty, if any
     product = PRODUCTS[first.product]
     beams = [beam for beam in wanted if (beam.position, beam.height) == (first.position, first.height)]
     with hdf.opened(file) as root:
@@ -236,7 +243,7 @@ def open_beams(file: File, everything: Sequence[Beam], options: ReadOptions) -> 
     ]
     unlike = "row of a beam that has other variables"
     unread = {
-        "row of a beam that was not chosen": sum(beam.size for beam in everything if beam not in wanted),
+        "row of a beam that was not chosen": sum(beam.size for beam in all_beams if beam not in wanted),
         unlike: sum(beam.size for beam in wanted if beam not in beams),
         **set_apart,
     }

@@ -29,7 +29,7 @@ import numpy as np
 from distpu._io.points.cleaning import HUGE
 
 _GEOID = "EGM2008 geoid"
-# It has WGS 84's shape, and is placed by this frame. Later releases use ITRF2020, some millimetres off.
+# The ellipsoid has WGS 84's shape. Later releases place it by ITRF2020, which differs by some millimetres.
 _ELLIPSOID = "the ITRF2014 ellipsoid"
 _LOW_CONFIDENCE = 2  # the lowest that is signal. 1 is a buffer of noise around it, and 0 is noise
 _SEA_FLOOR = 40  # the class, as in LAS
@@ -42,7 +42,7 @@ class Check(NamedTuple):
     variable: str
     fails: Callable[[np.ndarray], np.ndarray]  # given its stored values
     why: str | None = None
-    is_for_any_z: bool = True  # or only for the product's own height
+    is_for_any_z: bool = True  # if False, the check applies only when z is the product's own height
 
     @property
     def reason(self) -> str:
@@ -51,17 +51,13 @@ class Check(NamedTuple):
 
 class Product(NamedTuple):
     name: str
-    rows: str  # what they are called
+    rows: str  # what its rows are called, such as "photons"
     position: tuple[str, str]
     heights: Mapping[str, str]  # the datum of each variable. The first is z, unless the user picks another
     checks: tuple[Check, ...] = ()
     uncertainty: str | None = None
-    group: str = ""  # a pattern for the group's path, where others have a variable of the same name
+    group: str = ""  # a pattern for the group's path, if other groups have a variable of the same name
     note: str | None = None
-
-    @property
-    def height(self) -> str:
-        return next(iter(self.heights))
 
 
 def _is_set(codes: np.ndarray) -> np.ndarray:
@@ -81,12 +77,15 @@ def _is_fill(values: np.ndarray) -> np.ndarray:
 
 
 def _is_noise(confidence: np.ndarray) -> np.ndarray:
-    """Given the highest of a photon's confidences, of which it has one for each kind of surface."""
+    """Mark the noise. A photon has a confidence for each kind of surface, and `confidence` is the highest."""
     return confidence < _LOW_CONFIDENCE
 
 
 def _is_echo(quality: np.ndarray) -> np.ndarray:
-    """The last digit names the artefact. From release 7, the tens say how saturated the pulse was."""
+    """Mark the echoes, which have a last digit other than 0.
+
+    The last digit names the artefact. From release 7, the tens say how saturated the pulse was.
+    """
     return quality % 10 != 0
 
 

@@ -65,6 +65,7 @@ _ALTITUDE = GEOMETRY["z"]
 _LABELS = (NAME, DESCRIPTION, FOLDER)  # free text, and so never z unless the user says so
 _SHAPES_PER_BATCH = 50_000
 _MOST_FOLDERS_NAMED = 12  # in the account of what was used
+_MOST_FIELDS_NAMED = 12  # in an error
 _LONGEST_LEVEL = 80  # characters
 # Text with one number in it. A hyphen straight after a word, as in "Contour-10", may be a sign or not.
 _LEVEL = re.compile(
@@ -81,7 +82,7 @@ class _Level(NamedTuple):
 
 
 def _level_in(text: str) -> _Level | None:
-    """As in "145", "145 m" and "Contour 145". "Path 3" has none."""
+    """Give the level in a text such as "145", "145 m" or "Contour 145". A text such as "Path 3" has none."""
     found = _LEVEL.fullmatch(text.replace("\N{MINUS SIGN}", "-")) if len(text) <= _LONGEST_LEVEL else None
     if found is None:
         return None
@@ -101,7 +102,8 @@ class _Contents:
     folders: dict[str, None] = field(default_factory=dict)  # those with placemarks of their own, in order
     outer_folders: dict[str, None] = field(default_factory=dict)
     shapes: Counter[str] = field(default_factory=Counter)  # by kind
-    # How many more of the clamped shapes have altitudes than are all at 0, by whether they are points.
+    # The number of clamped shapes that have altitudes, minus the number that are all at 0.
+    # The key is True for points, and False for other shapes.
     clamped_balance: Counter[bool] = field(default_factory=Counter)
     with_level: Counter[str] = field(default_factory=Counter)  # shapes, by field
     with_altitudes: Counter[str] = field(default_factory=Counter)  # shapes that are not all at 0, by mode
@@ -119,15 +121,16 @@ class _Heights(NamedTuple):
     """Where z comes from."""
 
     column: str | None  # None if only the places are wanted
-    is_required: bool  # whether what has none is left out
-    takes_relative: bool
+    is_required: bool  # whether a shape without a height is left out
+    takes_relative: bool  # whether altitudes that are relative to the ground are used
     # Where most clamped lines have heights, one at 0 may be a real shore, or may have been drawn by hand.
-    # It is then kept, for the check of placeholders to judge by the ground around it. So too for points.
+    # It is kept, and the check for placeholders judges it by the ground around it. Points are treated alike.
     keeps_lines_at_zero: bool
     keeps_points_at_zero: bool
     gives_faces: bool
 
     def why_not_altitudes(self, shape: Shape) -> str | None:
+        """Give the reason why the shape's altitudes cannot be used as heights, or None if they can."""
         if np.isnan(shape.vertices[:, 2]).all():
             return "geometry without altitudes"
         if shape.mode == RELATIVE and not self.takes_relative:
@@ -194,7 +197,10 @@ class _Reader:
         yield self._batch_of(kept, skipped)
 
     def _with_height(self, shape: Shape) -> tuple[Shape, str | None]:
-        """With its level as a bare number, or without altitudes that are no heights. Also why it has none."""
+        """Prepare the shape's height for reading. Also give the reason if it has no height.
+
+        A level such as "145 m" becomes a bare number. Altitudes that are not heights become NaN.
+        """
         column = self.heights.column
         if column is None:
             return shape, None
@@ -203,7 +209,9 @@ class _Reader:
             is_face = self.heights.gives_faces and shape.kind == FACES
             if reason is None and is_face and are_upright(shape.vertices[None, :3])[0]:
                 reason = UPRIGHT
-            return shape._replace(vertices=shape.vertices * [1, 1, np.nan]) if reason else shape, reason
+            if reason:
+                shape = shape._replace(vertices=shape.vertices * [1, 1, np.nan])
+            return shape, reason
         level = _level_in(shape.fields.get(column, ""))
         if level is not None:
             return shape._replace(fields=shape.fields | {column: level.number}), None
@@ -239,7 +247,8 @@ class _Reader:
         columns |= dict(zip(GEOMETRY.values(), vertices.T, strict=True))
         columns[ROW] = np.array([placemark.number for placemark, _ in kept], np.uint32)[owners]
         warn_of = frozenset({LINK, UNLINKED, _ABOVE_THE_GROUND, _ON_THE_GROUND}) & set(skipped)
-        return Batch(columns, dict(skipped), used, np.where(is_on_a_line, owners, -1), faces, warn_of)
+        path = np.where(is_on_a_line, owners, -1)
+        return Batch(columns, dict(skipped), used, path, faces, warn_of)
 
 
 def _choose_z(contents: _Contents, options: ReadOptions, label: str) -> str | None:
@@ -269,7 +278,8 @@ def _no_heights(contents: _Contents, label: str) -> InputError:
         cause = "its altitudes are relative to the ground"
         remedies.append(f"If they are heights all the same, give {spell('z')} as {_ALTITUDE!r}.")
     if contents.levels:
-        listed = ", ".join(f"{name} (such as {text!r})" for name, text in list(contents.levels.items())[:12])
+        examples = list(contents.levels.items())[:_MOST_FIELDS_NAMED]
+        listed = ", ".join(f"{name} (such as {text!r})" for name, text in examples)
         remedies.append(f"If one of these holds them, choose it with {spell('z')}: {listed}.")
     remedy = " ".join(remedies) or "Export it with absolute altitudes, or with a field of heights."
     return InputError(f"{label} has no heights: {cause}. {remedy}")
@@ -290,7 +300,8 @@ def open_kml(file: File, options: ReadOptions) -> PointSource:
     if not contents.shapes:
         why = "; ".join(f"{count:,} skipped: {reason}" for reason, count in contents.skipped.items())
         remedy = "Name the files that it links to." if contents.skipped[LINK] else "Check the file."
-        raise InputError(f"{file.label} holds no points{f' ({why})' if why else ''}. {remedy}")
+        remark = f" ({why})" if why else ""
+        raise InputError(f"{file.label} holds no points{remark}. {remedy}")
     folder = None
     if options.layer is not None:
         folders = list(contents.folders | contents.outer_folders)
@@ -309,9 +320,8 @@ def open_kml(file: File, options: ReadOptions) -> PointSource:
     )
     if z is None:
         options = replace(options, heights="ignored")
-    reader = _Reader(
-        file, folder, list(contents.fields), heights, 1 < len(contents.folders) <= _MOST_FOLDERS_NAMED
-    )
+    names_folders = 1 < len(contents.folders) <= _MOST_FOLDERS_NAMED
+    reader = _Reader(file, folder, list(contents.fields), heights, names_folders)
     source = open_batches(
         [reader],
         file.label,
@@ -322,7 +332,8 @@ def open_kml(file: File, options: ReadOptions) -> PointSource:
     )
     source = with_crs(source, "EPSG:4326", options, file.label).taking("layer")
     if z in _LABELS or (z or "").casefold() in _LEVEL_WORDS:
-        return replace(source, z_axis=replace(source.z_axis, name=None))  # It is a height, by any name.
+        # These columns hold heights, although their names do not say so.
+        return replace(source, z_axis=replace(source.z_axis, name=None))
     if z != _ALTITUDE:
         return source
     depths = [name for name in contents.levels if names_depth(name)]

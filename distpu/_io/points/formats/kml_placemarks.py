@@ -49,14 +49,14 @@ class Shape(NamedTuple):
 
 class Placemark(NamedTuple):
     number: int
-    folders: list[str]  # the names of those that it lies in, from the innermost
+    folders: list[str]  # the names of the folders that it lies in, the innermost first
     shapes: list[Shape]
 
 
 def placemarks_of(file: File, skipped: Counter[str]) -> Iterator[Placemark]:
-    """Yield those of the file, and of the files that it links to within its own KMZ.
+    """Yield the placemarks of the file, and of the files that it links to within its own KMZ.
 
-    Whatever else they hold is counted in `skipped` on the way, and so is a file of the KMZ that has no link.
+    Everything else in those files is counted in `skipped`. So is any file of the KMZ that nothing links to.
     """
     members = _members_beside(file)
     files = [file]
@@ -127,7 +127,7 @@ def _fields_of(placemark: Element) -> dict[str, str]:
 
 
 def _shapes_of(placemark: Element, fields: dict[str, str], label: str) -> Iterator[Shape]:
-    # Each geometry waits with the altitude mode and the offset of the one that it is part of.
+    # Each geometry on this stack inherits the altitude mode and the offset of the geometry that holds it.
     waiting = [(child, CLAMPED, 0.0) for child in reversed(placemark.children)]
     while waiting:
         element, mode, offset = waiting.pop()
@@ -149,14 +149,17 @@ def _shapes_of(placemark: Element, fields: dict[str, str], label: str) -> Iterat
                 yield Shape(vertices, _kind_of(element.tag, len(vertices)), mode, fields)
 
 
-def _kind_of(tag: str, vertices: int) -> str:
-    if tag == "Point" or vertices == 1:
+def _kind_of(tag: str, vertex_count: int) -> str:
+    if tag == "Point" or vertex_count == 1:
         return POINTS
-    return FACES if tag == "LinearRing" and vertices == 4 else LINES
+    return FACES if tag == "LinearRing" and vertex_count == 4 else LINES
 
 
 def _vertices_in(coordinates: Element, label: str) -> np.ndarray:
-    """Spaces part the vertices, and commas part the two or three numbers of each."""
+    """Read a list of coordinates.
+
+    Spaces separate the vertices, and commas the two or three numbers of each.
+    """
     text = coordinates.text
     if _SPACE_AT_COMMA.search(text):
         text = ",".join(part.strip() for part in text.split(","))
@@ -173,7 +176,7 @@ def _vertices_in(coordinates: Element, label: str) -> np.ndarray:
 
 
 def _readings_of(track: Element, mode: str, fields: dict[str, str], label: str) -> Iterator[Shape]:
-    """Each point of a track, with its own values from the track's arrays."""
+    """Yield each point of a track, with its own values from the track's arrays."""
     arrays = {
         part.attributes.get("name", ""): [value.text for value in part.children]
         for part in track.descendants()
@@ -186,4 +189,6 @@ def _readings_of(track: Element, mode: str, fields: dict[str, str], label: str) 
         if len(numbers) not in (2, 3):
             raise bad_element(label, coord, "longitude, latitude and altitude")
         own = {name: values[number] for name, values in arrays.items() if any(values[number : number + 1])}
-        yield Shape(np.array([[*numbers, np.nan][:3]]), POINTS, mode, fields | own)
+        if len(numbers) == 2:
+            numbers.append(np.nan)
+        yield Shape(np.array([numbers]), POINTS, mode, fields | own)

@@ -16,7 +16,7 @@
 | whatever has the `DTMAttribute` "donotinclude" or "drapevoid" | counted |
 | alignments, parcels, pipes, plan features, observations and other sections | counted |
 
-It writes the northing before the easting.
+LandXML writes the northing before the easting.
 """
 
 from __future__ import annotations
@@ -58,8 +58,8 @@ from distpu._io.points.source import POINTS_PER_PIECE, PointSource
 from distpu._options import ReadOptions
 from distpu._wording import counted, spell
 
-_CG_POINTS = "CgPoints"  # as a layer, all of them
-# The schema's units that go by no name elsewhere.
+_CG_POINTS = "CgPoints"  # as the name of a layer, this means the CgPoints of all groups
+# The schema's names of units that `metres_in` does not know, and their equivalents.
 _UNITS = {"inch": "0.0254 m", "mile": "1609.344 m", "miles": "1609.344 m", "IntnlFoot": "ft"}
 _NO_HEIGHTS = "boundary or breakline without heights of its own"
 _EXCLUDED = "marked as no part of the terrain"
@@ -76,7 +76,7 @@ class _Part(NamedTuple):
 
 
 def _elements_of_surface(file: File, number: int) -> Iterator[Element]:
-    """And those that stand between it and the surface before it."""
+    """Yield the elements of the surface with this number, and any between it and the surface before it."""
     ended = 0
     for element in landxml_elements(file, only_counted=(_CG_POINTS,)):
         if element.tag == "Surface":
@@ -189,7 +189,11 @@ def _batch_of(parts: list[_Part]) -> Batch:
 
 
 def _with_account(read: Callable[[Counter[str]], Iterator[Batch]], others: Counter[str]) -> Iterator[Batch]:
-    """`read` counts what it skips as it goes. `others` are the parts of the file that it does not look at."""
+    """Yield the batches of `read`, each with the counts of what was skipped since the batch before.
+
+    `read` adds what it skips to the counter that it is given. `others` counts the parts of the file that
+    `read` does not look at.
+    """
     skipped = Counter(others)
     for batch in read(skipped):
         warn_of = frozenset({_NOT_APPLIED, *_NOT_READ.values()}) & set(skipped)
@@ -197,12 +201,17 @@ def _with_account(read: Callable[[Counter[str]], Iterator[Batch]], others: Count
         skipped.clear()
 
 
-def _pick(contents: Contents, wanted: str | int | None, label: str) -> tuple[int | None, str | None]:
-    """The number of a surface. Or else None, and the group of CgPoints if not all of them are wanted."""
+def _choose_surface_or_group(
+    contents: Contents, wanted: str | int | None, label: str
+) -> tuple[int | None, str | None]:
+    """Give the number of the chosen surface, and the name of the chosen group of CgPoints.
+
+    If a surface is chosen, the group is None. If all the CgPoints are chosen, both are None.
+    """
     names: list[str] = []
-    own_names = [surface.name for surface in contents.surfaces]
+    surface_names = [surface.name for surface in contents.surfaces]
     groups = [_CG_POINTS, *contents.groups] if contents.cg_points else []
-    for name in (*own_names, *groups):
+    for name in (*surface_names, *groups):
         names.append(f"{name} ({len(names) + 1})" if name in names else name)
     usable = [name for name, surface in zip(names, contents.surfaces, strict=False) if not surface.is_empty]
     if not usable and not groups:
@@ -211,9 +220,11 @@ def _pick(contents: Contents, wanted: str | int | None, label: str) -> tuple[int
             f"{label} has no surface with points, and no CgPoints.{held} Export it with a surface's points "
             "and faces."
         )
-    chosen = names.index(pick_layer(names, usable or [names[len(own_names)]], wanted, label, "surface"))
-    if chosen >= len(own_names):
-        return None, groups[chosen - len(own_names)] if chosen > len(own_names) else None
+    chosen = names.index(pick_layer(names, usable or [names[len(surface_names)]], wanted, label, "surface"))
+    if chosen == len(surface_names):  # all the CgPoints
+        return None, None
+    if chosen > len(surface_names):
+        return None, groups[chosen - len(surface_names)]
     if contents.surfaces[chosen].is_empty:
         raise InputError(
             f"Surface {names[chosen]!r} of {label} holds no points. Export it with its points and faces."
@@ -222,21 +233,21 @@ def _pick(contents: Contents, wanted: str | int | None, label: str) -> tuple[int
 
 
 def _units_of(contents: Contents, label: str) -> dict[str, str | None]:
-    plan, height = (contents.units.get(name) or None for name in ("linearUnit", "elevationUnit"))
-    plan, height = (_UNITS.get(unit or "", unit) for unit in (plan, height))
-    for unit in (plan, height):
+    horizontal, vertical = (contents.units.get(name) or None for name in ("linearUnit", "elevationUnit"))
+    horizontal, vertical = (_UNITS.get(unit or "", unit) for unit in (horizontal, vertical))
+    for unit in (horizontal, vertical):
         if unit is not None and metres_in(unit) is None:
             raise InputError(
                 f"{label} has lengths in {unit!r}, which is no unit of LandXML. Correct its <Units> to "
                 "meter, foot or USSurveyFoot."
             )
-    # The schema's only foot of elevation stands for whichever foot the plan is in.
-    if height is None or (height == "feet" and plan == "USSurveyFoot"):
-        height = plan
-    return dict(zip(COLUMNS, (plan, plan, height), strict=True))
+    # The schema has only one kind of foot for elevations. It stands for the kind that x and y are in.
+    if vertical is None or (vertical == "feet" and horizontal == "USSurveyFoot"):
+        vertical = horizontal
+    return dict(zip(COLUMNS, (horizontal, horizontal, vertical), strict=True))
 
 
-def _with_system(
+def _with_coordinate_system(
     source: PointSource, system: dict[str, str], options: ReadOptions, label: str
 ) -> PointSource:
     code = system.get("epsgCode", "").upper().removeprefix("EPSG:").strip()
@@ -247,7 +258,10 @@ def _with_system(
 
 
 def _creases_of(surface: Surface, nodata: float | None) -> list[np.ndarray]:
-    """The breaklines that may bind the surface. One that has a placeholder is only a line, and is checked."""
+    """Give the breaklines along which the surface may have a crease.
+
+    A breakline with a placeholder among its heights is left out. It is read as a plain line, and checked.
+    """
     placeholders = [0.0, *NODATA_MARKERS, *([] if nodata is None else [nodata])]
     return [
         line
@@ -258,7 +272,7 @@ def _creases_of(surface: Surface, nodata: float | None) -> list[np.ndarray]:
 
 def open_landxml(file: File, options: ReadOptions) -> PointSource:
     contents = contents_of(file)
-    number, group = _pick(contents, options.layer, file.label)
+    number, group = _choose_surface_or_group(contents, options.layer, file.label)
     others = Counter({f"item of {tag}, which is not read": count for tag, count in contents.sections.items()})
     others["surface that is not chosen"] = len(contents.surfaces) - (number is not None)
     surface, notes = Surface(), []
@@ -284,5 +298,5 @@ def open_landxml(file: File, options: ReadOptions) -> PointSource:
         # A design program gives a height of 0 to whatever was drawn in plan.
         zero_is_default=not surface.faces,
     )
-    source = _with_system(source.taking("layer"), contents.coordinate_system, options, file.label)
+    source = _with_coordinate_system(source.taking("layer"), contents.coordinate_system, options, file.label)
     return replace(source, notes=[*source.notes, *notes], breaklines=_creases_of(surface, options.nodata))

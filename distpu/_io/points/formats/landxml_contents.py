@@ -16,13 +16,13 @@ from distpu._io.points.parsing.xml_stream import Element, bad_element, elements_
 MAX_BYTES = 4 * 10**9  # a TIN of about thirty million points
 POINTS_PER_BATCH = 100_000
 COLUMNS = ("easting", "northing", "elevation")
-LISTS = {"PntList2D": 2, "PntList3D": 3}  # and how many numbers each of their points has
+LISTS = {"PntList2D": 2, "PntList3D": 3}  # how many numbers a point has in each kind of list
 # The sections whose contents are accounted for one by one, or that only describe the file.
 _KNOWN_SECTIONS = frozenset(
     {"Surfaces", "CgPoints", "Units", "CoordinateSystem", "Project", "Application", "FeatureDictionary"}
     | {"MaterialTable", "TextureImageTable", "SymbolReferenceTable"}
 )
-# These breaklines take their heights from the surface. The ones that are written mean nothing.
+# These breaklines take their heights from the surface. The heights that are written for them mean nothing.
 _DRAPED_BREAKLINES = ("proximity", "nondestructive")
 
 
@@ -52,7 +52,7 @@ class Contents:
     surfaces: list[Surface] = field(default_factory=list)
     cg_points: int = 0
     groups: dict[str, None] = field(default_factory=dict)  # the names of the groups of CgPoints, in order
-    sections: Counter[str] = field(default_factory=Counter)  # how much each of the others holds
+    sections: Counter[str] = field(default_factory=Counter)  # the number of items in each other section
 
 
 def landxml_elements(file: File, only_counted: Collection[str] = ()) -> Iterator[Element]:
@@ -107,13 +107,13 @@ def is_source_data(element: Element) -> bool:
 
 
 def groups_of(point: Element) -> list[str]:
-    """The names of the groups that a CgPoint lies in."""
+    """Give the names of the groups that a CgPoint lies in."""
     names = (each.attributes.get("name") for each in point.ancestors() if each.tag == "CgPoints")
     return [name for name in names if name]
 
 
 def is_excluded(element: Element) -> bool:
-    """Whether it, or a group that it lies in, is marked as no part of the terrain."""
+    """Say whether the element, or a group that it lies in, is marked as no part of the terrain."""
     marks = (each.attributes.get("DTMAttribute", "") for each in (element, *element.ancestors()))
     return next((mark for mark in marks if mark), "").lower() in ("donotinclude", "drapevoid")
 
@@ -125,7 +125,10 @@ def has_own_heights(point_list: Element) -> bool:
 
 
 def vertices_in(point_list: Element, label: str) -> np.ndarray:
-    """As rows of x, y and z. The file has the northing first. z is NaN in a list of two dimensions."""
+    """Give the vertices of a list as rows of x, y and z.
+
+    The file has the northing first. z is NaN in a list of two dimensions.
+    """
     width = LISTS[point_list.tag]
     try:
         numbers = numbers_in(point_list.text).reshape(-1, width)
@@ -136,7 +139,7 @@ def vertices_in(point_list: Element, label: str) -> np.ndarray:
 
 
 def place_of(point: Element, label: str) -> tuple[float, float, float]:
-    """The x, y and z of a single point. z is NaN if it has none."""
+    """Give the x, y and z of a single point. z is NaN if it has none."""
     try:
         northing, easting, *rest = map(float, point.text.split())
         (height,) = rest or [np.nan]
@@ -150,13 +153,16 @@ def columns_of(vertices: np.ndarray) -> dict[str, Any]:
 
 
 class NamedPoints:
-    """The CgPoints that other elements refer to. They may stand anywhere, so they get a pass of their own."""
+    """The CgPoints that other elements refer to by name.
+
+    They may stand anywhere in the file, so a separate pass reads them when the first is needed.
+    """
 
     def __init__(self, file: File) -> None:
         self._file = file
         self._places: dict[str, tuple[float, float, float]] | None = None
 
-    def place(self, name: str, user: Element) -> tuple[float, float, float]:
+    def place(self, name: str, referrer: Element) -> tuple[float, float, float]:
         if self._places is None:
             self._places = {
                 point.attributes["name"]: place_of(point, self._file.label)
@@ -165,13 +171,13 @@ class NamedPoints:
             }
         if name not in self._places:
             raise InputError(
-                f"{self._file.label}, line {user.line:,}: <{user.name}> refers to the point {name!r}, which "
-                "is not in the file. Export it again with its points."
+                f"{self._file.label}, line {referrer.line:,}: <{referrer.name}> refers to the point "
+                f"{name!r}, which is not in the file. Export it again with its points."
             )
         return self._places[name]
 
     def place_of(self, point: Element) -> tuple[float, float, float]:
-        """Its own coordinates, or else those of the point that it refers to."""
+        """Give the point's own coordinates, or else those of the point that it refers to."""
         if point.text or "pntRef" not in point.attributes:
             return place_of(point, self._file.label)
         return self.place(point.attributes["pntRef"], point)

@@ -52,7 +52,10 @@ class _Points:
 def tin_batches(
     elements: Iterable[Element], boundaries: list[Boundary], named: NamedPoints, label: str
 ) -> Iterator[Batch]:
-    """From the `P` and `F` elements of one surface. Each point comes with the first face that has it."""
+    """Yield the visible faces of one surface, from its `P` and `F` elements.
+
+    Each point is given once, in the batch of the first face that uses it.
+    """
     ids, places = array("q"), array("d")
     corners = {3: array("q"), 4: array("q")}  # of triangles, and of a grid's cells
     points: _Points | None = None
@@ -72,7 +75,7 @@ def tin_batches(
             continue
         if points is None:
             points = _Points(ids, places, label)
-        if element.attributes.get("i", "").strip() in ("1", "true"):
+        if element.attributes.get("i", "").strip() in ("1", "true"):  # "i" stands for invisible
             hidden += 1
             continue
         texts = element.text.split()
@@ -111,30 +114,45 @@ def _batch_of(corners: dict[int, array[int]], points: _Points, boundaries: list[
 
 
 def _halves_of(cells: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Two triangles for each cell. The schema does not say in which order a cell's corners come."""
+    """Cut each cell into two triangles.
+
+    The schema does not say in which order a cell's corners come, so they are sorted by their direction from
+    its centre.
+    """
     offsets = places[cells, :2] - places[cells, :2].mean(axis=1, keepdims=True)
-    around = np.take_along_axis(cells, np.argsort(np.arctan2(offsets[..., 1], offsets[..., 0])), axis=1)
+    angles = np.arctan2(offsets[..., 1], offsets[..., 0])
+    around = np.take_along_axis(cells, np.argsort(angles), axis=1)
     return around[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
 
 
 def _are_in_voids(places: np.ndarray, boundaries: list[Boundary]) -> np.ndarray:
-    """Most programs hide the faces in a void, but nothing requires it. The innermost ring decides."""
+    """Say whether each place is in a void. The innermost ring around it decides.
+
+    Most programs hide the faces in a void, but the schema does not require that.
+    """
     is_in_void = np.zeros(len(places), bool)
     rings = [boundary for boundary in boundaries if len(boundary.ring) > 2]
     if not any(boundary.is_void for boundary in rings):
         return is_in_void
     from_south = np.argsort(places[:, 1])
     x, y = places[from_south].T
-    for boundary in sorted(rings, key=lambda each: np.ptp(each.ring, axis=0).prod(), reverse=True):
-        is_in_void[from_south[_are_inside(x, y, boundary.ring)]] = boundary.is_void
+    # The rings with the largest boxes come first, so that an inner ring overrules an outer one.
+    rings.sort(key=lambda each: np.ptp(each.ring, axis=0).prod(), reverse=True)
+    for boundary in rings:
+        inside = from_south[_are_inside(x, y, boundary.ring)]
+        is_in_void[inside] = boundary.is_void
     return is_in_void
 
 
 def _are_inside(x: np.ndarray, y: np.ndarray, ring: np.ndarray) -> np.ndarray:
-    """Whether a ray to the east crosses the ring an odd number of times. `y` is sorted."""
+    """Say whether each place is inside the ring. `y` must be sorted.
+
+    A place is inside if a ray from it to the east crosses the ring an odd number of times.
+    """
     is_inside = np.zeros(len(x), bool)
     for (x1, y1), (x2, y2) in zip(ring, np.roll(ring, -1, axis=0), strict=True):
         beside = slice(*np.searchsorted(y, sorted((y1, y2))))
         if beside.start < beside.stop:
-            is_inside[beside] ^= x[beside] < x1 + (y[beside] - y1) * (x2 - x1) / (y2 - y1)
+            x_of_edge = x1 + (y[beside] - y1) * (x2 - x1) / (y2 - y1)
+            is_inside[beside] ^= x[beside] < x_of_edge
     return is_inside

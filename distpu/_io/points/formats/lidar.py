@@ -49,8 +49,9 @@ from distpu._wording import spell
 
 _KEPT_FLAGS = ("synthetic", "key_point", "overlap")
 _CLASSES = 256
-# If a piece has no classes, so many points are read at so many places of its file, to see if that has any.
-_PROBES, _PROBE_POINTS = 5, 5000
+# If a piece seems unclassified, samples are read from its whole file, to see whether the file has classes.
+_PROBES = 5  # the number of samples
+_PROBE_POINTS = 5000  # in each sample
 
 
 @dataclass(frozen=True)
@@ -116,11 +117,10 @@ class LidarPiece(Piece):
             points = self.records(reader)
             classification = np.ascontiguousarray(points.classification)
             seen = set() if self.classes_are_given else _classes_seen(classification, reader)
-        is_wanted_class = np.isin(
-            np.arange(_CLASSES), range(_CLASSES) if self.classes is None else self.classes
-        )
+        codes = np.arange(_CLASSES)
+        is_wanted_class = np.isin(codes, codes if self.classes is None else self.classes)
         if is_unclassified(seen):
-            is_wanted_class = ~np.isin(np.arange(_CLASSES), NOISE)
+            is_wanted_class = ~np.isin(codes, NOISE)
         rows = np.flatnonzero(is_wanted_class.take(classification))
         skipped = {"other lidar class": len(points) - len(rows)}
         lost_ground = {}
@@ -128,9 +128,8 @@ class LidarPiece(Piece):
             lost_ground = count_lost_ground(classification, is_wanted_class, points.Z)
         returns = None
         if self.gives_returns:
-            returns = _all_returns(
-                points, kinds_of_classes(is_wanted_class).take(classification), self.nodata
-            )
+            kinds = kinds_of_classes(is_wanted_class).take(classification)
+            returns = _all_returns(points, kinds, self.nodata)
         skipped["other lidar class"] -= sum(lost_ground.values())
         points = _take(points, rows)
 
@@ -140,7 +139,8 @@ class LidarPiece(Piece):
             # Files that do not count their returns have 0 in both.
             number, last = np.asarray(points.return_number), np.asarray(points.number_of_returns)
             is_other = number > 1 if self.returns == "first" else number < last
-            skipped["other lidar return"], keep = int((keep & is_other).sum()), keep & ~is_other
+            skipped["other lidar return"] = int((keep & is_other).sum())
+            keep &= ~is_other
         if not keep.all():
             rows = rows[keep]
             points = _take(points, np.flatnonzero(keep))
@@ -154,9 +154,8 @@ class LidarPiece(Piece):
         if len(table) < len(rows):
             points = _take(points, np.searchsorted(columns["row"], table.row))
         if self.finds_ground:
-            table = replace(
-                table, is_last=np.asarray(points.return_number) >= np.asarray(points.number_of_returns)
-            )
+            is_last = np.asarray(points.return_number) >= np.asarray(points.number_of_returns)
+            table = replace(table, is_last=is_last)
         warn_of = table.warn_of.union(lost_ground)
         yield replace(table, used=_count_used(points), warn_of=warn_of, classes=sorted(seen), returns=returns)
 
@@ -204,9 +203,8 @@ def _count_used(points: Any) -> dict[str, int]:
     used = {f"points of class {code}": int(counts[code]) for code in np.flatnonzero(counts)}
     for flag in _KEPT_FLAGS:
         if flag in points.point_format.dimension_names:  # only the newer formats flag an overlap
-            used[f"of them flagged {flag.replace('_', ' ')}"] = int(
-                np.count_nonzero(np.asarray(points[flag]))
-            )
+            flagged = np.count_nonzero(np.asarray(points[flag]))
+            used[f"of them flagged {flag.replace('_', ' ')}"] = int(flagged)
     return {what: count for what, count in used.items() if count}
 
 
@@ -244,7 +242,8 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
     notes, warnings = [], []
     with open_reader(file) as reader:
         header = reader.header
-        check_points(count := header.point_count, file.label)
+        count = header.point_count
+        check_points(count, file.label)
         end = header.offset_to_point_data + count * header.point_format.size
         if not header.are_points_compressed and file.compression is None and 0 <= file.size < end:
             raise EOFError(f"its header states {count:,} points, which need {end:,} bytes, not {file.size:,}")
@@ -312,7 +311,7 @@ def open_lidar(file: File, options: ReadOptions) -> PointSource:
 
 
 def _unstated_points(header: Any, file: File, end: int) -> int:
-    """How many records would fit between the `end` of the stated points and whatever follows them."""
+    """Count the records that would fit between the `end` of the stated points and whatever follows them."""
     if header.are_points_compressed or file.compression is not None:
         return 0
     starts = (header.start_of_first_evlr, header.start_of_waveform_data_packet_record, file.size)
@@ -327,23 +326,24 @@ def _classes_seen(classification: np.ndarray, reader: Ranges) -> set[int]:
     seen = set(np.flatnonzero(np.bincount(classification)).tolist())
     count = reader.header.point_count
     if is_unclassified(seen) and count > len(classification):
-        for start in np.unique(np.linspace(0, max(count - _PROBE_POINTS, 0), _PROBES).astype(int)).tolist():
+        last_start = max(count - _PROBE_POINTS, 0)
+        starts = np.linspace(0, last_start, _PROBES).astype(int)
+        for start in np.unique(starts).tolist():
             sample = reader.read(start, start + _PROBE_POINTS)
             seen.update(np.unique(np.asarray(sample.classification)).tolist())
     return seen
 
 
 def _parse_classes(classes: Any) -> tuple[int, ...] | None:
-    """Class codes from 2, "2,9", [2, 9] or "ground"; None for "all"."""
+    """Give the class codes that an option such as 2, "2,9", [2, 9] or "ground" names, or None for "all"."""
     if classes is None:
         return (GROUND,)
-    text = (
-        " ".join(map(str, classes)) if np.iterable(classes) and not isinstance(classes, str) else str(classes)
-    )
+    is_a_list = np.iterable(classes) and not isinstance(classes, str)
+    text = " ".join(map(str, classes)) if is_a_list else str(classes)
     words = re.findall(r"[^,\s]+", text.lower().replace("ground", str(GROUND)))
     if words == ["all"]:
         return None
-    if not words or not all(word.isdecimal() and int(word) < 256 for word in words):
+    if not words or not all(word.isdecimal() and int(word) < _CLASSES for word in words):
         raise InputError(
             f"{spell('classes')} is {classes!r}. Give codes from 0 to 255, such as 2,9, "
             "or ground, all or find."

@@ -13,7 +13,7 @@ import numpy as np
 
 
 class Ranges:
-    """Reads from a file that laspy has just opened. `stream` is the one that it was given."""
+    """A reader of ranges of points, from a file that laspy has just opened on `stream`."""
 
     def __init__(self, reader: Any, stream: Any) -> None:
         self.header = reader.header
@@ -39,9 +39,10 @@ class Ranges:
         self._first_bytes = self._stream.tell() + ends[:, 1]
 
     def edges(self, size: int) -> list[int]:
-        """Cut the points into ranges of about `size`. Give the first point of each, and then their count.
+        """Cut the points into ranges of about `size`. Give the first point of each, and then the total.
 
-        Chunks that differ in size are not cut. The usual ones are not either, if `size` is a round number.
+        Chunks that differ in size are never cut. Chunks of the usual size are not cut if `size` is a multiple
+        of that size.
         """
         count = self.header.point_count
         edges = np.arange(0, count, size)

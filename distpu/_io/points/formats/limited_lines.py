@@ -14,7 +14,10 @@ _REMEDY = "Split it into several files, which workers can read side by side."
 def limited_lines(
     file: File, encoding: str | None, max_bytes: int, count: int
 ) -> Iterator[list[tuple[int, str]]]:
-    """As `lines_of`. A compressed file does not tell its size, so its text is also counted as it comes."""
+    """Yield lines as `lines_of` does, but refuse a file of more than `max_bytes`.
+
+    A compressed file does not tell the size of its text, so the text is also counted as it is read.
+    """
     if file.member is None:
         check_limit(file.size, max_bytes, "bytes", file.label, _REMEDY)
     size = 0

@@ -38,7 +38,7 @@ _FIELDS = (
     "BAT_QUALCO MAG_TOT MAG_TOT2 MAG_RES MAG_RESSEN MAG_DICORR MAG_SDEPTH MAG_QUALCO GRA_OBS EOTVOS "
     "FREEAIR GRA_QUALCO LINEID POINTID"
 )
-_TEXT = ("SURVEY_ID", "LINEID", "POINTID")
+_TEXT_FIELDS = ("SURVEY_ID", "LINEID", "POINTID")
 _DEPTH = "CORR_DEPTH"
 _UNITS = (
     {_DEPTH: "m"}
@@ -75,7 +75,7 @@ class _Records(NamedTuple):
 
 
 def _is_survey_header(words: list[str]) -> bool:
-    """Its second field is the name of the format."""
+    """Say whether a line belongs to the survey's header, whose second field names the format."""
     return "FORMAT_77" in words or words[1].startswith("MGD77")
 
 
@@ -86,7 +86,7 @@ def _records(file: File, encoding: str | None) -> Iterator[_Records]:
         numbers: list[int] = []
         headers = 0
         for number, line in lines:
-            if not line.strip(" \t\x1a"):
+            if not line.strip(" \t\x1a"):  # \x1a ends a file from DOS
                 continue
             row = [text.strip().strip('"') for text in line.split("\t")]
             if len(row) == 1:
@@ -112,7 +112,7 @@ def _columns(records: _Records, label: str) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     for name in records.names:
         texts = np.array(records.texts(name), object)
-        if name in _TEXT:
+        if name in _TEXT_FIELDS:
             columns[name] = texts
             continue
         is_given = (texts != "") & (texts != "NaN")
@@ -133,7 +133,10 @@ def _columns(records: _Records, label: str) -> dict[str, Any]:
 
 
 class _LineNames:
-    """Names each record's line. Records without a LINEID, as on a transit, make a line between two others."""
+    """Names each record's line.
+
+    Records without a LINEID, as on a transit, form a line of their own, which is named after the line before.
+    """
 
     def __init__(self) -> None:
         self._last = ""
@@ -150,7 +153,7 @@ class _LineNames:
 
 
 def _has_lines(file: File, encoding: str | None) -> bool:
-    """Whether LINEID tells any two lines apart. Most cruises leave it empty."""
+    """Say whether LINEID tells any two lines apart. Most cruises leave it empty."""
     found: set[str] = set()
     with reading(file.label):
         for records in _records(file, encoding):
@@ -167,12 +170,15 @@ def _z_field(names: Sequence[str], options: ReadOptions, label: str) -> str:
 
 
 def _usable(columns: dict[str, Any], z: str | None) -> Batch:
-    """Without the records that lack `z` or are coded as bad. If `z` is None, only the places are wanted."""
+    """Make a batch without the records that lack `z` or are coded as bad.
+
+    If `z` is None, only the places are wanted.
+    """
     absent = np.full(len(columns[ROW]), np.nan)
     position_codes = columns.get("NAV_QUALCO", absent)
     value_codes = columns.get(_QUALITY_OF.get(z or "", ""), absent)
     faults = {}
-    if z is not None and z not in _TEXT:
+    if z is not None and z not in _TEXT_FIELDS:
         faults[f"record with no {z}"] = np.isnan(columns.get(z, absent))
     faults["position flagged as bad or suspect"] = np.isin(position_codes, _BAD_OR_SUSPECT)
     faults["value flagged as bad or suspect"] = np.isin(value_codes, _BAD_OR_SUSPECT)
@@ -193,7 +199,7 @@ def _batches(file: File, options: ReadOptions, with_lines: bool) -> Iterator[Bat
     for records in _records(file, options.encoding):
         columns = _columns(records, file.label)
         for name, values in columns.items():
-            values_in[name] += len(values) if name in _TEXT else int(np.isfinite(values).sum())
+            values_in[name] += len(values) if name in _TEXT_FIELDS else int(np.isfinite(values).sum())
         if options.heights == "required":
             z = _z_field(records.names, options, file.label)
         if with_lines:
@@ -202,7 +208,7 @@ def _batches(file: File, options: ReadOptions, with_lines: bool) -> Iterator[Bat
         batch = _usable(columns, z)
         yield batch._replace(skipped={**batch.skipped, "line of the survey's header": records.headers})
     if z is not None and values_in["LAT"] and not values_in[z]:
-        filled = ", ".join(name for name, count in values_in.items() if count and name not in _TEXT)
+        filled = ", ".join(name for name, count in values_in.items() if count and name not in _TEXT_FIELDS)
         raise InputError(
             f"{file.label} has no values for {z}. Choose one of these with {spell('z')}: {filled}."
         )

@@ -3,14 +3,15 @@
 What a log can hold, and what becomes of it:
 
 - Depths (DPT, DBS, DBT, DBK). A sounder sends several kinds for one ping, and each is measured from another
-  level. So one kind from one talker is used: that which holds the survey. The others are counted. An empty
-  depth, or one of 0, means that the bottom was lost, and is counted.
+  level. So one kind from one talker is used: the one that holds the survey. The others are counted.
+  An empty depth, or one of 0, means that the bottom was lost, and is counted.
 - Fixes (GGA, GNS, RMC, GLL). They place the depths; see `nmea_track`. One that is void, estimated, typed in
   or simulated is counted, and places none. The antenna's height is not used.
 - Times (ZDA, and a logger's stamps or tag blocks). They tell where between two fixes a depth lies.
 - The datum (DTM). A log that is not on WGS 84 is refused unless the user names its CRS. In a log that changes
   its datum, the fixes on the other one are counted.
-- Checksums. A sentence that fails its own is counted. So is one that lacks it, if its like mostly have one.
+- Checksums. A sentence with a wrong checksum is counted. So is a sentence without one, if most sentences of
+  the same talker and kind have one.
 - AIS messages, makers' own sentences, all other kinds, and lines that hold no sentence. They are counted.
 """
 
@@ -41,8 +42,8 @@ _LINES_IN_A_BATCH = 50_000
 # A kind of depth that is preferred is taken if it has this share of the readings of the most frequent kind.
 _NEARLY_AS_MANY = 0.8
 # If this share of an address's sentences have a checksum, one that has none was cut short.
-_MOSTLY = 0.9
-# Which sounders were on is noted for each stretch of so many lines.
+_SHARE_WITH_CHECKSUMS = 0.9
+# The log is cut into stretches of this many lines, and the sounders that were on in each are noted.
 _LINES_IN_A_STRETCH = 200
 
 _OTHER_DATUM = "fix on another datum"
@@ -56,7 +57,7 @@ class _Contents:
     sentences: Counter[str] = field(default_factory=Counter)  # by address, as the next two are
     checksums: Counter[str] = field(default_factory=Counter)
     readings: Counter[str] = field(default_factory=Counter)  # depth sentences that hold a depth
-    # By the set of addresses that gave a reading in the stretch.
+    # The number of stretches, by the set of addresses that gave a reading in them.
     stretches: Counter[frozenset[str]] = field(default_factory=Counter)
     datums: list[str] = field(default_factory=list)  # in the order in which they first come
 
@@ -65,7 +66,7 @@ class _Plan(NamedTuple):
     """How a log is to be read."""
 
     depth_address: str
-    with_checksums: frozenset[str]  # addresses
+    with_checksums: frozenset[str]  # the addresses whose sentences must have a checksum
     datum: str  # of the fixes that are used
     first_datum: str  # of the fixes before the first DTM
 
@@ -120,7 +121,10 @@ def _choose_depth_address(contents: _Contents, label: str) -> str:
 
 
 def _warn_of_other_sounders(contents: _Contents, chosen: str, label: str) -> list[str]:
-    """Other depth sentences mostly repeat the chosen ones. It matters where they go on alone."""
+    """Give a warning if much of the log has depths only from other addresses than the chosen one.
+
+    Usually the other addresses only repeat the chosen one's depths, so that nothing is lost.
+    """
     missed = {sounders: count for sounders, count in contents.stretches.items() if chosen not in sounders}
     share = sum(missed.values()) / contents.stretches.total()
     if share <= 1 - _NEARLY_AS_MANY:
@@ -133,7 +137,7 @@ def _warn_of_other_sounders(contents: _Contents, chosen: str, label: str) -> lis
 
 
 def _add_sentence(track: Track, fields: list[str], row: int, stamp: float | None, datum_fits: bool) -> None:
-    """For a fix, a depth or a time."""
+    """Add the fix, the depth or the time that a sentence gives to the track."""
     kind = kind_of(fields[0])
     try:
         if kind == "ZDA":
@@ -162,7 +166,7 @@ def _reason_to_skip(body: str, checksum: str, plan: _Plan) -> str | None:
 
 
 def _take_batch(track: Track, plan: _Plan) -> Batch:
-    """Empty the track of what it has gathered."""
+    """Make a batch of the soundings and counts that the track has gathered, and clear them from the track."""
     columns = np.reshape(track.soundings, (-1, 4)).T
     used = {f"{kind_of(plan.depth_address)} sentences": len(track.soundings), "fixes": track.fixes_used}
     batch = Batch(
@@ -181,7 +185,9 @@ def _soundings(file: File, encoding: str | None, plan: _Plan) -> Iterator[Batch]
     track = Track()
     datum = plan.first_datum
     for lines in limited_lines(file, encoding, MAX_BYTES, _LINES_IN_A_BATCH):
-        if lines[0][0] > 1:  # Those of the last lines wait for the end of the track.
+        # The soundings of earlier lines are given here, so that the last batch can wait for `finish`.
+        first_row, _ = lines[0]
+        if first_row > 1:
             yield _take_batch(track, plan)
         for row, line in lines:
             # The text around the sentences comes at every third place, with a body and a checksum between.
@@ -217,7 +223,9 @@ def open_nmea(file: File, options: ReadOptions) -> PointSource:
             f"WGS 84. Name that datum's CRS with {spell('crs')}."
         )
     with_checksums = frozenset(
-        each for each, count in contents.checksums.items() if count > _MOSTLY * contents.sentences[each]
+        each
+        for each, count in contents.checksums.items()
+        if count > _SHARE_WITH_CHECKSUMS * contents.sentences[each]
     )
     plan = _Plan(address, with_checksums, datum, datums[0])
     reader = functools.partial(_soundings, file, options.encoding, plan)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 # The groups are the text that the checksum covers, and the checksum. AIS messages start with "!".
 SENTENCE = re.compile(r"[$!]([A-Z0-9]{2}[A-Z][A-Z0-9]{0,7},[^*$!\n]*)(?:\*([0-9A-Fa-f]{0,2}))?")
-# What each kind of depth is measured from. Where a log has several alike, the first of these is taken.
+# What each kind of depth is measured from. If several are about as frequent, the first is taken.
 DEPTH_KINDS = {
     "DPT": "the waterline if they give its offset, and otherwise the transducer",
     "DBS": "the waterline",
@@ -46,7 +46,8 @@ FIX_KINDS = {
 _MEASURED_MODES = frozenset("123459ADFPR")
 _UNREAL_MODES = frozenset("678EMS")
 
-_METRES_IN_FIELD = {3: 1.0, 1: 0.3048, 5: 1.8288}  # DBS, DBT and DBK give metres, feet and fathoms
+# DBS, DBT and DBK give the depth in metres in field 3, in feet in field 1, and in fathoms in field 5.
+_METRES_IN_FIELD = {3: 1.0, 1: 0.3048, 5: 1.8288}
 _DEEPEST_SEA = 12_000  # metres. A gateway from NMEA 2000 may write "no depth" as 42,949,672.9.
 
 _TIME_FIELD = re.compile(r"(\d\d)(\d\d)(\d\d(?:\.\d*)?)")
@@ -64,17 +65,17 @@ class Fix(NamedTuple):
 
 
 def is_intact(body: str, checksum: str) -> bool:
-    """Whether a sentence agrees with its checksum, which is the exclusive or of its characters."""
+    """Say whether a sentence agrees with its checksum, which is the exclusive or of its characters."""
     return bool(checksum) and int(checksum, 16) == functools.reduce(operator.xor, map(ord, body))
 
 
 def kind_of(address: str) -> str:
-    """Such as "GGA". A maker's own sentence starts with P, and has no standard kind."""
+    """Give the kind of sentence, such as "GGA". A maker's own sentence starts with P, and gives ""."""
     return "" if address.startswith("P") else address[2:]
 
 
 def _field(fields: list[str], place: int | None) -> str:
-    """Older versions of the standard have fewer fields, so a field may be absent as well as empty."""
+    """Give a field's text, or "" if it is absent. Older versions of the standard have fewer fields."""
     return fields[place].strip() if place is not None and place < len(fields) else ""
 
 
@@ -85,12 +86,12 @@ def _seconds(found: re.Match[str] | None) -> float | None:
 
 
 def read_time(fields: list[str], place: int = 1) -> float | None:
-    """Seconds since midnight, from a field of the form hhmmss.ss."""
+    """Give the seconds since midnight, from a field of the form hhmmss.ss."""
     return _seconds(_TIME_FIELD.fullmatch(_field(fields, place)))
 
 
 def read_stamp(text: str) -> float | None:
-    """Seconds since midnight, from what a logger wrote beside a sentence: hh:mm:ss, or Unix time."""
+    """Give the seconds since midnight, from a logger's stamp beside a sentence: hh:mm:ss, or Unix time."""
     clock = _CLOCK_STAMP.search(text)
     if clock is not None:
         return _seconds(clock)
@@ -102,7 +103,10 @@ def read_stamp(text: str) -> float | None:
 
 
 def seconds_between(earlier: float | None, later: float | None) -> float | None:
-    """For times of day, which start again at midnight. It is negative if `later` is in fact earlier."""
+    """Give the seconds from one time of day to another, even across midnight.
+
+    The result is negative if `later` is in fact earlier.
+    """
     if earlier is None or later is None:
         return None
     half_a_day = SECONDS_IN_A_DAY / 2
@@ -110,7 +114,10 @@ def seconds_between(earlier: float | None, later: float | None) -> float | None:
 
 
 def _degrees(text: str, side: str, sides: tuple[str, str], limit: int) -> float:
-    """From degrees and minutes, written as dddmm.mm. `sides` are the positive and the negative one."""
+    """Convert degrees and minutes, written as dddmm.mm, to signed degrees.
+
+    `sides` are the letters of the positive and of the negative hemisphere.
+    """
     whole, minutes = divmod(float(text), 100)
     degrees = whole + minutes / 60
     if side not in sides or not (minutes <= 60 and 0 <= degrees <= limit):
@@ -119,7 +126,7 @@ def _degrees(text: str, side: str, sides: tuple[str, str], limit: int) -> float:
 
 
 def read_fix(fields: list[str]) -> Fix:
-    """Raise ValueError if the sentence claims a position that cannot be read."""
+    """Read a position sentence. Raise ValueError if it claims a position that cannot be read."""
     address = fields[0]
     layout = FIX_KINDS[kind_of(address)]
     time = read_time(fields, layout.time)
@@ -138,11 +145,14 @@ def read_fix(fields: list[str]) -> Fix:
 
 
 def read_depth(fields: list[str]) -> float | None:
-    """In metres; None if the sounder had no bottom. Raise ValueError if a field is not a number."""
+    """Give the depth in metres, or None if the sounder had no bottom.
+
+    Raise ValueError if a field is not a number.
+    """
     offset = 0.0
     if kind_of(fields[0]) == "DPT":
         readings = [float(_field(fields, 1) or 0)]
-        # A positive offset is up to the waterline. A negative one is down to the keel, and is no part of it.
+        # A positive offset reaches up to the waterline. A negative one, down to the keel, is ignored.
         offset = max(float(_field(fields, 2) or 0), 0)
     else:
         readings = [float(_field(fields, place) or 0) * metres for place, metres in _METRES_IN_FIELD.items()]
@@ -150,10 +160,10 @@ def read_depth(fields: list[str]) -> float | None:
 
 
 def read_datum(fields: list[str]) -> str:
-    """The code of the datum that a DTM sentence declares for the positions after it."""
+    """Give the code of the datum that a DTM sentence declares for the positions after it."""
     code = _field(fields, 1).upper()
-    offsets = [_field(fields, place) for place in (3, 5)]
+    offsets = [_field(fields, place) for place in (3, 5)]  # in latitude and in longitude
     is_unshifted = all(re.fullmatch(r"[0.]+", offset) for offset in offsets)
     if code == "999" and is_unshifted:  # the user's own datum, which is given by its shift from another
-        code = _field(fields, 8).upper()
+        code = _field(fields, 8).upper()  # the datum that the shift is measured from
     return WGS_84 if code in ("", "WGE", "WGS84") else code

@@ -62,7 +62,7 @@ class Track:
         self.soundings: list[tuple[float, float, float, int]] = []  # longitude, latitude, depth and row
         self.skipped = Counter[str]()
         self.fixes_used = 0
-        # An epoch is placed only once the next is whole, since a later sentence may take back that one's fix.
+        # An epoch is placed only when the next has ended, since a later sentence may cancel the next's fix.
         self._waiting: _Epoch | None = None
         self._current = _Epoch(Fix("", None, None, NO_FIX), None)
         self._last_leg: _Leg | None = None
@@ -100,8 +100,8 @@ class Track:
 
     def _add_faulty_fix(self, fix: Fix) -> None:
         current = self._current.fix
-        # A boat may have a second receiver, whose want of a fix says nothing about the first.
-        if fix.fault == NO_FIX and fix.address[:2] != current.address[:2] and current.fault is None:
+        # A boat may have a second receiver, whose lack of a fix says nothing about the first.
+        if fix.fault == NO_FIX and _are_from_different_talkers(fix, current) and current.fault is None:
             return
         if fix.time is not None and fix.time == current.time:
             # GGA may tell that a position is estimated, after an RMC has given the same one as valid.
@@ -112,15 +112,18 @@ class Track:
             self._begin(_Epoch(fix, None))
 
     def _is_no_newer(self, fix: Fix) -> bool:
-        """A receiver gives each fix in several kinds of sentence, and other instruments echo them late."""
+        """Say whether a fix only repeats the current fix or an earlier one.
+
+        A receiver gives each fix in several kinds of sentence, and other instruments echo them late.
+        """
         current = self._current.fix
-        if current.fault == NO_FIX and fix.address[:2] != current.address[:2]:
+        if current.fault == NO_FIX and _are_from_different_talkers(fix, current):
             return False
         elapsed = seconds_between(current.time, fix.time)
         if elapsed is None:
             return fix.position == current.position and not self._current.pings
         if elapsed == 0 and fix.address == current.address:
-            return False  # It sends fixes more often than its clock ticks.
+            return False  # The receiver sends fixes more often than its clock ticks.
         return -LONGEST_LEG_SECONDS <= elapsed <= 0
 
     def _begin(self, epoch: _Epoch) -> None:
@@ -153,13 +156,17 @@ class Track:
                 self.soundings.append((longitude, start[1] + fraction * course.north, ping.depth, ping.row))
 
 
+def _are_from_different_talkers(first: Fix, second: Fix) -> bool:
+    return first.address[:2] != second.address[:2]
+
+
 def _wrapped(degrees: float) -> float:
-    """Within 180 degrees of 0."""
+    """Give the same angle between -180 and 180 degrees."""
     return math.remainder(degrees, 360)
 
 
 def _leg_between(epoch: _Epoch, following: _Epoch) -> _Leg | None:
-    """None if the two fixes do not tell where the boat was between them."""
+    """Give the leg between two fixes, or None if they do not tell where the boat was between them."""
     start, end = epoch.fix.position, following.fix.position
     if start is None or end is None or len(epoch.pings) == _MOST_PINGS_ON_A_LEG:
         return None
@@ -177,7 +184,7 @@ def _leg_between(epoch: _Epoch, following: _Epoch) -> _Leg | None:
 
 
 def _fractions_along(pings: list[_Ping], leg: _Leg) -> list[float | None]:
-    """How far along the leg each ping is, from 0 to 1.
+    """Say how far along the leg each ping is, from 0 to 1.
 
     A clock may tick more slowly than the sounder pings. So the first ping after each tick is placed by the
     clock, and the others are spread evenly between those.
@@ -195,9 +202,9 @@ def _fractions_along(pings: list[_Ping], leg: _Leg) -> list[float | None]:
 
 
 def _fractions_beyond(pings: list[_Ping], last_leg: _Leg | None) -> list[float | None]:
-    """For pings that no fix follows: how far each is from its fix, in lengths of the last leg.
+    """Say how far each ping is from its fix, in lengths of the last leg, when no other fix follows.
 
-    It is None for a ping that came too long after the fix.
+    Give None for a ping that came too long after the fix.
     """
     fractions: list[float | None] = []
     for place, ping in enumerate(pings):

@@ -39,6 +39,9 @@ from distpu._io.points.source import POINTS_PER_PIECE, Columns, Piece, PointSour
 from distpu._io.points.table import RawTable
 from distpu._options import ReadOptions
 
+# Row groups are joined into one piece as long as it has at most this multiple of the usual number of points.
+_LARGEST_PIECE = 1.1
+
 
 @dataclass(frozen=True)
 class ParquetPiece(Piece):
@@ -95,9 +98,8 @@ def _stated_bounds(metadata: Any, row_groups: range, names: dict[str, str]) -> B
     ranges = []
     for role in "xy":
         stated = [column.statistics for column in columns if column.path_in_schema == names[role]]
-        if not (
-            stated and all(each and each.has_min_max and isinstance(each.min, int | float) for each in stated)
-        ):
+        are_numbers = all(each and each.has_min_max and isinstance(each.min, int | float) for each in stated)
+        if not stated or not are_numbers:
             return None
         ranges.append((min(each.min for each in stated), max(each.max for each in stated)))
     (west, east), (south, north) = ranges
@@ -125,7 +127,7 @@ def _native_geometry(parquet: Any) -> GeometryColumn | None:
 def open_parquet(file: File, options: ReadOptions) -> PointSource:
     with file.open() as stream:
         parquet = _open(stream)
-        sizes = [parquet.metadata.row_group(at).num_rows for at in range(parquet.num_row_groups)]
+        sizes = [parquet.metadata.row_group(position).num_rows for position in range(parquet.num_row_groups)]
         geometry = geometry_column(parquet.schema_arrow) or _native_geometry(parquet)
         if any(sizes):
             head = next(parquet.iter_batches(SAMPLE_ROWS, use_threads=False))
@@ -139,13 +141,13 @@ def open_parquet(file: File, options: ReadOptions) -> PointSource:
         choice = choose_columns(
             [describe_arrow(*column, options) for column in table.items()], options, file.label
         )
-    chosen = {role: list(table)[at] for role, at in choice.positions.items()}
+    chosen = {role: list(table)[position] for role, position in choice.positions.items()}
 
     pieces = []
     start = first_row = rows = 0
     for stop, size in enumerate(sizes, start=1):
         rows += size
-        if stop == len(sizes) or rows + sizes[stop] > 1.1 * POINTS_PER_PIECE:
+        if stop == len(sizes) or rows + sizes[stop] > _LARGEST_PIECE * POINTS_PER_PIECE:
             groups = range(start, stop)
             bounds = None if geometry else _stated_bounds(parquet.metadata, groups, chosen)
             pieces.append(
@@ -153,6 +155,8 @@ def open_parquet(file: File, options: ReadOptions) -> PointSource:
                     file, groups, first_row, chosen, options, geometry and geometry.name, rows, bounds
                 )
             )
-            start, first_row, rows = stop, first_row + rows, 0
+            start = stop
+            first_row += rows
+            rows = 0
     source = replace(choice.source(pieces), rows=sum(sizes))
     return with_crs(source, geometry.crs, options, file.label) if geometry else source

@@ -76,7 +76,7 @@ _SOUNDING_DATUMS = {
     30: "Highest Astronomical Tide",
 }
 _DOUBTFUL, _NOT_THE_BED = "doubtful or unreliable sounding", "sounding that did not find the bed"
-# By attribute and value.
+# The reasons to skip a sounding, by the attribute and the value that flag it.
 _FLAGS = {
     ("QUASOU", "2"): _NOT_THE_BED,  # depth unknown
     ("QUASOU", "5"): _NOT_THE_BED,  # no bottom found at the value shown
@@ -162,7 +162,10 @@ def _header(path: str, label: str) -> dict[str, Any]:
 
 
 def _count_features(path: str, label: str) -> dict[str, int]:
-    """By class of object. In one query, since GDAL reads the whole chart for each."""
+    """Count the features of each class.
+
+    One query does all, since GDAL reads the whole chart for each query.
+    """
     with opening_layers(label) as pyogrio:
         names = [name for name, _ in pyogrio.list_layers(path) if name != "DSID"]
         if not names:
@@ -189,7 +192,7 @@ def _warnings(path: str, header: dict[str, Any], label: str) -> list[str]:
 
 @contextmanager
 def _chart_with_updates(file: File) -> Iterator[tuple[str, int]]:
-    """The path of a copy of the chart with its updates beside it, and their number.
+    """Copy the chart and its updates to one folder. Give the chart's path there, and the number of updates.
 
     GDAL looks for updates from .001 on, and stops silently at the first that is missing or does not fit.
     But a reissued chart already includes its first updates. So the copies are numbered anew.
@@ -235,7 +238,10 @@ def _copy(file: File, destination: Path) -> None:
 
 
 def _updates_of(chart: File, included: int) -> dict[int, File]:
-    """By number. `included` is that of the last one that the chart already has."""
+    """Find the chart's updates, by their numbers.
+
+    `included` is the last number that the chart already has.
+    """
     if chart.member is not None:
         with (
             replace(chart, member=None, compression=None).open() as stream,

@@ -1,4 +1,4 @@
-"""Delimited text: by byte ranges when plain, as one stream when compressed."""
+"""Delimited text. A plain file is read by ranges of bytes, and a compressed file as one stream."""
 
 from __future__ import annotations
 
@@ -34,9 +34,12 @@ from distpu._io.points.table import CONTINUED, RawTable, line_hash
 from distpu._options import ReadOptions
 from distpu._wording import spell
 
-# The shortest rows, of six bytes, then make a block of about a million points.
+# The shortest rows have six bytes, so a chunk of this size holds at most about a million points.
 CHUNK_BYTES = 6 << 20
+# The start of a survey line is marked by ">" in GMT's files, and by "Line 10" or "Tie 10" in Geosoft's.
 _MARKER = re.compile(rb"^[ \t]*(?:>[^\n]*|(?P<geosoft>(?i:line|tie) +[\w.]+[ \t\r]*))$", re.MULTILINE)
+_LONGEST_LINE_NAME = 80  # characters
+_BAD_LINES_SHOWN = 3
 
 
 class _Run(NamedTuple):
@@ -44,7 +47,7 @@ class _Run(NamedTuple):
 
     text: bytes
     data_start: int  # the byte after any title and header
-    lines_above: int  # that byte
+    lines_above: int  # the number of lines before `data_start`
     lines_read: int  # up to the end of the text
     bad: list[str]  # the lines that were emptied, because they cannot be read
 
@@ -58,7 +61,7 @@ class TextPiece(Piece):
     encoding: str
     newline: bytes
     nodata: float | None
-    has_markers: bool  # of survey lines, which are wanted
+    has_markers: bool  # whether the file has markers of survey lines, and the lines are wanted
     skips_bad_lines: bool
     names: Sequence[str | None]  # of the columns
     start: int = 0
@@ -78,7 +81,7 @@ class TextPiece(Piece):
                 table,
                 row=table.row + np.uint32(run.lines_above),
                 skipped=skipped,
-                unread=run.bad[:3],
+                unread=run.bad[:_BAD_LINES_SHOWN],
                 lines_read=run.lines_read,
             )
 
@@ -87,9 +90,14 @@ class TextPiece(Piece):
             with self._naming_the_line(run):
                 rows, numbers = self.parser.split(run.text[run.data_start :])
             fields = rows.to_pylist()
-            names = [f"column {at + 1}" if name is None else name for at, name in enumerate(self.names)]
-            last = len(names) - 1  # which takes in any remark that follows it
-            values = [[row[at].strip() if at < len(row) else "" for row in fields] for at in range(last)]
+            names = [
+                f"column {position + 1}" if name is None else name for position, name in enumerate(self.names)
+            ]
+            last = len(names) - 1  # The last column also takes any remark that follows it.
+            values = [
+                [row[position].strip() if position < len(row) else "" for row in fields]
+                for position in range(last)
+            ]
             values.append([" ".join(row[last:]).strip() for row in fields])
             yield Columns(names, values, run.lines_above + numbers + 1)
 
@@ -101,7 +109,9 @@ class TextPiece(Piece):
                 chunk = chunk.removeprefix(codecs.BOM_UTF8)
             skipped = offset = 0
             while skipped < to_skip and offset < len(chunk):
-                offset, skipped = chunk.find(b"\n", offset) + 1 or len(chunk), skipped + 1
+                line_break = chunk.find(b"\n", offset)
+                offset = line_break + 1 if line_break >= 0 else len(chunk)
+                skipped += 1
             to_skip -= skipped
             lines_above = lines_read + skipped
             lines_read += count_lines(chunk)
@@ -123,11 +133,19 @@ class TextPiece(Piece):
             ) from None
 
     def _with_lines(self, table: RawTable, run: _Run, place: str, is_first: bool) -> RawTable:
-        """Each row on the survey line of the marker above it."""
-        lines, names, marker_rows = [line_hash(place) if is_first else CONTINUED], [""], []
-        counted_to, row = 0, -run.text.count(b"\n", 0, run.data_start)
+        """Give the table with each row assigned to the survey line of the marker above it.
+
+        `place` identifies the run among all runs of all files. Rows above the run's first marker continue the
+        line of the run before, unless the run `is_first` in its file.
+        """
+        lines = [line_hash(place) if is_first else CONTINUED]
+        names = [""]
+        marker_rows = []
+        counted_to = 0  # the byte up to which the rows have been counted
+        row = -run.text.count(b"\n", 0, run.data_start)  # The title and the header are not rows.
         for marker in _MARKER.finditer(run.text):
-            names.append(marker[0].decode(self.parser.encoding, "replace").strip().lstrip("> ")[:80])
+            marker_text = marker[0].decode(self.parser.encoding, "replace")
+            names.append(marker_text.strip().lstrip("> ")[:_LONGEST_LINE_NAME])
             # Geosoft's markers name a line, wherever it stands. Each of GMT's starts a new one.
             lines.append(line_hash(names[-1] if marker["geosoft"] else f"{place} {marker.start()}"))
             row += run.text.count(b"\n", counted_to, marker.start())
@@ -135,21 +153,25 @@ class TextPiece(Piece):
             marker_rows.append(row + 1)
         named = {line: name for line, name in zip(lines, names, strict=True) if line != CONTINUED}
         if lines[-1] != CONTINUED:
-            named[lines[-1]] = named.pop(lines[-1])  # last, for the next table to go on with
+            # The next table continues the line that comes last in the dict, so move this line there.
+            named[lines[-1]] = named.pop(lines[-1])
         assert table.row is not None
         markers_above = np.searchsorted(np.array(marker_rows, np.int64), table.row)
         return replace(table, line=np.array(lines, np.int64)[markers_above], line_names=named)
 
     def _chunks(self) -> Iterator[bytes]:
-        """Runs of whole lines, each line ending in LF."""
+        """Yield the piece's bytes in chunks of whole lines. Each line ends in LF."""
         rest = b""
         for index, data in enumerate(self._bytes()):
             end = data.rfind(self.newline) + 1
             if not end and len(rest) + len(data) > MAX_LINE_BYTES:
                 raise too_long(self.file.label, self._lines_before(index) + 1)
-            chunk, rest = (
-                (b"".join((rest, memoryview(data)[:end])), data[end:]) if end else (b"", rest + data)
-            )
+            if end:
+                chunk = b"".join((rest, memoryview(data)[:end]))
+                rest = data[end:]
+            else:
+                chunk = b""
+                rest += data
             yield chunk if self.newline == b"\n" else chunk.replace(b"\n", b"").replace(b"\r", b"\n")
         if rest.strip():
             yield rest.strip(b"\n") + b"\n"
@@ -163,7 +185,7 @@ class TextPiece(Piece):
                     yield decoder.decode(data).encode() if is_wide else data
                 decoder.decode(b"", final=True)
                 return
-            position, stop = (self._line_start(stream, at) for at in (self.start, self.stop))
+            position, stop = (self._line_start(stream, offset) for offset in (self.start, self.stop))
             stream.seek(position)
             while position < stop:
                 data = stream.read(min(CHUNK_BYTES, stop - position))
@@ -173,10 +195,10 @@ class TextPiece(Piece):
                 yield data
 
     def _line_start(self, stream: Any, offset: int) -> int:
-        """Where the first line at or after `offset` starts."""
+        """Give the byte at which the first line at or after `offset` starts."""
         if offset in (0, self.file.size):
             return offset
-        for size in (4096, MAX_LINE_BYTES + 2):
+        for size in (4096, MAX_LINE_BYTES + 2):  # A short read nearly always finds the line break.
             stream.seek(offset - 1)
             data = read_fully(stream, size)
             if (found := data.find(self.newline)) >= 0:
@@ -191,14 +213,20 @@ class TextPiece(Piece):
             return sum(read_fully(stream, size).count(self.newline) for size in sizes)
 
     def _lines_before(self, chunk_index: int) -> int:
-        """Counted only after a fault, by reading again, so that clean files never pay for it."""
+        """Count the file's lines before a chunk of this piece.
+
+        This reads the file again, so it is called only to report a fault.
+        """
         before = self._count_newlines(self.start - 1) + 1 if self.start else 0
         earlier = zip(range(chunk_index), self._chunks(), strict=False)
         return before + sum(chunk.count(b"\n") for _, chunk in earlier)
 
 
 def open_text(file: File, options: ReadOptions, has_cells: bool = False) -> PointSource:
-    """Open a table. If it `has_cells`, it is a workbook's sheet, with a tab after each of those."""
+    """Open a table of text.
+
+    If it `has_cells`, it is a workbook's sheet, and only tabs separate its fields.
+    """
     head = file.head(HEAD_BYTES)
     encoding = detect_encoding(head, options.encoding)
     text = head.decode(encoding, "replace")
@@ -206,39 +234,42 @@ def open_text(file: File, options: ReadOptions, has_cells: bool = False) -> Poin
     layout = sample.layout
 
     names: Sequence[str | None] = sample.names or [None] * layout.width
-    texts = [sample.texts(at) for at in range(layout.width)]
+    texts = [sample.texts(position) for position in range(layout.width)]
 
-    def describe(at: int, style: NumberStyle) -> Column:
+    def describe(position: int, style: NumberStyle) -> Column:
         return replace(
-            describe_texts(names[at], texts[at], style), unit=sample.units[at] if sample.units else None
+            describe_texts(names[position], texts[position], style),
+            unit=sample.units[position] if sample.units else None,
         )
 
     # Only the chosen columns have a say in the decimal mark, but choosing needs their values.
     marks = [
         "," if any("," in value for value in values if value[-1:].isdigit()) else "." for values in texts
     ]
-    columns = [describe(at, NumberStyle(options.decimal or mark)) for at, mark in enumerate(marks)]
+    columns = [
+        describe(position, NumberStyle(options.decimal or mark)) for position, mark in enumerate(marks)
+    ]
     choice = choose_columns(columns, options, file.label)
-    numeric = {role: at for role, at in choice.positions.items() if role != "line"}
-    chosen = {role: texts[at] for role, at in numeric.items()}
+    numeric = {role: position for role, position in choice.positions.items() if role != "line"}
+    chosen = {role: texts[position] for role, position in numeric.items()}
     styles = detect_styles(chosen, options.decimal, file.label, layout.delimiter in "; ")
-    for role, at in numeric.items():
-        columns[at] = describe(at, styles[role])
+    for role, position in numeric.items():
+        columns[position] = describe(position, styles[role])
     choice = choose_columns(columns, options, file.label)
-    numeric = {role: at for role, at in choice.positions.items() if role != "line"}
+    numeric = {role: position for role, position in choice.positions.items() if role != "line"}
 
     choice.notes[:0] = sample.notes
-    if any(style.decimal == "," for style in styles.values()) and options.decimal is None:
+    has_decimal_commas = any(style.decimal == "," for style in styles.values())
+    if has_decimal_commas and options.decimal is None:
         is_proven = "," in proven_marks(text for values in chosen.values() for text in values)
-        (choice.notes if is_proven else choice.warnings).append(
-            f"Commas in numbers are read as decimal marks; {spell('decimal')} changes that."
-        )
+        messages = choice.notes if is_proven else choice.warnings
+        messages.append(f"Commas in numbers are read as decimal marks; {spell('decimal')} changes that.")
     if encoding == "cp1252" and options.encoding is None:
         choice.notes.append(
             f"The text is not UTF-8 and is read as Windows-1252; {spell('encoding')} changes that."
         )
 
-    is_wide = "\n,0".encode(encoding) != b"\n,0"
+    is_wide = "\n,0".encode(encoding) != b"\n,0"  # as in UTF-16, which is converted to UTF-8 when it is read
     needed = max(required_width(columns), max(numeric.values()) + 1)
     allows_remarks = sample.names is None or needed < layout.width
     parser = TextParser(
@@ -248,8 +279,9 @@ def open_text(file: File, options: ReadOptions, has_cells: bool = False) -> Poin
     ranges: list[tuple[int, int | None]] = [(0, None)]
     if file.compression is None and file.member is None and file.size > 0 and not is_wide:
         line_bytes = len(head) / max(head.count(newline), 1)
+        range_bytes = int(line_bytes * POINTS_PER_PIECE / 2)
         # The first range must hold everything above the data.
-        ranges = list(spans(file.size, max(int(line_bytes * POINTS_PER_PIECE / 2), 2 * HEAD_BYTES)))
+        ranges = list(spans(file.size, max(range_bytes, 2 * HEAD_BYTES)))
         choice.warnings += _check_ending(file)
     marker = options.level and options.line is None and _MARKER.search(text.replace("\r", "\n").encode())
     pieces = [
@@ -267,7 +299,7 @@ def open_text(file: File, options: ReadOptions, has_cells: bool = False) -> Poin
         for span in ranges
     ]
     source = _with_prj(choice.source(pieces), file, options).taking(*TEXT_OPTIONS)
-    if any(style.decimal == "," for style in styles.values()):
+    if has_decimal_commas:
         source = replace(source, decimal=",")
     if marker:
         return replace(
@@ -277,7 +309,7 @@ def open_text(file: File, options: ReadOptions, has_cells: bool = False) -> Poin
 
 
 def _with_prj(source: PointSource, file: File, options: ReadOptions) -> PointSource:
-    """With the CRS of a .prj beside the file, unless that belongs to a shapefile or a grid."""
+    """Add the CRS of a .prj beside the file, unless that .prj belongs to a shapefile or a grid."""
     if not file.is_local or file.member is not None:
         return source
     prj, *owners = (

@@ -74,10 +74,11 @@ class Samples:
 
 
 def position_in(group: Any, may_be_tables: bool) -> tuple[str, str] | None:
-    """The variables of x and y, which share their dimensions.
+    """Give the names of the variables for x and y, which must share their dimensions.
 
-    Of several pairs, it is that with the most values, since a file may also give each trajectory's start.
-    Then projected coordinates come first, and then those that the file declares rather than only names.
+    Of several pairs, the one with the most values is taken, since a file may also give each trajectory's
+    start. Among equals, projected coordinates are preferred, and then variables that the file's attributes
+    declare as axes over those that only have a fitting name.
     """
     candidates: dict[str | None, list[tuple[str, bool]]] = {}
     for name, variable in group.variables.items():
@@ -100,7 +101,9 @@ def _declared_axis(variable: Any) -> str | None:
     if role := _STANDARD_AXES.get(str(getattr(variable, "standard_name", ""))):
         return role
     units = str(getattr(variable, "units", "")).lower()
-    return "lon" if units in DEGREE_UNITS["x"] else "lat" if units in DEGREE_UNITS["y"] else None
+    if units in DEGREE_UNITS["x"]:
+        return "lon"
+    return "lat" if units in DEGREE_UNITS["y"] else None
 
 
 def _describe(root: Any, group: Any, file: File, options: ReadOptions) -> Samples | None:
@@ -112,7 +115,8 @@ def _describe(root: Any, group: Any, file: File, options: ReadOptions) -> Sample
     if position is None:
         return None
     dimensions, shape = group[position[0]].dimensions, group[position[0]].shape
-    # Another dimension of the same length is not that of the rows. In plain HDF5 they have no names to tell.
+    # A column must have the dimensions of the positions, and not only their shape. But plain HDF5 does not
+    # name its dimensions, and the library calls them "phony". There the shape must be enough.
     columns = {
         name: variable
         for name, variable in hdf.variables_shaped(group, shape).items()
@@ -120,7 +124,7 @@ def _describe(root: Any, group: Any, file: File, options: ReadOptions) -> Sample
         or any("phony" in each for each in variable.dimensions + dimensions)
     }
     counts = index = ids = None
-    along = set(dimensions)  # and that of the trajectories
+    along = set(dimensions)  # The loop adds the dimension of the trajectories.
     for name, variable in group.variables.items():
         if (getattr(variable, "sample_dimension", None),) == dimensions:
             counts = name
@@ -160,12 +164,15 @@ def _check_counts(counts: Any, rows: int, label: str, options: ReadOptions) -> N
 
 
 def _ends(counts: Any) -> np.ndarray:
-    """0, and then the number of rows up to the end of each trajectory."""
+    """Give 0, and then the number of rows up to the end of each trajectory."""
     return np.concatenate([[0], np.cumsum(np.ma.filled(counts[:], 0), dtype=np.int64)])
 
 
 def _elements(group: Any, samples: Samples, window: hdf.Window, dimension: str | None) -> np.ndarray:
-    """Each row's place along a dimension of the positions, or else along that of the trajectories."""
+    """Give each row's index along `dimension`.
+
+    If that is not a dimension of the positions, give the index of the row's trajectory.
+    """
     dimensions = group[samples.x].dimensions
     if dimension in dimensions:
         axis = dimensions.index(dimension)
@@ -179,7 +186,7 @@ def _elements(group: Any, samples: Samples, window: hdf.Window, dimension: str |
 
 
 def _values_at(variable: Any, elements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The stored values at those of the elements that the variable has, and which those are."""
+    """Give the stored values at the elements that are within the variable, and a mask of those elements."""
     is_inside = (elements >= 0) & (elements < variable.shape[0])
     inside = elements[is_inside]
     first, last = (inside.min(), inside.max()) if len(inside) else (0, -1)
@@ -188,7 +195,7 @@ def _values_at(variable: Any, elements: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _trajectories(group: Any, samples: Samples, window: hdf.Window) -> np.ndarray:
-    """The name or number of each row's trajectory."""
+    """Give the name or number of each row's trajectory."""
     dimensions = group[samples.x].dimensions
     if samples.ids is None:
         return _elements(group, samples, window, _trajectory_dimension(group, dimensions))
@@ -207,7 +214,7 @@ def _trajectories(group: Any, samples: Samples, window: hdf.Window) -> np.ndarra
 
 
 def _trajectory_dimension(group: Any, dimensions: tuple[str, ...]) -> str | None:
-    """That of a table. It is the first, unless the names say otherwise."""
+    """Give a table's dimension of trajectories. It is the first, unless the names say otherwise."""
     if len(dimensions) == 1:
         return None
     named = [name for name in dimensions if name.lower().startswith("traj")]
@@ -236,30 +243,28 @@ def _is_flagged(group: Any, samples: Samples, window: hdf.Window, fault: Conditi
 def _read(
     file: File, samples: Samples, window: hdf.Window, height: str | None, faults: Sequence[Condition]
 ) -> Iterator[Batch]:
-    """`height` is a variable without whose value a row is left out."""
+    """Yield the rows of a window. If `height` names a variable, rows without a value in it are left out."""
     with hdf.opened(file) as root:
         group = hdf.group_at(root, samples.path)
         variables = hdf.variables_shaped(group, samples.shape)
         columns = {name: hdf.read_numbers(variables[name], window).ravel() for name in samples.columns}
         if samples.track not in columns:
-            columns[samples.track] = hdf.track_names(
-                file, samples.path, _trajectories(group, samples, window)
-            )
+            trajectories = _trajectories(group, samples, window)
+            columns[samples.track] = hdf.track_names(file, samples.path, trajectories)
         is_empty = np.isnan(columns[samples.x]) | np.isnan(columns[samples.y])
         if height is not None:
             is_empty |= np.isnan(columns[height])
         reasons = {NOT_FINITE: is_empty}
         for fault in faults:
-            reasons[f"flagged {fault.meaning} by {fault.variable}"] = _is_flagged(
-                group, samples, window, fault
-            )
+            reason = f"flagged {fault.meaning} by {fault.variable}"
+            reasons[reason] = _is_flagged(group, samples, window, fault)
     columns[ROW] = hdf.rows_of(window, samples.shape)
     yield hdf.batch_without(columns, reasons, "rows" if samples.path == "/" else f"rows in {samples.path}")
 
 
-def _own_height(samples: Samples, about_the_file: dict[str, Any]) -> str | None:
-    """The variable that the file itself declares to be the ground's height or depth."""
-    if "Survey_Identifier" in about_the_file:  # MGD77+
+def _own_height(samples: Samples, file_attributes: dict[str, Any]) -> str | None:
+    """Give the variable that the file itself declares to be the ground's height or depth."""
+    if "Survey_Identifier" in file_attributes:  # MGD77+
         return "depth"
     standard_names = {name: str(samples.attributes[name].get("standard_name")) for name in samples.columns}
     # A second word, such as standard_error, makes it a variable about that quantity.
@@ -268,14 +273,14 @@ def _own_height(samples: Samples, about_the_file: dict[str, Any]) -> str | None:
     ]
     if len(ground) == 1:
         return ground[0]
-    # A height's flags are often named after it, and are no rivals to it.
+    # A height's flags are often named after it, but must not be taken for other heights.
     heights = [name for name in samples.columns if meaning(name) == "z"]
     measured = [name for name in heights if not is_flag(name, samples.attributes[name])]
-    return measured[0] if len(measured) == 1 < len(heights) else None
+    return measured[0] if len(measured) == 1 and len(heights) > 1 else None
 
 
 def _check_alike(groups: Sequence[Samples], names: Sequence[str], label: str) -> None:
-    """One meaning is reported for the whole file, so its groups must share it."""
+    """Refuse groups that differ in what a chosen variable means, since the file gets only one meaning."""
     for samples in groups[1:]:
         for name in names:
             first, other = (z_axis_of(each.attributes[name]) for each in (groups[0], samples))
@@ -296,27 +301,27 @@ def _readers(
 def open_trajectories(file: File, options: ReadOptions) -> PointSource:
     with hdf.opened(file) as root:
         described = (_describe(root, group, file, options) for group in hdf.groups_in(root))
-        everything = [samples for samples in described if samples is not None]
-        about_the_file = hdf.attributes_of(root)
-    if not everything:
+        all_groups = [samples for samples in described if samples is not None]
+        file_attributes = hdf.attributes_of(root)
+    if not all_groups:
         raise hdf.NoPointsError(
             f"{file.label} has no group with positions along one dimension, so it holds no points. "
             f"If it has them under other names, give those with {spell('x')} and {spell('y')}."
         )
-    hdf.check_layer([samples.path for samples in everything], options.layer, file.label)
-    wanted = [samples for samples in everything if hdf.is_in_layer(samples.path, options.layer)]
+    hdf.check_layer([samples.path for samples in all_groups], options.layer, file.label)
+    wanted = [samples for samples in all_groups if hdf.is_in_layer(samples.path, options.layer)]
     check_points(sum(samples.size for samples in wanted), file.label)
 
     first = next((samples for samples in wanted if options.z in samples.columns), wanted[0])
     defaults: dict[str, str | None] = {"x": first.x, "y": first.y, "line": first.track}
-    if height := _own_height(first, about_the_file):
+    if height := _own_height(first, file_attributes):
         defaults["z"] = height
-    needed = height if hdf.needs_own_heights(options) else None
+    needed_height = height if hdf.needs_own_heights(options) else None
     units = {name: first.attributes[name].get("units") for name in first.columns}
 
     # Which groups and flags count depends on the variables, so those are chosen first.
     alike = [samples for samples in wanted if samples.columns == first.columns]
-    readers = [reader for samples in alike for reader in _readers(file, samples, needed)]
+    readers = [reader for samples in alike for reader in _readers(file, samples, needed_height)]
     choice = open_batches(readers, file.label, options, defaults, units)
     chosen = [name for name in choice.columns.values() if name in first.columns]
     measured = [choice.columns[role] for role in "xyz" if role in choice.columns]
@@ -328,17 +333,17 @@ def open_trajectories(file: File, options: ReadOptions) -> PointSource:
     for samples in groups:
         samples = replace(samples, track=first.track)
         flags = flags_of(measured, samples.attributes, (*samples.columns, *samples.spread), file.label)
-        readers += _readers(file, samples, needed, flags.faults)
+        readers += _readers(file, samples, needed_height, flags.faults)
         notes += flags.notes
         warnings += flags.warnings
     unread = {
-        _OTHER_GROUP: sum(each.size for each in everything) - sum(each.size for each in wanted),
+        _OTHER_GROUP: sum(each.size for each in all_groups) - sum(each.size for each in wanted),
         _UNLIKE_GROUP: sum(each.size for each in wanted) - sum(each.size for each in groups),
     }
     readers[0] = partial(hdf.counting, readers[0], unread, frozenset({_UNLIKE_GROUP}))
-    # Now by name, since a position may mean another variable in another group.
+    # The columns are now chosen by name, since a column's number may mean another variable in another group.
     named: dict[str, Any] = dict(choice.columns)
     source = open_batches(readers, file.label, replace(options, **named), defaults, units)
     source = replace(source, notes=notes, warnings=warnings, xy_by_order=choice.xy_by_order)
-    source = with_cf_meaning(source, first.attributes, about_the_file, file.label, options.crs is not None)
+    source = with_cf_meaning(source, first.attributes, file_attributes, file.label, options.crs is not None)
     return source.taking("layer")

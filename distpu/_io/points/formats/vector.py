@@ -6,8 +6,8 @@
 |---|---|
 | one layer with heights, in its geometry or in a field that is named as one | the points |
 | one layer each of spot heights, lines or a TIN, which agree | the points of all |
-| several layers of one kind, which may be different surveys | a question |
-| layers that differ in CRS, unit or sense, or whose heights lie far apart | a question |
+| several layers of one kind, which may be different surveys | an error that asks for `layer` |
+| layers that differ in CRS, unit or sense, or whose heights lie far apart | the same error |
 | polygons with heights, such as buildings, beside other layers with heights | counted, with a warning |
 | layers without heights, and tables without geometry | counted |
 | features without geometry, a shapefile's deleted records, and the text of a DGN | counted |
@@ -15,6 +15,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
@@ -57,12 +58,13 @@ from distpu._io.points.table import RawTable
 from distpu._options import ReadOptions
 from distpu._wording import spell
 
-# Of the formats without an index, which GDAL must read from the start for every piece.
+# This limits the formats without an index, which GDAL must read from the start for every piece.
 MAX_UNINDEXED_BYTES = 2 * 10**9
 _INDEXED_SUFFIXES = (".shp", ".gpkg", ".fgb")
 _FEATURES_PER_BATCH = 65_536
 _BYTES_PER_BATCH = 32 * 2**20  # of the file, so that a batch of long lines is no larger than one of points
 _DGN_TEXT = (7, 17)  # the types of element: a text node, and a text
+_MULTIPATCH = 31  # the type of shape, as a shapefile's header gives it
 
 
 @dataclass(frozen=True)
@@ -122,16 +124,21 @@ def _gdal_path(file: File) -> str:
 def _features(
     layer: Layer, start: int, stop: int, fields: list[str] | None
 ) -> Iterator[tuple[Vertices, dict[str, int]]]:
-    """Batches with a row for each vertex, and the counts of the records that are no features."""
+    """Yield batches with a row for each vertex.
+
+    Each comes with the counts of records that are not features.
+    """
     # A shapefile counts its deleted records too, and numbers its features by their place.
-    is_shapefile, remaining = layer.file.suffix == ".shp", stop - start
+    is_shapefile = layer.file.suffix == ".shp"
+    remaining = stop - start
+    # The batches are of equal size, since a last batch of a few features could pass for a layer of triangles.
+    batch_count = len(spans(remaining, layer.batch_size))
     settings = {
         "layer": layer.name,
         "columns": None if layer.is_drawing else fields,
         "return_fids": is_shapefile,
         "skip_features": start,
-        # Of one size, since a last batch of a few features could pass for a layer of triangles.
-        "batch_size": -(-remaining // len(spans(remaining, layer.batch_size))),
+        "batch_size": math.ceil(remaining / batch_count),
         "use_pyarrow": True,
     }
     with reading(layer.file.label), ExitStack() as stack:
@@ -139,16 +146,21 @@ def _features(
             meta, batches = stack.enter_context(pyogrio.open_arrow(_gdal_path(layer.file), **settings))
         geometry = meta["geometry_name"] or "wkb_geometry"
         for whole in batches:
-            batch, deleted, texts = whole.slice(0, remaining), 0, 0
-            places = stop - remaining + np.arange(len(batch))
+            batch = whole.slice(0, remaining)
+            deleted = texts = 0
+            first_place = stop - remaining
+            places = first_place + np.arange(len(batch))
             if is_shapefile:
                 places = np.asarray(batch[0])
                 batch = batch.slice(0, int(np.sum(places < stop))).remove_column(0)
-                deleted = min(int(places[-1]) + 1, stop) - (stop - remaining) - len(batch)
+                end_place = min(int(places[-1]) + 1, stop)
+                deleted = end_place - first_place - len(batch)
             remaining -= len(batch) + deleted
             if layer.is_drawing:
                 is_text = np.isin(np.asarray(batch["Type"]), _DGN_TEXT)
-                batch, places, texts = batch.filter(~is_text), places[~is_text], int(is_text.sum())
+                texts = int(is_text.sum())
+                batch = batch.filter(~is_text)
+                places = places[~is_text]
             others = {name: batch[name] for name in batch.schema.names if name != geometry}
             geometries = shapes_in(batch[geometry], layer.label)
             if is_shapefile and _is_multipatch(layer.file):
@@ -165,8 +177,9 @@ def _features(
 
 
 def _is_multipatch(shapefile: File) -> bool:
-    """GDAL gives the rings of a multipatch as plain polygons, so the header's type of shape must tell."""
-    return struct.unpack("<32xI", shapefile.head(36)) == (31,)
+    """Say whether the header declares a multipatch. GDAL does not tell: it gives plain polygons."""
+    (shape_type,) = struct.unpack("<32xI", shapefile.head(36))
+    return bool(shape_type == _MULTIPATCH)
 
 
 class _Candidate:
@@ -178,6 +191,7 @@ class _Candidate:
 
     @cached_property
     def head(self) -> Vertices | None:
+        """Give a sample of the layer's vertices, with heights if possible, or None if it has no vertices."""
         layer = self.layer
         if layer.kind is None or not layer.count:
             return None
@@ -209,7 +223,7 @@ class _Candidate:
 
     @property
     def may_have_heights(self) -> bool:
-        """Whether it has heights, or numbers of a name that does not say what they are."""
+        """Say whether the layer has heights, or a numeric field whose name does not say what it holds."""
         if self.head is None:
             return False
         fields = describe_fields(self.head.columns, self.options)
@@ -217,7 +231,7 @@ class _Candidate:
 
     @property
     def holds(self) -> str:
-        """Its kind of geometry, in one word."""
+        """Give the layer's kind of geometry, in one word."""
         if self.head is None:
             return "nothing"
         if self.head.outlines is None:
@@ -249,7 +263,7 @@ class _Candidate:
         return with_crs(choice.source(pieces), layer.crs, options, layer.file.label)
 
     def z_range(self, source: PointSource) -> tuple[float, float]:
-        """Of its first features."""
+        """Give the lowest and the highest z in the sample of the layer's vertices."""
         assert self.head is not None
         arrays = self.head.for_table(source.columns, self.options, self.layer.label)
         values = make_table(arrays, self.options.nodata).values
@@ -285,7 +299,7 @@ def _layers_of(file: File) -> list[Layer]:
 
 
 def _with_heights(candidates: list[_Candidate], file: File) -> list[_Candidate]:
-    """The layers to read if the user names none."""
+    """Choose the layers to read if the user names none."""
     spatial = [each for each in candidates if each.layer.kind is not None]
     spatial = [each for each in spatial if each.layer.count] or spatial
     if len(spatial) == 1:
@@ -298,7 +312,7 @@ def _with_heights(candidates: list[_Candidate], file: File) -> list[_Candidate]:
         # Points whose numbers have another name may be what the file is about.
         doubtful = [each for each in points if each.may_have_heights and each.options.z is None]
         if doubtful and any(each.holds != "polygons" for each in chosen):
-            raise _question([*doubtful, *chosen], file, "it is not clear which of them hold the heights")
+            raise _ask_for_layer([*doubtful, *chosen], file, "it is not clear which of them hold the heights")
         chosen = doubtful or chosen
     chosen = [each for each in chosen if each.holds != "polygons"] or chosen
     if not chosen:
@@ -307,11 +321,11 @@ def _with_heights(candidates: list[_Candidate], file: File) -> list[_Candidate]:
         name = pick_layer(names, [each.layer.name for each in usable], None, file.label, "layer")
         return [candidates[names.index(name)]]
     if len({each.holds for each in chosen}) < len(chosen):
-        raise _question(chosen, file, "they may be different surveys or surfaces")
+        raise _ask_for_layer(chosen, file, "they may be different surveys or surfaces")
     return chosen
 
 
-def _question(candidates: list[_Candidate], file: File, cause: str) -> InputError:
+def _ask_for_layer(candidates: list[_Candidate], file: File, cause: str) -> InputError:
     return InputError(
         f"{file.label} has several layers: {listed([each.layer.name for each in candidates])}; and {cause}. "
         f"Choose with {spell('layer')}: one, or several with commas between them."
@@ -333,7 +347,7 @@ def _joined(chosen: list[_Candidate], file: File, options: ReadOptions) -> Point
         lows, highs = np.array([each.z_range(source) for each, source in zip(chosen, sources, strict=True)]).T
         # Spot heights lie a little above the highest contour, but the heights of walls lie far from any.
         if lows.max() - highs.min() > (highs - lows).max():
-            raise _question(chosen, file, "their heights lie far apart")
+            raise _ask_for_layer(chosen, file, "their heights lie far apart")
     read = ", ".join(
         f"{each.layer.name!r}" + (f" (z is {source.columns['z']!r})" if "z" in source.columns else "")
         for each, source in zip(chosen, sources, strict=True)
@@ -349,7 +363,7 @@ def _joined(chosen: list[_Candidate], file: File, options: ReadOptions) -> Point
 
 
 def _difference(first: PointSource, second: PointSource, options: ReadOptions) -> str | None:
-    """What keeps two layers from being read as one, if anything."""
+    """Say what keeps two layers from being read as one, if anything does."""
     if options.crs is None and not same_crs(first.crs, second.crs):
         systems = ("no CRS" if source.crs is None else crs_label(source.crs) for source in (first, second))
         return f"are in {' and '.join(systems)}"
@@ -372,14 +386,15 @@ def _with_account_of(others: list[_Candidate], source: PointSource, options: Rea
     if options.layer is not None:
         return source
     names = listed([each.layer.name for each in others])
-    said = f"These layers of {first.layer.file.label} are not read: {names}."
+    message = f"These layers of {first.layer.file.label} are not read: {names}."
     missed = [each.layer.name for each in others if each.may_have_heights]
     if missed and options.heights == "required":
         warning = (
-            f"{said} There may be heights in {listed(missed)}; name all that you want with {spell('layer')}."
+            f"{message} There may be heights in {listed(missed)}; "
+            f"name all that you want with {spell('layer')}."
         )
         return replace(source, warnings=[*source.warnings, warning])
-    return replace(source, notes=[*source.notes, said])
+    return replace(source, notes=[*source.notes, message])
 
 
 def _check_shapefile(file: File) -> None:
@@ -391,12 +406,13 @@ def _check_shapefile(file: File) -> None:
     if not any(path.with_suffix(suffix).exists() for suffix in (".shx", ".SHX")):
         raise InputError(f"{file.label} has no .shx beside it. Copy the .shx, .dbf and .prj files with it.")
     # GDAL reads the lost part of a cut shapefile as features without geometry.
-    stated = 2 * int.from_bytes(file.head(28)[24:], "big")
+    stated = 2 * int.from_bytes(file.head(28)[24:], "big")  # The header counts words of two bytes.
     with reading(file.label):
         if file.size < stated:
             raise EOFError(f"it has {file.size:,} of the {stated:,} bytes that its header states")
-        # And it stops at the end of a cut table, as it does after the last record that is not deleted.
-        for table in (table for suffix in (".dbf", ".DBF") if (table := path.with_suffix(suffix)).exists()):
+        # GDAL also stops silently at the end of a cut table, as if the remaining records were deleted.
+        tables = [path.with_suffix(suffix) for suffix in (".dbf", ".DBF")]
+        for table in filter(Path.exists, tables):
             with table.open("rb") as stream:
                 records, header_bytes, record_bytes = struct.unpack("<4xIHH", stream.read(12))
             if table.stat().st_size < header_bytes + records * record_bytes:
