@@ -1,7 +1,7 @@
 """Adding the options to the docstrings of the public functions, in the numpydoc style.
 
 A docstring in the source describes only the parameters that are its own. The entry of every other parameter
-is made from that option's declaration in `_options.py`, so that it says what the command's help says.
+is made from that option's declaration in `_options/`, so that it says what the command's help says.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-from distpu._option_kinds import Option
 from distpu._options import options_of
+from distpu._options.kinds import Option
 
 _HEADING = "\nParameters\n----------\n"
 _NEXT_SECTION = re.compile(r"\n\n(?=\w[\w ]*\n-{3,}\n)|\Z")

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from distpu._geo.conversion import Frame
 from distpu._geo.lengths import Length, horizontal_number, vertical_number
-from distpu._option_kinds import Group
 from distpu._options import Options
+from distpu._options.kinds import Group
 from distpu._wording import spell
 
 _Group = TypeVar("_Group", bound=Group)

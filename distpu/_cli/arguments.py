@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from distpu._errors import InputError
-from distpu._option_kinds import Option
 from distpu._options import options_of
+from distpu._options.kinds import Option
 from distpu._version import __version__
 from distpu._wording import flag_of
 

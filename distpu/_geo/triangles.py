@@ -7,6 +7,8 @@ from collections import defaultdict
 
 import numpy as np
 
+from distpu._numerics.ranges import ranges
+
 _PAIRS_AT_ONCE = 1 << 20  # of a face and a place that may lie on it
 _ON_THE_EDGE = 1e-7  # of a face's own size: a place so little outside it is on it
 _VERTICES_ACROSS = 9  # along a segment within one face, so that the triangulation follows it
@@ -32,7 +34,7 @@ def lay_faces(faces: np.ndarray, places: np.ndarray, z: np.ndarray, gradient: np
     cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
     for runs in np.split(np.arange(len(counts)), cuts):
         face = run_faces[runs].repeat(counts[runs])
-        place = order[_ranges(firsts[runs], counts[runs])]
+        place = order[ranges(firsts[runs], counts[runs])]
         offsets = places[place] - origins[face, :2]
         # Each place is the face's origin plus these shares of its two sides.
         shares = np.einsum("pi,pij->pj", offsets, inverses[face])
@@ -66,15 +68,10 @@ def _runs_of_places(
     right, top = bins_of(faces[..., :2].max(axis=1) + margin)
     row_counts = top - bottom + 1
     face = np.arange(len(faces)).repeat(row_counts)
-    row = _ranges(bottom, row_counts)
+    row = ranges(bottom, row_counts)
     firsts = starts[row * side + left[face]]
     ends = starts[row * side + right[face] + 1]
     return np.argsort(keys, kind="stable"), face, firsts, ends - firsts
-
-
-def _ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """So many whole numbers from each of `firsts`, all in one array."""
-    return np.arange(counts.sum()) + (firsts - (np.cumsum(counts) - counts)).repeat(counts)
 
 
 def edges_of(faces: np.ndarray, outer_only: bool) -> np.ndarray:

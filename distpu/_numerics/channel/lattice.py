@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distpu._numerics.ranges import ranges
 from distpu._numerics.spatial.binning import Binning
 
 ROW = 1 << 32  # the step between the keys of two rows
@@ -27,12 +28,12 @@ class Nodes(NamedTuple):
         edges = np.vstack([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings])
         edges = (edges - (cells.west, cells.north)) / (cells.dx, -cells.dy) - 0.5
         first_rows, end_rows = np.ceil(np.sort(edges[..., 1], axis=1)).astype(np.int64).T
-        rows = _ranges(first_rows, end_rows)
+        rows = ranges(first_rows, end_rows - first_rows)
         start, end = edges.repeat(end_rows - first_rows, axis=0).transpose(1, 2, 0)
         crossings = start[0] + (rows - start[1]) * (end[0] - start[0]) / (end[1] - start[1])
         origin = cells.keys(np.array([[cells.west + cells.dx / 2, cells.north - cells.dy / 2]]))[0]
         keys = np.sort(origin + rows * ROW + np.ceil(crossings).astype(np.int64))
-        return cls(cells, _ranges(keys[::2], keys[1::2]))
+        return cls(cells, ranges(keys[::2], keys[1::2] - keys[::2]))
 
     @property
     def places(self) -> np.ndarray:
@@ -75,11 +76,6 @@ class Nodes(NamedTuple):
         weights *= corners >= 0
         with np.errstate(invalid="ignore"):
             return np.asarray(np.einsum("pc,pcf->pf", weights, field[corners]) / weights.sum(axis=1)[:, None])
-
-
-def _ranges(firsts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    counts = ends - firsts
-    return np.asarray(np.arange(counts.sum()) + (firsts - np.cumsum(counts) + counts).repeat(counts))
 
 
 def relaxed(

@@ -272,7 +272,7 @@ def _evaluate(system: System, group: _Group, down: int, across: int) -> None:
 
 @inner
 def _find_variance(system: System, group: _Group) -> None:
-    """Follow `_evaluate` with that member's variance. It is as in `blending._kriging_std`, without noise."""
+    """Follow `_evaluate` with that member's variance. It is as in `evaluation.kriging_std`, without noise."""
     factor = system.factor
     size = factor.shape[1]
     explained = splat(0.0)

@@ -3,7 +3,9 @@
 - `kernels.py` has the radial functions.
 - `system.py` solves the linear system of a patch, and cross-validates it.
 - `patches.py` holds the fitted patches.
-- `blending.py` evaluates them, and takes their weighted mean.
+- `evaluation.py` evaluates one of them, in the working memory of `scratch.py`.
+- `contour_limits.py` keeps a patch on contours between their levels.
+- `blending.py` takes the weighted mean of the patches.
 - `bridge.py` evaluates the surface that spans wide gaps in a file of format 3.
 - `marks.py` shows the outliers on the blended surface.
 - `surface.py` puts those steps together, for a surface that is held in memory.

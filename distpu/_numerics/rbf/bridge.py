@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distpu._numerics.method import Method
-from distpu._numerics.rbf.blending import VALUE, WEIGHT, Sums, finish
+from distpu._numerics.rbf.blending import Sums, finish
 from distpu._numerics.rbf.patches import Patches
+from distpu._numerics.rbf.scratch import VALUE, WEIGHT
 from distpu._numerics.spatial.coordinates import WorkingCoordinates
 
 _SPLINE_NODES = 5  # a node's cubic B-spline is 0 outside a square of so many nodes a side

@@ -24,6 +24,7 @@ from distpu._numerics.spatial.cover import Support
 from distpu._numerics.spatial.extra_cover import RELIEF_POINTS, relief
 from distpu._numerics.tuning import fitting
 from distpu._numerics.tuning.probes import Probes
+from distpu._numerics.tuning.recording import Result
 from distpu._numerics.tuning.sharing import SHARED_DEPTHS
 from distpu._numerics.tuning.sites import Sites
 
@@ -298,7 +299,7 @@ def _all_points(probes: Probes) -> np.ndarray:
     return probes.points.reshape(probes.values.size, -1)
 
 
-def _fit_probes(method: Method, probes: Probes, axes: int) -> fitting.Result:
+def _fit_probes(method: Method, probes: Probes, axes: int) -> Result:
     """Fit each probe as a patch that is centred on its target."""
     count, width = probes.values.shape
     rows = np.arange(count * width, dtype=np.int32).reshape(count, width)

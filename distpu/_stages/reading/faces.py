@@ -32,7 +32,7 @@ from distpu._stages.reading.survey import BlockSummary, PieceSummary, Survey, ke
 from distpu._stages.reading.under_breaklines import split_faces
 from distpu._wording import counted, figure
 
-_SAME_HEIGHT = 0.005  # in the unit of z: a file may round a vertex and its faces apart
+_ROUNDING_OF_Z = 0.005  # a file may round a vertex and its faces apart by so much, in the unit of z
 
 
 class _PointsBeyond(TypedDict):
@@ -47,7 +47,7 @@ def find_points_beyond(workspace: Workspace, block: Ref, tin: Tin) -> tuple[_Poi
     heights, _ = tin.at(workspace, table.points)
     beyond = table.points[np.isnan(heights)]
     differences = np.abs(table.values - heights)
-    differences = differences[differences > _SAME_HEIGHT]
+    differences = differences[differences > _ROUNDING_OF_Z]
     summary = _PointsBeyond(
         count=len(beyond), differing=len(differences), greatest_difference=float(differences.max(initial=0))
     )

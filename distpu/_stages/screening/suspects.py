@@ -22,7 +22,7 @@ from distpu._numerics.cleaning.screening import lies_on_a_line
 from distpu._numerics.method import Method
 from distpu._numerics.rbf.marks import make_marks, no_marks
 from distpu._numerics.spatial.cover import Cover, Neighbourhood
-from distpu._numerics.tuning import fitting
+from distpu._numerics.tuning.recording import Result
 from distpu._stages.planning.cover import Found
 
 _MISSED_DEVIATIONS = 5  # a point is missed by more than so many standard deviations of its given noise
@@ -62,7 +62,7 @@ def list_suspects(
     neighbourhood: Neighbourhood,
     method: Method,
     cover: Cover,
-    result: fitting.Result,
+    result: Result,
     screened: list[Found],
     keeps_outliers: bool,
 ) -> Listed:
@@ -106,7 +106,7 @@ def _owners(neighbourhood: Neighbourhood, method: Method, cover: Cover, codes: n
 
 
 def _find_ill_fitted(
-    neighbourhood: Neighbourhood, method: Method, cover: Cover, result: fitting.Result
+    neighbourhood: Neighbourhood, method: Method, cover: Cover, result: Result
 ) -> tuple[Found, np.ndarray]:
     """Find the points that their owner misses or does not expect, and say which of them it misses."""
     cloud = neighbourhood.cloud

@@ -4,7 +4,7 @@ An option is a field of a `Group`, made by `declare`. The field carries an `Opti
 help, the entry in a docstring, the check and the text in a job's identity are all made. The identity is the
 record of a job's input and settings: an unfinished job resumes only if it is unchanged.
 
-`_options.py` holds the declarations themselves.
+The other modules of this package hold the declarations themselves.
 """
 
 from __future__ import annotations
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 
 # Takes the option's name and a value that is not None. Gives the value to use, or raises InputError.
 Check = Callable[[str, Any], Any]
+
+READERS = "grid validate info fit sample"  # the functions that read points
+FITTERS = "grid validate fit"  # those that fit a surface to them
 
 
 @dataclass(frozen=True)
