@@ -15,6 +15,8 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
+import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -26,7 +28,7 @@ from distpu._geo.conversion import Conversion, Frame, conversion_between
 from distpu._geo.crs import declared_crs, parse_crs, same_crs
 from distpu._geo.shapes import Shape, check_heights_agree
 from distpu._geo.units import ZAxis
-from distpu._io.locations import absolute, exists, filesystem, is_remote, local_layer
+from distpu._io.locations import absolute, exists, is_remote, local_copy, local_layer
 from distpu._io.ogr import crs_of_layer, opening_layers
 from distpu._io.points.files import find_files
 from distpu._io.points.parsing.wkb import from_wkb, simple_parts
@@ -367,7 +369,6 @@ def _read_file(
     import shapely
 
     pyogrio = require("pyogrio", "vector", f"Reading {label}")
-    system, path = filesystem(location)
     if not exists(location):
         raise InputError(f"{label} does not exist. Check the path.")
     if _is_drawing(location) and not wants_polygons:
@@ -375,10 +376,8 @@ def _read_file(
     local = local_layer(location)
     if not local.lower().endswith(".gpkg"):  # a GeoPackage's other layers may be of any size
         check_limit(Path(local).stat().st_size, MAX_BYTES, "bytes", label, _TOO_LARGE)
-    if is_remote(location) and path.endswith(".shp"):
-        for extension in (".shx", ".dbf", ".prj"):
-            if exists(sidecar := absolute(location).removesuffix(".shp") + extension):
-                system.get_file(sidecar, str(Path(local).with_suffix(extension)))
+    if is_remote(location) and local.lower().endswith(".shp"):
+        _fetch_sidecars(absolute(location), Path(local))
     try:
         with opening_layers(label):
             kinds = {name: kind for name, kind in pyogrio.list_layers(local) if kind and "Point" not in kind}
@@ -402,3 +401,12 @@ def _read_file(
             f"{label} cannot be read as {'polygons' if wants_polygons else 'lines'}. Give a whole GeoJSON, "
             "GeoPackage or shapefile."
         ) from error
+
+
+def _fetch_sidecars(url: str, local: Path) -> None:
+    """Copy the files that go with a remote shapefile beside its `local` copy. Each gets the same query."""
+    stem, extension, query = re.split(r"(\.shp)(?=\?|$)", url, maxsplit=1, flags=re.IGNORECASE)
+    for own_extension in (".shx", ".dbf", ".prj"):
+        sidecar = stem + (own_extension.upper() if extension.isupper() else own_extension) + query
+        if exists(sidecar):
+            shutil.copyfile(local_copy(sidecar), local.with_suffix(own_extension))

@@ -141,3 +141,15 @@ def test_a_file_that_changes_between_two_calls_is_fetched_again(server):
         (dem() * 0 + level).to_netcdf(server.folder / "a.nc")
         url = f"{server.url}/a.nc"
         assert float(distpu.grid(url, spacing=50).z.mean()) == pytest.approx(level)
+
+
+@pytest.mark.parametrize(("name", "query"), [("LAKE.SHP", ""), ("lake.shp", f"?token={SECRET}")])
+def test_a_shapefile_brings_its_index_and_its_crs(server, name, query):
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    points = scatter(count=300)
+    outline = shapely.MultiPoint(points[:, :2]).convex_hull.buffer(-20)
+    geopandas.GeoSeries([outline], crs=UTM).to_crs(4326).to_file(server.folder / "lake.shp")
+    expected = distpu.grid(points, crs=UTM, clip=server.folder / "lake.shp")
+    for path in list(server.folder.iterdir()) if name.isupper() else []:
+        path.rename(path.with_name(path.name.upper()))
+    assert distpu.grid(points, crs=UTM, clip=f"{server.url}/{name}{query}").z.equals(expected.z)

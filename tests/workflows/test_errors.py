@@ -89,6 +89,11 @@ def test_a_cell_is_credited_to_the_source_that_decides_it(tmp_path):
     np.testing.assert_array_equal(distpu.grid(tmp_path / "joined.distpu", like=raster).source, raster.source)
 
 
+def test_the_mean_of_a_cell_has_a_source():
+    raster = distpu.grid(tracks_over_a_chart(), spacing=30, reduce="mean")
+    np.testing.assert_array_equal(raster.source > 0, raster.z.notnull())
+
+
 @pytest.mark.parametrize("name", ["old.zarr", "old.tif", None])
 def test_a_finished_raster_keeps_its_errors_under_a_new_survey(tmp_path, sample, name):
     tracks, terrain, old = sample

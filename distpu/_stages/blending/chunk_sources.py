@@ -34,7 +34,9 @@ def with_sources(
     sources = np.zeros(len(cells.z), np.int64)
     if footprints:
         holders = sources_at(workspace, footprints, chunk.centres)
-        is_open = is_filled & ~is_exact & np.isfinite(cells.distance)  # a background's own cells have none
+        # An exact cell stays with its footprint. The mean of a cell's points may lie outside all of them.
+        is_settled = is_exact & (holders > 0)
+        is_open = is_filled & ~is_settled & np.isfinite(cells.distance)  # a background's cells have none
         sources = _deciding_sources(workspace, context.coords, chunk, footprints, holders, is_open)
 
     distance = cells.distance.copy() if constraints.inherited else cells.distance

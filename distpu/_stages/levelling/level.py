@@ -4,13 +4,13 @@ With `level=True`, `prepare` runs this after the input is read. A *crossover* is
 or run side by side, and its *misfit* is the difference of their values there. Reports call it a crossing.
 A *step* is the usual distance between neighbouring points of a line. The stage has five rounds of tasks:
 
-1. `find_lines`, in `lines.py`, tells which line each point is on.
+1. `find_lines`, in `survey_lines.py`, tells which line each point is on.
 2. `spread_block` sorts each table's points by tile.
 3. `find_crossovers_in_tile` finds the crossovers in each tile.
 4. `adjust_lines` solves for each line's offset, drift and wander, from all the crossovers at once.
 5. `correct_block` adds those corrections to each table.
 
-Without `level=True`, `level_hint.py` looks at a part of the survey, and says so if its lines disagree.
+Without `level=True`, `hint.py` looks at a part of the survey, and says so if its lines disagree.
 """
 
 from __future__ import annotations
@@ -50,6 +50,7 @@ _MOST_NAMED_LINES = 8  # in the warning of lines that meet no other
 # Fitting removes a little of any misfit. Levelling has helped if it leaves less than this share of its RMS or
 # of its median.
 _HELPFUL_SHARE = 0.8
+_NEGLIGIBLE_SHARE = 1e-6  # a correction under this share of the misfits is only rounding
 _MOST_HELD_AT_ZERO = 0.01  # the share of the points that may be kept from crossing 0
 
 
@@ -411,8 +412,10 @@ def _warn_if_no_help(reporter: Reporter, report: LevelReport, of_source: str) ->
     share_left = report["misfit_after"] / report["misfit_before"]
     # A drift moves each end of a line by half of its size.
     largest_move = max(report["largest_offset"], report["largest_drift"] / 2, report["largest_wander"])
+    has_moved = largest_move > _NEGLIGIBLE_SHARE * report["misfit_before"]
+    moved = f", though it moved some by {figure(largest_move, 3)}" if has_moved else ""
     reporter.warn(
-        f"Levelling did not help the lines{of_source}: {share_left:.0%} of the misfit's RMS is left, though "
-        f"it moved some by {figure(largest_move, 3)}. The cause may be poor positions, blunders or noise. "
-        f"Check {spell('line')}, or drop {spell('level', True)}."
+        f"Levelling did not help the lines{of_source}: {share_left:.0%} of the misfit's RMS is left{moved}. "
+        f"The cause may be poor positions, blunders or noise. Check {spell('line')}, or drop "
+        f"{spell('level', True)}."
     )
