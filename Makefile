@@ -7,8 +7,9 @@ demo: .venv/base
 	$(BIN)/distpu demo
 
 # Many tests wait for a server or a process, so a third keeps two cores busy. Idle BLAS threads would only spin.
+# The tests start hundreds of processes, which would each compile the source if no bytecode were kept.
 test: .venv/all
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile
 
 quick-test: .venv/all
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"

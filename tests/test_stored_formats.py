@@ -173,3 +173,38 @@ def test_an_unfinished_job_of_format_3_is_done_again_and_says_so(tmp_path):
     np.testing.assert_array_equal(job.result().z, afresh.z)
     assert job.status().notes[0].startswith("Resuming")
     assert any("its stages are done again" in note for note in job.status().notes)
+
+
+# Format 4: the same job on two sources, and surfaces with footprints and with a river's bed.
+FOURTH = STORES.with_name("format-4")
+
+
+def assert_is_as_in_format_4(raster):
+    z, z_std, source = np.loadtxt(FOURTH / "expected.txt").T
+    np.testing.assert_allclose(raster.z.values.ravel(), z, atol=0.005)  # a file's values are rounded
+    np.testing.assert_allclose(raster.z_std.values.ravel(), z_std, rtol=0.02)
+    np.testing.assert_array_equal(raster.source.values.ravel(), source)
+
+
+@pytest.mark.parametrize("name", ["sources", "river"])
+def test_a_surface_of_format_4_keeps_its_values(name):
+    expected = np.loadtxt(FOURTH / f"{name}-expected.txt")
+    z, z_std = distpu.load(FOURTH / f"{name}.distpu").predict(expected[:, :2], return_std=True)
+    np.testing.assert_allclose(z, expected[:, 2], rtol=1e-7)
+    np.testing.assert_allclose(z_std, expected[:, 3], rtol=1e-4)
+
+
+def test_a_mosaic_of_format_4_opens_and_lends_its_calibration():
+    pytest.importorskip("rasterio")
+    stored = distpu.attach(FOURTH / "joined.vrt").result()
+    assert_is_as_in_format_4(stored)
+    again = distpu.grid(sources_of_format_3(), calibration=FOURTH / "joined.vrt", **JOINED_GRID)
+    assert again.attrs["distpu_calibration"] == stored.attrs["distpu_calibration"]
+
+
+def test_an_unfinished_job_of_format_4_is_resumed(tmp_path):
+    shutil.copytree(FOURTH / "unfinished.zarr.partial", tmp_path / "unfinished.zarr.partial")
+    job = distpu.submit(sources_of_format_3(), tmp_path / "unfinished.zarr", **JOINED_GRID)
+    assert_is_as_in_format_4(job.result())
+    assert job.status().notes[0].startswith("Resuming")
+    assert not any("done again" in note for note in job.status().notes)
