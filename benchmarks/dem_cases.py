@@ -2,7 +2,7 @@
 
 Each maker takes a DEM's heights, with NaN for no data, and a random generator. It works on a window in the
 middle of the DEM. All distances are in cells: x counts the window's columns, and y its rows.
-docs/accuracy.md describes each kind of case.
+CASES.md describes each kind of case.
 """
 
 from collections.abc import Callable

@@ -7,9 +7,8 @@ from cluster_kit import gated_lab
 import distpu
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compiled():
-    """Compile once, so that processes that a test starts find the code in the cache."""
+def pytest_sessionstart():
+    """Compile once, so that pytest's workers and the processes that a test starts find the code cached."""
     points = np.random.default_rng(0).random((60, 3))
     distpu.grid(points, spacing=0.1, slope=True)
 

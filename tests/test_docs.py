@@ -13,7 +13,9 @@ MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [
     *sorted(ROOT.glob("*.md")),
     *MANUAL,
-    ROOT / "benchmarks/DATA.md",
+    *sorted(ROOT.glob("benchmarks/*.md")),
+    ROOT / "training/README.md",
+    ROOT / "distpu/README.md",
     ROOT / "distpu/_numerics/CONSTANTS.md",
 ]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
