@@ -86,6 +86,7 @@ def without_repeats(segments: Segments) -> tuple[Segments, np.ndarray]:
     _, firsts, copy_of = np.unique(both_ends[:, [0, 1, 3, 4]], axis=0, return_index=True, return_inverse=True)
     if len(firsts) == len(rows):
         return segments, np.zeros(len(rows))
+    copy_of = copy_of.ravel()  # NumPy 2.0.0 gives a column
 
     merged = both_ends[firsts]
     differences = np.zeros(len(firsts))

@@ -125,6 +125,7 @@ class Geometry(pa.ExtensionType):
 
 @pytest.mark.parametrize("crs", [UTM, "srid:32633", pyproj.CRS(UTM).to_json_dict()])
 def test_parquets_own_geometry_type_is_read_with_its_crs(tmp_path, crs):
+    pytest.importorskip("pyarrow", minversion="21")  # the first that knows this type
     shapely = pytest.importorskip("shapely")
     column = Geometry(crs).wrap_array(pa.array(shapely.to_wkb(shapely.points(POINTS), flavor="iso")))
     pq.write_table(pa.table({"where": column}), tmp_path / "a.parquet", store_schema=False)
