@@ -9,7 +9,7 @@ demo: .venv/base
 # Many tests wait for a server or a process, so a third keeps two cores busy. Idle BLAS threads would only spin.
 # The tests start hundreds of processes, which would each compile the source if no bytecode were kept.
 test: .venv/all
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 quick-test: .venv/all
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"

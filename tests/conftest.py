@@ -1,4 +1,5 @@
 import signal
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -11,6 +12,13 @@ def pytest_sessionstart():
     """Compile once, so that pytest's workers and the processes that a test starts find the code cached."""
     points = np.random.default_rng(0).random((60, 3))
     distpu.grid(points, spacing=0.1, slope=True)
+
+
+def pytest_collection_modifyitems(items):
+    """Run the files with the greatest share of slow tests first, so that none is left alone at the end."""
+    tests = Counter(item.path for item in items)
+    slow_tests = Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: -slow_tests[item.path] / tests[item.path])
 
 
 @pytest.fixture(scope="session", autouse=True)
