@@ -234,9 +234,9 @@ def test_an_update_moves_a_whole_lake_to_its_new_level(tmp_path, monkeypatch, di
     cloud = np.vstack([district[0], far_north])
     tiles = save_in_tiles(tmp_path / "tiles", cloud, 75)
     always_update_in_parts(monkeypatch)
-    monkeypatch.setattr("distpu._stages.planning.target._LEAST_CHUNK_SIDE", 32)
+    monkeypatch.setattr("distpu._stages.planning.target._LEAST_CHUNK_SIDE", 64)
     if is_in_parts:
-        treat_as_large(monkeypatch, 6000)
+        treat_as_large(monkeypatch, 20_000)
     first, _ = noted(tiles, tmp_path / "a.zarr", spacing=2, product="dsm")
     flown_again = cloud[(cloud[:, 0] < 75) & (cloud[:, 1] // 75 == 1)]
     flown_again[flown_again[:, 3] == WATER, 2] -= 0.06
