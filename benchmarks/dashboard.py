@@ -64,6 +64,7 @@ def write_mock_job(out: Path, patches: int) -> int:
     centre = np.column_stack([sum((key >> 2 * bit + axis & 1) << bit for bit in bits) for axis in (0, 1)])
     table = {
         "centre": centre + 0.5,
+        "side": np.ones(len(key), np.float32),
         "semi_axes": np.full((len(key), 2), 1.2, np.float32),
         "shape": rng.uniform(0.5, 2, (len(key), 2)).astype(np.float32),
         "angle": rng.uniform(-90, 90, len(key)).astype(np.float32),
