@@ -10,6 +10,7 @@ import numpy as np
 
 from distpu._errors import InputError
 from distpu._geo.bounds import Box, show_box
+from distpu._numerics.ranges import ranges
 from distpu._wording import figure, spell
 
 _PIECE_VERTICES = 8000
@@ -96,8 +97,7 @@ def vertices_of(geometry: Any, step: float, is_simplified: bool) -> tuple[np.nda
     has_next = np.r_[line[1:] == line[:-1], False]
     steps = np.diff(vertices, axis=0, append=vertices[-1:]) * has_next[:, None]
     parts = np.maximum(np.ceil(np.hypot(*steps[:, :2].T) / step), 1).astype(np.int64)
-    first_parts = np.cumsum(parts) - parts
-    share = (np.arange(parts.sum()) - first_parts.repeat(parts)) / parts.repeat(parts)
+    share = ranges(np.zeros_like(parts), parts) / parts.repeat(parts)
     return vertices.repeat(parts, axis=0) + share[:, None] * steps.repeat(parts, axis=0), line.repeat(parts)
 
 
@@ -143,7 +143,7 @@ def fill_between(edges: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     first_rows = np.searchsorted(-y, -edges[..., 1].max(axis=1), "right")
     counts = np.searchsorted(-y, -edges[..., 1].min(axis=1), "right") - first_rows
     start, end = edges.repeat(counts, axis=0).transpose(1, 2, 0)
-    rows = np.arange(counts.sum()) + (first_rows - np.cumsum(counts) + counts).repeat(counts)
+    rows = ranges(first_rows, counts)
     crossings = start[0] + (y[rows] - start[1]) * (end[0] - start[0]) / (end[1] - start[1])
     passed = np.zeros((len(y), len(x) + 1), np.uint8)
     np.add.at(passed, (rows, np.searchsorted(x, crossings)), 1)
